@@ -1,0 +1,1 @@
+//! A read-write FUSE filesystem that stores each piece of data once.
