@@ -1,0 +1,57 @@
+//! How `--memory` is shared out. The shares leave a quarter for threads and the allocator's slack.
+
+const MIB: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Budget(usize);
+
+impl Budget {
+    pub const MIN: usize = 128 * MIB;
+
+    pub fn new(bytes: usize) -> Self {
+        Self(bytes.max(Self::MIN))
+    }
+
+    /// Written bytes that wait for the pipeline. More would only lengthen a commit.
+    pub fn dirty(self) -> usize {
+        (self.0 / 16).min(32 * MIB)
+    }
+
+    pub fn block_cache(self) -> usize {
+        (self.0 / 8).min(1024 * MIB)
+    }
+
+    pub fn chunk_lists(self) -> usize {
+        (self.0 / 32).min(256 * MIB)
+    }
+
+    /// SQLite's page cache. A commit writes it out while lookups wait, so it stays small.
+    pub fn database(self) -> usize {
+        (self.0 / 32).min(16 * MIB)
+    }
+
+    /// Index entries that gather in memory before they are written as one sorted batch.
+    pub fn index_batch(self) -> usize {
+        (self.0 / 1200).min(1 << 21)
+    }
+
+    pub fn index_filters(self) -> usize {
+        self.0 / 8 * 3
+    }
+
+    /// The blocks that one scan of all chunk maps can keep a tally for.
+    pub fn tallied_blocks(self) -> usize {
+        self.0 / 16 / 64
+    }
+
+    /// The most worker threads that this much memory can feed.
+    pub fn threads(self) -> usize {
+        self.0 / 32 / MIB
+    }
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self(512 * MIB)
+    }
+}

@@ -1,0 +1,103 @@
+//! The one error type. It keeps its cause until the FUSE layer or the command line reports it.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::escape;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// An ordinary answer to a call, such as ENOENT. Always raised before anything has changed.
+    #[error("{}", io::Error::from_raw_os_error(*.0))]
+    Posix(i32),
+
+    #[error("cannot {action} {}: {source}", escape::path(path))]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+
+    #[error("the database failed: {0}{advice}", advice = database_advice(.0))]
+    Database(#[from] rusqlite::Error),
+
+    /// Stored bytes are not what was written.
+    #[error("{0}; run `oncefs check --data --repair` on the store")]
+    Damaged(String),
+
+    /// An earlier failure, after which nothing may be committed.
+    #[error("the filesystem turned read-only: {0}. Remove the cause, then mount it again")]
+    Halted(String),
+
+    #[error("the store {} is in use by another oncefs process; wait for it to finish", escape::path(.0))]
+    Busy(PathBuf),
+
+    /// A request that cannot be met. The text names the cause and the next step.
+    #[error("{0}")]
+    Refused(String),
+
+    /// A command line that makes no sense.
+    #[error("{0}")]
+    Usage(String),
+}
+
+impl Error {
+    /// What the caller of a filesystem operation is told.
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Posix(errno) => *errno,
+            Self::Halted(_) => libc::EROFS,
+            _ if self.is_disk_full() => libc::ENOSPC,
+            _ => libc::EIO,
+        }
+    }
+
+    pub fn is_disk_full(&self) -> bool {
+        match self {
+            Self::Io { source, .. } => matches!(source.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT)),
+            Self::Database(error) => error.sqlite_error_code() == Some(rusqlite::ErrorCode::DiskFull),
+            _ => false,
+        }
+    }
+
+    pub fn is_not_found(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::NotFound)
+    }
+
+    pub fn is_denied(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::PermissionDenied)
+    }
+
+    /// Whether stored bytes are at fault, as opposed to something that may pass, like a full disk.
+    pub fn is_damage(&self) -> bool {
+        match self {
+            Self::Damaged(_) => true,
+            Self::Database(error) => is_corruption(error),
+            _ => false,
+        }
+    }
+}
+
+fn is_corruption(error: &rusqlite::Error) -> bool {
+    use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
+    // No code means a column held a value that no version of oncefs writes; Unknown, a lost table.
+    matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | NotADatabase | Unknown))
+}
+
+fn database_advice(error: &rusqlite::Error) -> &'static str {
+    if is_corruption(error) { "; run `oncefs check --repair` on the store" } else { "" }
+}
+
+/// Fails with `errno` unless `condition` holds.
+pub fn require(condition: bool, errno: i32) -> Result<()> {
+    if condition { Ok(()) } else { Err(Error::Posix(errno)) }
+}
+
+pub trait IoContext<T> {
+    /// Says what was being done to which file: "cannot `action` `path`: cause".
+    fn at(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
+    fn at(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|source| Error::Io { action, path: path.to_owned(), source: source.into() })
+    }
+}

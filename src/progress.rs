@@ -1,0 +1,60 @@
+//! How far a long piece of work has got. It is also the way to call that work off.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stage {
+    /// Empty while nothing is being done.
+    pub name: String,
+    pub done: u64,
+    /// 0 if it is not known.
+    pub total: u64,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    stage: Mutex<Stage>,
+    cancelled: AtomicBool,
+}
+
+impl Progress {
+    /// Runs `work`, and meanwhile `look` ten times a second on another thread.
+    pub fn watch<T>(work: impl FnOnce(&Self) -> T, mut look: impl FnMut(&Self) + Send) -> T {
+        let progress = &Self::default();
+        let (running, ended) = mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
+                    look(progress);
+                }
+            });
+            let _running = running;
+            work(progress)
+        })
+    }
+
+    pub fn begin(&self, name: &str, total: u64) {
+        *self.stage.lock() = Stage { name: name.to_owned(), done: 0, total };
+    }
+
+    /// Fails if the work has been called off, so call it only where stopping is safe.
+    pub fn advance(&self, amount: u64) -> Result<()> {
+        self.stage.lock().done += amount;
+        if self.cancelled.load(Relaxed) { Err(Error::Posix(libc::ECANCELED)) } else { Ok(()) }
+    }
+
+    pub fn stage(&self) -> Stage {
+        self.stage.lock().clone()
+    }
+
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Relaxed);
+    }
+}

@@ -1,0 +1,149 @@
+//! What `init` fixes for the life of a store.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use crate::chunker::Spec;
+use crate::size;
+
+pub const BLOCK_SIZES: RangeInclusive<u32> = 4 << 10..=4 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub chunker: Spec,
+    pub block_size: u32,
+    pub hash: Hash,
+    pub compression: Compression,
+    pub narrowing: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            chunker: Spec::default(),
+            block_size: 128 << 10,
+            hash: Hash::Sha1,
+            compression: Compression::Zstd(DEFAULT_LEVEL),
+            narrowing: true,
+        }
+    }
+}
+
+pub fn parse_block_size(text: &str) -> Result<u32, String> {
+    u32::try_from(size::parse(text)?)
+        .ok()
+        .filter(|size| BLOCK_SIZES.contains(size))
+        .ok_or_else(|| "a block takes from 4k to 4m; the default is 128k".to_owned())
+}
+
+/// The key of a store's fingerprints and directory order. It has no `Debug`, so no log can show it.
+#[derive(Clone, Copy)]
+pub struct Secret(pub [u8; 32]);
+
+impl Secret {
+    pub fn random() -> Self {
+        Self(random())
+    }
+}
+
+pub fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("Linux always has random bytes to give");
+    bytes
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hash {
+    Sha1,
+    Sha256,
+    Blake3,
+}
+
+impl Hash {
+    /// The bytes in a fingerprint.
+    pub fn width(self) -> usize {
+        if self == Self::Sha1 { 20 } else { 32 }
+    }
+}
+
+impl FromStr for Hash {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().replace('-', "").as_str() {
+            "sha1" => Ok(Self::Sha1),
+            "sha256" => Ok(Self::Sha256),
+            "blake3" => Ok(Self::Blake3),
+            _ => Err("use sha1, sha256 or blake3".to_owned()),
+        }
+    }
+}
+
+impl fmt::Display for Hash {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Sha1 => "sha1",
+            Self::Sha256 => "sha256",
+            Self::Blake3 => "blake3",
+        })
+    }
+}
+
+const DEFAULT_LEVEL: i32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Compression {
+    None,
+    Zstd(i32),
+}
+
+impl FromStr for Compression {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "none" => Ok(Self::None),
+            "zstd" => Ok(Self::Zstd(DEFAULT_LEVEL)),
+            other => match other.strip_prefix("zstd:").map(str::parse) {
+                Some(Ok(level @ 1..=19)) => Ok(Self::Zstd(level)),
+                _ => Err("use none, zstd, or zstd:LEVEL with a level from 1 to 19".to_owned()),
+            },
+        }
+    }
+}
+
+impl fmt::Display for Compression {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => out.write_str("none"),
+            Self::Zstd(level) => write!(out, "zstd:{level}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_read_back_what_they_print() {
+        for hash in [Hash::Sha1, Hash::Sha256, Hash::Blake3] {
+            assert_eq!(hash.to_string().parse(), Ok(hash));
+        }
+        for compression in [Compression::None, Compression::Zstd(19)] {
+            assert_eq!(compression.to_string().parse(), Ok(compression));
+        }
+    }
+
+    #[test]
+    fn impossible_settings_are_refused() {
+        assert!("md5".parse::<Hash>().is_err());
+        for text in ["zstd:0", "zstd:99", "zstd:", "gzip"] {
+            assert!(text.parse::<Compression>().is_err(), "{text}");
+        }
+        for text in ["0", "4095", "5m", "8g"] {
+            assert!(parse_block_size(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Seeded data for the tests of every layer.
+
+/// Bytes that neither compress nor repeat.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Lines of made-up words, which compress about as text does.
+pub fn prose(seed: u64, len: usize) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let words: Vec<String> =
+        (0..200).map(|_| (0..random.usize(2..9)).map(|_| random.lowercase()).collect()).collect();
+    let mut text = Vec::with_capacity(len + 10);
+    while text.len() < len {
+        text.extend(words[random.usize(..words.len())].bytes());
+        text.push(if random.u8(..10) == 0 { b'\n' } else { b' ' });
+    }
+    text.truncate(len);
+    text
+}
+
+/// Does to `bytes` what a bad disk might.
+pub fn mangle(random: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
+    for _ in 0..random.usize(1..4) {
+        let at = random.usize(..=bytes.len());
+        let end = bytes.len().min(at + random.usize(1..12));
+        match random.u8(..6) {
+            0 => bytes.truncate(at),
+            1 => bytes[at..end].fill(0xff),
+            2 => bytes[at..end].fill(0),
+            3 => bytes.insert(at, random.u8(..)),
+            4 => random.fill(&mut bytes[at..end]),
+            _ => bytes[at..end].iter_mut().take(1).for_each(|byte| *byte ^= 1 << random.u8(..8)),
+        }
+    }
+}
