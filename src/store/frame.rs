@@ -1,0 +1,301 @@
+//! A block as it lies in a pack: a head that describes it, then its bytes with their checksums.
+//!
+//! The checksums are seeded with the head, and a reader derives the head from the database. So
+//! bytes pass only if they are intact and are the very block that the database means.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use zstd::bulk::{Compressor, Decompressor};
+
+use super::{Block, BlockId, Gaps};
+use crate::settings::{BLOCK_SIZES, Compression};
+use crate::wire::Reader;
+
+/// A raw block has a checksum for each slice of this size, so a small read fetches little.
+const SLICE: usize = 4096;
+const CHECKSUM: usize = 8;
+const HEAD: usize = 25 + CHECKSUM;
+const GAP: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Codec {
+    Raw = 0,
+    Zstd = 1,
+}
+
+impl Codec {
+    pub fn from_code(code: u8) -> Option<Self> {
+        [Self::Raw, Self::Zstd].get(usize::from(code)).copied()
+    }
+}
+
+/// What a frame's head says, and the database with it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Head {
+    pub id: BlockId,
+    /// Random for each opening of the store. It tells a block from a namesake that was written
+    /// by a history which a crash or an older database has since undone.
+    pub stamp: u32,
+    /// The bytes in the frame.
+    pub size: u32,
+    /// The bytes in the block, gaps included.
+    pub len: u32,
+    pub codec: Codec,
+    pub gaps: Gaps,
+}
+
+thread_local! {
+    static COMPRESSOR: RefCell<Compressor<'static>> = RefCell::default();
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+}
+
+pub fn encode(id: BlockId, stamp: u32, block: &Block, compression: Compression) -> (Head, Vec<u8>) {
+    let squeezed;
+    let mut body = &block.bytes[..];
+    if !block.gaps.is_empty() {
+        squeezed =
+            block.gaps.gaps(&(0..block.len())).map(|kept| &body[wide(kept)]).collect::<Vec<_>>().concat();
+        body = &squeezed;
+    }
+    let compressed = compress(body, compression);
+    let (codec, body) = compressed.as_deref().map_or((Codec::Raw, body), |bytes| (Codec::Zstd, bytes));
+    let slice = if codec == Codec::Raw { SLICE } else { body.len() };
+    let size = HEAD + GAP * block.gaps.len() + body.len() + CHECKSUM * body.len().div_ceil(slice);
+    let head = Head { id, stamp, size: size as u32, len: block.len(), codec, gaps: block.gaps.clone() };
+
+    let (mut frame, seed) = head.encode();
+    frame.reserve_exact(size - frame.len());
+    for (index, bytes) in body.chunks(slice).enumerate() {
+        frame.extend_from_slice(bytes);
+        frame.extend(checksum(bytes, seed, index));
+    }
+    (head, frame)
+}
+
+/// `None` unless compression saves enough to be worth the slower reads.
+fn compress(bytes: &[u8], compression: Compression) -> Option<Vec<u8>> {
+    let Compression::Zstd(level) = compression else { return None };
+    let compressed = COMPRESSOR.with_borrow_mut(|zstd| {
+        zstd.set_compression_level(level)?;
+        zstd.compress(bytes)
+    });
+    compressed.ok().filter(|compressed| compressed.len() < bytes.len() - bytes.len() / 32)
+}
+
+fn checksum(bytes: &[u8], seed: u64, index: usize) -> [u8; CHECKSUM] {
+    xxh3_64_with_seed(bytes, seed.wrapping_add(index as u64)).to_le_bytes()
+}
+
+fn checked(slice: &[u8], seed: u64, index: usize) -> Option<&[u8]> {
+    let (bytes, stored) = slice.split_last_chunk()?;
+    (checksum(bytes, seed, index) == *stored).then_some(bytes)
+}
+
+fn wide(range: Range<u32>) -> Range<usize> {
+    range.start as usize..range.end as usize
+}
+
+impl Head {
+    /// The head's bytes, and their checksum, which seeds the others.
+    fn encode(&self) -> (Vec<u8>, u64) {
+        let mut out = Vec::with_capacity(HEAD);
+        out.extend(self.id.0.to_le_bytes());
+        for field in [self.stamp, self.size, self.len, self.gaps.len() as u32] {
+            out.extend(field.to_le_bytes());
+        }
+        out.push(self.codec as u8);
+        for gap in self.gaps.iter() {
+            out.extend(gap.start.to_le_bytes());
+            out.extend(gap.end.to_le_bytes());
+        }
+        let seed = xxh3_64(&out);
+        out.extend(seed.to_le_bytes());
+        (out, seed)
+    }
+
+    /// The head at the start of `bytes`, if there is an intact one.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        let (id, stamp, size, len) = (BlockId(reader.u64()?), reader.u32()?, reader.u32()?, reader.u32()?);
+        let (count, [codec]) = (reader.u32()?, reader.array()?);
+        let mut head = Self { id, stamp, size, len, codec: Codec::from_code(codec)?, gaps: Gaps::new() };
+        for _ in 0..count {
+            let gap = reader.u32()?..reader.u32()?;
+            head.gaps.insert(Some(gap).filter(|gap| !gap.is_empty() && gap.end <= len)?);
+        }
+        (head.is_plausible() && bytes.starts_with(&head.encode().0)).then_some(head)
+    }
+
+    /// Whether the sizes are ones that we could have written. They bound what a reader allocates.
+    pub fn is_plausible(&self) -> bool {
+        let body = (self.size as usize).checked_sub(self.body_offset());
+        (1..1 << 62).contains(&self.id.0)
+            && (1..=*BLOCK_SIZES.end()).contains(&self.len)
+            && self.gaps.last().is_none_or(|gap| gap.end <= self.len)
+            && body.is_some_and(|body| body <= 2 * self.len as usize + CHECKSUM)
+    }
+
+    fn body_offset(&self) -> usize {
+        HEAD + GAP * self.gaps.len()
+    }
+
+    /// The bytes that the block still holds.
+    pub fn kept(&self) -> u32 {
+        self.len - self.gaps.iter().map(|gap| gap.end - gap.start).sum::<u32>()
+    }
+
+    pub fn holds(&self, range: Range<u32>) -> bool {
+        range.end <= self.len && !self.gaps.overlaps(&range)
+    }
+
+    /// Whether every byte of the frame is as it was written. Cheaper than decoding it.
+    pub fn is_intact(&self, frame: &[u8]) -> bool {
+        let (head, seed) = self.encode();
+        let slice = if self.codec == Codec::Raw { SLICE + CHECKSUM } else { frame.len().max(1) };
+        let sound = |body: &[u8]| {
+            body.chunks(slice).enumerate().all(|(index, it)| checked(it, seed, index).is_some())
+        };
+        frame.len() == self.size as usize && frame.strip_prefix(&head[..]).is_some_and(sound)
+    }
+
+    /// Whatever of the block passes its checksums. The rest shows as gaps beyond the head's own.
+    pub fn decode(&self, frame: &[u8]) -> Block {
+        let (_, seed) = self.encode();
+        let body = frame.get(self.body_offset()..).unwrap_or_default();
+        let kept = self.kept() as usize;
+        let squeezed = match self.codec {
+            Codec::Raw => decode_slices(body, seed, kept),
+            Codec::Zstd => checked(body, seed, 0)
+                .and_then(|body| DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(body, kept).ok()))
+                .filter(|bytes| bytes.len() == kept)
+                .map_or_else(|| Block::lost(kept as u32), Block::whole),
+        };
+        if self.gaps.is_empty() {
+            return squeezed;
+        }
+        let mut block = Block::lost(self.len);
+        let mut from = 0;
+        for range in self.gaps.gaps(&(0..self.len)) {
+            let source = from..from + range.len() as u32;
+            for good in squeezed.gaps.gaps(&source) {
+                block.fill(range.start + (good.start - from), &squeezed.bytes[wide(good)]);
+            }
+            from = source.end;
+        }
+        block
+    }
+
+    /// The part of the frame that holds `range` of the block, if it can be read by itself.
+    pub fn locate(&self, range: &Range<u32>) -> Option<Range<u32>> {
+        if self.codec != Codec::Raw || !self.gaps.is_empty() || range.end > self.len {
+            return None;
+        }
+        let place = |slice: usize| ((HEAD + slice * (SLICE + CHECKSUM)) as u32).min(self.size);
+        Some(place(range.start as usize / SLICE)..place((range.end as usize).div_ceil(SLICE)))
+    }
+
+    /// Fills `out` from `offset` of the block, given the part of the frame that [`Self::locate`] named.
+    pub fn decode_part(&self, part: &[u8], offset: u32, mut out: &mut [u8]) -> Option<()> {
+        let (_, seed) = self.encode();
+        let mut skip = offset as usize % SLICE;
+        for (index, slice) in (offset as usize / SLICE..).zip(part.chunks(SLICE + CHECKSUM)) {
+            let bytes = checked(slice, seed, index)?.get(std::mem::take(&mut skip)..)?;
+            let len = bytes.len().min(out.len());
+            out.split_off_mut(..len)?.copy_from_slice(&bytes[..len]);
+        }
+        out.is_empty().then_some(())
+    }
+}
+
+fn decode_slices(body: &[u8], seed: u64, len: usize) -> Block {
+    let mut block = Block::whole(Vec::with_capacity(len));
+    let mut slices = body.chunks(SLICE + CHECKSUM);
+    for (index, start) in (0..len).step_by(SLICE).enumerate() {
+        let end = len.min(start + SLICE);
+        match slices.next().and_then(|slice| checked(slice, seed, index)) {
+            Some(bytes) if bytes.len() == end - start => block.bytes.extend_from_slice(bytes),
+            _ => {
+                block.bytes.resize(end, 0);
+                block.gaps.insert(start as u32..end as u32);
+            }
+        }
+    }
+    block
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{noise, prose};
+
+    const ZSTD: Compression = Compression::Zstd(3);
+
+    #[test]
+    fn only_compressible_blocks_are_compressed() {
+        for (bytes, codec) in [(noise(1, 20_000), Codec::Raw), (prose(1, 20_000), Codec::Zstd)] {
+            let block = Block::whole(bytes);
+            let (head, frame) = encode(BlockId(7), 9, &block, ZSTD);
+            assert_eq!((head.codec, head.size as usize), (codec, frame.len()));
+            assert_eq!(Head::parse(&frame).as_ref(), Some(&head));
+            assert_eq!(head.decode(&frame), block);
+        }
+    }
+
+    #[test]
+    fn gaps_take_no_space_and_cannot_be_read() {
+        let mut block = Block::whole(noise(2, 20_000));
+        block.gaps.extend([0..100, 5000..15_000]);
+        let (head, frame) = encode(BlockId(7), 9, &block, ZSTD);
+        assert!(frame.len() < 10_000);
+        let decoded = head.decode(&frame);
+        assert_eq!(decoded.get(100..5000), Some(&block.bytes[100..5000]));
+        assert_eq!(decoded.get(15_000..20_000), Some(&block.bytes[15_000..]));
+        assert_eq!(decoded.get(4999..5001), None);
+    }
+
+    #[test]
+    fn a_part_of_a_raw_block_is_read_and_checked_by_itself() {
+        let block = Block::whole(noise(3, 20_000));
+        let (head, mut frame) = encode(BlockId(7), 9, &block, ZSTD);
+        for range in [0..1, 4000..8200, 19_000..20_000] {
+            let part = wide(head.locate(&range).unwrap());
+            let mut out = vec![0; range.len()];
+            head.decode_part(&frame[part.clone()], range.start, &mut out).unwrap();
+            assert_eq!(out, block.bytes[wide(range.clone())]);
+            frame[part.start] ^= 1;
+            assert_eq!(head.decode_part(&frame[part.clone()], range.start, &mut out), None);
+            frame[part.start] ^= 1;
+        }
+    }
+
+    #[test]
+    fn another_blocks_frame_is_not_accepted() {
+        let block = Block::whole(prose(4, 9000));
+        let (head, _) = encode(BlockId(7), 9, &block, ZSTD);
+        for (id, stamp) in [(8, 9), (7, 10)] {
+            assert_eq!(head.decode(&encode(BlockId(id), stamp, &block, ZSTD).1), Block::lost(9000));
+        }
+    }
+
+    #[test]
+    fn mangled_frames_never_give_wrong_bytes() {
+        let mut random = fastrand::Rng::with_seed(5);
+        for round in 0..2000 {
+            let len = random.usize(100..10_000);
+            let mut block = Block::whole(if round % 2 == 0 { noise(round, len) } else { prose(round, len) });
+            if round % 3 == 0 {
+                block.gaps.insert(10..60);
+            }
+            let (head, mut frame) = encode(BlockId(1), 2, &block, ZSTD);
+            crate::testing::mangle(&mut random, &mut frame);
+            assert!(Head::parse(&frame).is_none_or(|parsed| parsed == head));
+            assert_eq!(head.is_intact(&frame), frame == encode(BlockId(1), 2, &block, ZSTD).1);
+            let decoded = head.decode(&frame);
+            for range in decoded.gaps.gaps(&(0..head.len)) {
+                assert_eq!(decoded.get(range.clone()), block.get(range));
+            }
+        }
+    }
+}

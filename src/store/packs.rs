@@ -1,0 +1,258 @@
+//! The pack files on disk: appending, sealing, syncing, reading and removing.
+//!
+//! A pack is written as `packs/open/ID`, and moves to its name only after a durable commit has
+//! recorded that name. So whenever the power fails, the database can find it.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustix::buffer::spare_capacity;
+use rustix::fs::Advice;
+use rustix::io::Errno;
+
+use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
+use super::{BlockId, Disk, Layout, PackId, PackName, PackRef, Reserve, Step};
+use crate::error::{Error, IoContext, Result};
+
+const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+/// The disk is set to work after this many bytes, so that a commit finds little left to sync.
+const WRITE_BEHIND: u64 = 4 << 20;
+
+pub struct Packs {
+    layout: Layout,
+    disk: Disk,
+    reserve: Arc<Reserve>,
+    readers: Mutex<LruCache<PackId, Arc<File>>>,
+    unsynced: Mutex<Unsynced>,
+}
+
+#[derive(Default)]
+struct Unsynced {
+    files: Vec<(PackId, Arc<File>)>,
+    new_names: bool,
+}
+
+/// The one pack that is being appended to.
+pub struct OpenPack {
+    id: PackId,
+    file: Arc<File>,
+    size: u64,
+    table: Table,
+}
+
+impl OpenPack {
+    pub fn id(&self) -> PackId {
+        self.id
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.size >= TARGET_SIZE
+    }
+}
+
+/// Where a frame went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Appended {
+    pub pack: PackId,
+    pub offset: u32,
+}
+
+impl Packs {
+    pub fn new(layout: Layout, disk: Disk, reserve: Arc<Reserve>) -> Self {
+        Self {
+            layout,
+            disk,
+            reserve,
+            readers: Mutex::new(LruCache::new(OPEN_FILES)),
+            unsynced: Mutex::default(),
+        }
+    }
+
+    pub fn create(&self, id: PackId) -> Result<OpenPack> {
+        let file = Arc::new(self.reserve.retry(|| self.disk.create(&self.layout.open_pack(id)))?);
+        self.unsynced.lock().new_names = true;
+        Ok(OpenPack { id, file, size: 0, table: Table::default() })
+    }
+
+    /// Takes up the pack that was open at a crash, dropping what follows its committed `size`.
+    pub fn resume(&self, id: PackId, size: u64) -> Result<OpenPack> {
+        let path = self.layout.open_pack(id);
+        let size = size.min(MAX_SIZE);
+        // If the file is lost, reads of its blocks will say so; that is no reason not to open the store.
+        let file =
+            File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path);
+        let file = Arc::new(file.at("open", &path)?);
+        self.disk.step(Step::Write, &path, || file.set_len(size))?;
+        let table = Table::recover(&Self::read_file(&path)?);
+        Ok(OpenPack { id, file, size, table })
+    }
+
+    pub fn append(&self, pack: &mut OpenPack, block: BlockId, frame: &[u8]) -> Result<Appended> {
+        let offset = pack.size;
+        self.write(pack, frame)?;
+        pack.table.push(block, frame);
+        if offset / WRITE_BEHIND != pack.size / WRITE_BEHIND {
+            let start = offset / WRITE_BEHIND * WRITE_BEHIND;
+            let (fd, flags) = (pack.file.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
+            // SAFETY: the descriptor is open, and no memory is passed. An error shows at the next sync.
+            unsafe { libc::sync_file_range(fd, start as _, WRITE_BEHIND as _, flags) };
+        }
+        Ok(Appended { pack: pack.id, offset: offset as u32 })
+    }
+
+    /// Ends a pack with its table. Gives its name, and the bytes that this added.
+    pub fn seal(&self, mut pack: OpenPack) -> Result<(PackName, u64)> {
+        let (table, name) = pack.table.finish(pack.id);
+        self.write(&mut pack, &table)?;
+        Ok((name, table.len() as u64))
+    }
+
+    fn write(&self, pack: &mut OpenPack, bytes: &[u8]) -> Result<()> {
+        let path = self.layout.open_pack(pack.id);
+        self.reserve.retry(|| self.disk.write_at(&pack.file, &path, bytes, pack.size))?;
+        pack.size += bytes.len() as u64;
+        let files = &mut self.unsynced.lock().files;
+        if files.last().is_none_or(|(id, _)| *id != pack.id) {
+            files.push((pack.id, Arc::clone(&pack.file)));
+        }
+        Ok(())
+    }
+
+    /// Makes all that was appended durable. Only the one thread that commits may call it.
+    pub fn sync(&self) -> Result<()> {
+        let unsynced = std::mem::take(&mut *self.unsynced.lock());
+        for (id, file) in &unsynced.files {
+            self.disk.sync(file, &self.layout.open_pack(*id))?;
+        }
+        if unsynced.new_names { self.disk.sync_dir(&self.layout.open_packs()) } else { Ok(()) }
+    }
+
+    /// Moves sealed packs to their names.
+    pub fn publish(&self, packs: &[(PackId, PackName)]) -> Result<()> {
+        let mut folders = BTreeSet::new();
+        for (id, name) in packs {
+            let path = self.layout.sealed_pack(*name);
+            let folder = path.parent().unwrap_or(&path).to_owned();
+            self.reserve.retry(|| {
+                self.disk.ensure_dir(&folder)?;
+                self.disk.rename(&self.layout.open_pack(*id), &path)
+            })?;
+            folders.insert(folder);
+        }
+        folders.iter().try_for_each(|folder| self.disk.sync_dir(folder))
+    }
+
+    /// Removes packs, durably. Must not run beside `publish`, whose folders it may take away.
+    pub fn remove(&self, packs: &[PackRef]) -> Result<()> {
+        let mut folders = BTreeSet::new();
+        for pack in packs {
+            let path = self.path(*pack);
+            self.disk.remove(&path)?;
+            self.forget(pack.id);
+            folders.extend(path.parent().map(Path::to_owned));
+        }
+        // An empty folder takes space too.
+        let goes = |folder: &Path| folder != self.layout.open_packs() && fs::remove_dir(folder).is_ok();
+        let changed =
+            folders.into_iter().map(|it| if goes(&it) || !it.exists() { self.layout.packs() } else { it });
+        changed.collect::<BTreeSet<_>>().iter().try_for_each(|folder| self.disk.sync_dir(folder))
+    }
+
+    /// Closes the pack's file, so that the next read opens whatever lies at its path.
+    pub fn forget(&self, id: PackId) {
+        let _closed_outside_the_lock = self.readers.lock().pop(&id);
+    }
+
+    /// Where the pack lies now.
+    pub fn path(&self, pack: PackRef) -> PathBuf {
+        let open = self.layout.open_pack(pack.id);
+        pack.name.filter(|_| !open.exists()).map_or(open, |name| self.layout.sealed_pack(name))
+    }
+
+    fn reader(&self, pack: PackRef) -> io::Result<Arc<File>> {
+        if let Some(file) = self.readers.lock().get(&pack.id) {
+            return Ok(Arc::clone(file));
+        }
+        // In the order in which a pack moves, so that a move cannot hide it.
+        let file = Arc::new(match (File::open(self.layout.open_pack(pack.id)), pack.name) {
+            (Err(_), Some(name)) => File::open(self.layout.sealed_pack(name))?,
+            (file, _) => file?,
+        });
+        let _closed_outside_the_lock = self.readers.lock().push(pack.id, Arc::clone(&file));
+        Ok(file)
+    }
+
+    /// Up to `len` bytes; fewer if the file has been cut short.
+    pub fn read(&self, pack: PackRef, offset: u64, len: u32) -> Result<Vec<u8>> {
+        let read = || {
+            let file = self.reader(pack)?;
+            let mut bytes = Vec::with_capacity(len as usize);
+            while bytes.len() < len as usize {
+                let at = offset + bytes.len() as u64;
+                match rustix::io::pread(&*file, spare_capacity(&mut bytes), at) {
+                    Ok(0) => break,
+                    Ok(_) | Err(Errno::INTR) => {}
+                    Err(errno) => return Err(errno.into()),
+                }
+            }
+            bytes.truncate(len as usize);
+            Ok(bytes)
+        };
+        read().map_err(|source: io::Error| match source.raw_os_error() {
+            Some(libc::ENOENT) => Error::Damaged(format!("{pack} is missing")),
+            Some(libc::EIO | libc::EBADMSG) => Error::Damaged(format!("{pack} cannot be read: {source}")),
+            _ => Error::Io { action: "read", path: self.path(pack), source },
+        })
+    }
+
+    /// Has the kernel fetch a range from the disk in the background.
+    pub fn advise(&self, pack: PackRef, offset: u64, len: u32) {
+        if let Ok(file) = self.reader(pack) {
+            let _ = rustix::fs::fadvise(&*file, offset, NonZeroU64::new(len.into()), Advice::WillNeed);
+        }
+    }
+
+    /// A whole pack file, or as much of an overlong one as a pack can be.
+    pub fn read_file(path: &Path) -> Result<Vec<u8>> {
+        let file = File::open(path).at("open", path)?;
+        let mut bytes = Vec::with_capacity(file.metadata().at("read", path)?.len().min(MAX_SIZE) as usize);
+        file.take(MAX_SIZE).read_to_end(&mut bytes).at("read", path)?;
+        Ok(bytes)
+    }
+
+    /// The packs that lie under their id.
+    pub fn list_open(&self) -> Result<Vec<PackId>> {
+        list(&self.layout.open_packs(), |name| str::from_utf8(name).ok()?.parse().ok().map(PackId))
+    }
+
+    /// The packs that lie under their name.
+    pub fn list_sealed(&self) -> Result<Vec<PackName>> {
+        let packs = self.layout.packs();
+        let folders =
+            list(&packs, |name| (name.len() == 2).then(|| packs.join(std::ffi::OsStr::from_bytes(name))))?;
+        let mut names = Vec::new();
+        for folder in folders {
+            names.extend(list(&folder, PackName::parse)?);
+        }
+        Ok(names)
+    }
+}
+
+/// The entries of a folder that `parse` makes sense of. A folder that is gone has none.
+fn list<T>(folder: &Path, parse: impl Fn(&[u8]) -> Option<T>) -> Result<Vec<T>> {
+    let entries = match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.at("list", folder)?,
+    };
+    let parsed = entries.filter_map(|entry| entry.map(|it| parse(it.file_name().as_bytes())).transpose());
+    parsed.collect::<io::Result<_>>().at("list", folder)
+}
