@@ -1,0 +1,303 @@
+//! Inodes, and the orphans among them.
+
+use std::fmt;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use rusqlite::{Row, params};
+
+use super::{Meta, SnapshotId};
+use crate::error::{Error, Result, require};
+
+/// An inode number. Its high bits name the snapshot that it belongs to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self(1);
+    /// The folder `.snapshots`, which has no row.
+    pub const SNAPSHOTS: Self = Self(2);
+    pub(super) const FIRST_FREE: Self = Self(3);
+    pub(super) const BITS: u32 = 40;
+
+    pub fn is_live(self) -> bool {
+        self.snapshot().0 == 0 && self != Self::SNAPSHOTS
+    }
+
+    pub fn snapshot(self) -> SnapshotId {
+        SnapshotId(self.0 >> Self::BITS)
+    }
+}
+
+impl fmt::Display for Ino {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "inode {}", self.0)
+    }
+}
+
+/// A time as `stat` has it: any second, before 1970 too, and the nanoseconds after it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time {
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+impl Time {
+    /// The clock that the kernel stamps files with, so that its times and ours are in order.
+    pub fn now() -> Self {
+        let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+        Self { seconds: now.tv_sec, nanoseconds: now.tv_nsec as u32 }
+    }
+}
+
+const NANOSECONDS: i128 = 1_000_000_000;
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let since = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self {
+            seconds: since.div_euclid(NANOSECONDS) as i64,
+            nanoseconds: since.rem_euclid(NANOSECONDS) as u32,
+        }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let second =
+            if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        second
+            .and_then(|it| it.checked_add(Duration::from_nanos(time.nanoseconds.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+impl Kind {
+    pub fn of(mode: u32) -> Self {
+        match mode & libc::S_IFMT {
+            libc::S_IFDIR => Self::Directory,
+            libc::S_IFLNK => Self::Symlink,
+            libc::S_IFIFO => Self::Fifo,
+            libc::S_IFSOCK => Self::Socket,
+            libc::S_IFCHR => Self::CharDevice,
+            libc::S_IFBLK => Self::BlockDevice,
+            _ => Self::File,
+        }
+    }
+}
+
+/// `schema.sql` describes the fields. Load, change and save one under a single hold of the lock.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Inode {
+    pub ino: Ino,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub size: u64,
+    pub holes: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub device: u32,
+    pub parent: Ino,
+    /// The size with which the totals count this inode, if they do.
+    counted: Option<u64>,
+}
+
+macro_rules! inode_columns {
+    () => {
+        "mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, device, parent"
+    };
+}
+pub(super) use inode_columns;
+
+impl Inode {
+    /// An inode with no number and no link yet.
+    pub fn new(mode: u32, uid: u32, gid: u32) -> Self {
+        let now = Time::now();
+        Self { mode, uid, gid, atime: now, mtime: now, ctime: now, ..Self::default() }
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.mode)
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind() == Kind::Directory
+    }
+
+    /// Stamps a change to the contents.
+    pub fn touch(&mut self) {
+        self.ctime = Time::now();
+        self.mtime = self.ctime;
+    }
+
+    /// From a row that starts with `id` and `inode_columns!()`.
+    pub(super) fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let time = |column| {
+            Ok::<_, rusqlite::Error>(Time { seconds: row.get(column)?, nanoseconds: row.get(column + 1)? })
+        };
+        let inode = Self {
+            ino: row.get(0)?,
+            mode: row.get(1)?,
+            uid: row.get(2)?,
+            gid: row.get(3)?,
+            links: row.get(4)?,
+            size: row.get(5)?,
+            holes: row.get(6)?,
+            atime: time(7)?,
+            mtime: time(9)?,
+            ctime: time(11)?,
+            device: row.get(13)?,
+            parent: row.get(14)?,
+            counted: None,
+        };
+        Ok(Self { counted: inode.counts(), ..inode })
+    }
+
+    fn counts(&self) -> Option<u64> {
+        (self.links > 0 && self.ino.is_live()).then_some(self.size)
+    }
+}
+
+impl Meta {
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        self.row(concat!("SELECT id, ", inode_columns!(), " FROM inodes WHERE id = ?"), [ino], Inode::read)?
+            .ok_or(Error::Posix(libc::ENOENT))
+    }
+
+    pub fn new_ino(&mut self) -> Result<Ino> {
+        let ino = self.totals.next_inode;
+        require(ino.is_live(), libc::ENOSPC)?;
+        self.totals.next_inode.0 += 1;
+        Ok(ino)
+    }
+
+    /// Adds or updates an inode. One without links becomes an orphan.
+    pub fn save(&mut self, inode: &mut Inode) -> Result<()> {
+        self.change(
+            concat!(
+                "INSERT INTO inodes (id, ",
+                inode_columns!(),
+                ") VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15) ON CONFLICT DO UPDATE SET (",
+                inode_columns!(),
+                ") = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)"
+            ),
+            params![
+                inode.ino,
+                inode.mode,
+                inode.uid,
+                inode.gid,
+                inode.links,
+                inode.size,
+                inode.holes,
+                inode.atime.seconds,
+                inode.atime.nanoseconds,
+                inode.mtime.seconds,
+                inode.mtime.nanoseconds,
+                inode.ctime.seconds,
+                inode.ctime.nanoseconds,
+                inode.device,
+                inode.parent,
+            ],
+        )?;
+        let (before, after) = (inode.counted, inode.counts());
+        inode.counted = after;
+        let count = |size: Option<u64>| u64::from(size.is_some());
+        self.totals.inodes += count(after).wrapping_sub(count(before));
+        if inode.kind() == Kind::File {
+            self.totals.files += count(after).wrapping_sub(count(before));
+            self.totals.logical_bytes += after.unwrap_or(0).wrapping_sub(before.unwrap_or(0));
+        }
+        match (before, after) {
+            (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino])?,
+            _ if inode.links == 0 => self.change("INSERT OR IGNORE INTO orphans VALUES (?)", [inode.ino])?,
+            _ => 0,
+        };
+        Ok(())
+    }
+
+    /// A new inode like `source`, with its contents and xattrs, but no link and no entries yet.
+    pub fn copy_inode(&mut self, source: &Inode) -> Result<Inode> {
+        let mut copy = Inode { ino: self.new_ino()?, links: 0, counted: None, ..source.clone() };
+        self.save(&mut copy)?;
+        self.change(
+            "UPDATE inodes SET (resume, scattered, extents, target) =
+                 (SELECT resume, scattered, extents, target FROM inodes WHERE id = ?1) WHERE id = ?2",
+            [source.ino, copy.ino],
+        )?;
+        self.change(
+            "INSERT INTO xattrs SELECT ?2, name, value FROM xattrs WHERE inode = ?1",
+            [source.ino, copy.ino],
+        )?;
+        self.change(
+            "INSERT INTO file_runs SELECT ?2, start, run FROM file_runs WHERE inode = ?1",
+            [source.ino, copy.ino],
+        )?;
+        self.count_copied_maps(copy.ino..=copy.ino)?;
+        Ok(copy)
+    }
+
+    pub fn symlink_target(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.value("SELECT target FROM inodes WHERE id = ?", [ino])?.ok_or(Error::Posix(libc::EINVAL))
+    }
+
+    pub fn set_symlink_target(&mut self, ino: Ino, target: &[u8]) -> Result<()> {
+        self.change("UPDATE inodes SET target = ? WHERE id = ?", params![target, ino]).map(drop)
+    }
+
+    pub fn orphans(&self, after: Ino, limit: u32) -> Result<Vec<Ino>> {
+        self.rows(
+            "SELECT inode FROM orphans WHERE inode > ? ORDER BY inode LIMIT ?",
+            params![after, limit],
+            |row| row.get(0),
+        )
+    }
+
+    pub fn is_orphan(&self, ino: Ino) -> Result<bool> {
+        let sql =
+            "SELECT 1 FROM orphans LEFT JOIN inodes ON id = inode WHERE inode = ? AND coalesce(links, 0) = 0";
+        Ok(self.value::<bool>(sql, [ino])?.is_some())
+    }
+
+    /// Takes one bounded step in removing an orphan or an inode of a deleted snapshot. True once it is gone.
+    pub fn erase(&mut self, ino: Ino) -> Result<bool> {
+        if !self.clear_some_extents(ino)? {
+            return Ok(false);
+        }
+        self.change("DELETE FROM xattrs WHERE inode = ?", [ino])?;
+        self.change("DELETE FROM inodes WHERE id = ?", [ino])?;
+        self.change("DELETE FROM orphans WHERE inode = ?", [ino])?;
+        Ok(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_time_survives_the_trip_through_system_time() {
+        for (seconds, nanoseconds) in
+            [(0, 0), (-1, 1), (-5_000_000_000, 7), (i64::MIN, 0), (i64::MAX, 999_999_999)]
+        {
+            let time = Time { seconds, nanoseconds };
+            assert_eq!(Time::from(SystemTime::from(time)), time);
+        }
+    }
+}

@@ -1,0 +1,254 @@
+//! Chunk maps. A short one lies in its inode. A long one is a row of runs, so that any offset is
+//! one lookup away and a change rewrites only the runs that it touches.
+//!
+//! Runs end where their content says so, and equal runs are stored once. So a copy of a file,
+//! however it was made, shares the runs of the original.
+
+use std::ops::{Range, RangeInclusive};
+
+use rusqlite::params;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::extent::{self, Edit, Extent, MAX_FILE_SIZE};
+use super::sql::blob;
+use super::{Ino, Meta};
+use crate::error::{Error, Result};
+
+const MAX_INLINE: usize = 8;
+const RUN_MIN: usize = 16;
+const RUN_MAX: usize = 256;
+const RUN_END_ODDS: u64 = 96;
+/// The runs in a slice: as many as may be handled in one hold of the lock.
+const SLICE_RUNS: u32 = 32;
+
+struct Run {
+    id: i64,
+    start: u64,
+    refs: u64,
+    extents: Vec<Extent>,
+}
+
+fn damaged(ino: Ino) -> Error {
+    Error::Damaged(format!("the chunk map of {ino} is damaged"))
+}
+
+/// Cuts extents into runs.
+fn split(mut extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
+    let starts_run = |extent: &Extent| {
+        xxh3_64(&(extent.block.0 << 22 ^ u64::from(extent.offset)).to_le_bytes()).is_multiple_of(RUN_END_ODDS)
+    };
+    std::iter::from_fn(move || {
+        let most = extents.len().min(RUN_MAX);
+        let len = (RUN_MIN..most).find(|&index| starts_run(&extents[index])).unwrap_or(most);
+        extents.split_off(..len).filter(|run| !run.is_empty())
+    })
+}
+
+impl Meta {
+    fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {
+        let bytes: Option<Vec<u8>> = self.value("SELECT extents FROM inodes WHERE id = ?", [ino])?;
+        bytes.map(|bytes| extent::decode(&bytes).ok_or_else(|| damaged(ino))).transpose()
+    }
+
+    /// The runs that overlap `range`, and the one before if `range` starts in a hole.
+    fn runs(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Run>> {
+        let mut runs: Vec<Run> = Vec::new();
+        self.each(
+            "SELECT run, start, refs, extents FROM file_runs LEFT JOIN runs ON id = run
+             WHERE inode = ?1 AND start < ?3
+               AND start >= coalesce((SELECT max(start) FROM file_runs WHERE inode = ?1 AND start <= ?2), 0)
+             ORDER BY start",
+            params![ino, range.start.min(MAX_FILE_SIZE), range.end.min(MAX_FILE_SIZE)],
+            |row| {
+                let start = row.get(1)?;
+                let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
+                let extents = blob(row, 3).ok().and_then(extent::decode);
+                let extents =
+                    extents.filter(|it| after <= start && it.first().is_some_and(|first| first.at == start));
+                let extents = extents.ok_or_else(|| damaged(ino))?;
+                runs.push(Run { id: row.get(0)?, start, refs: row.get(2)?, extents });
+                Ok(())
+            },
+        )?;
+        Ok(runs)
+    }
+
+    /// The extents in `range`. Bound a long range with [`Self::slice_end`].
+    pub fn extents(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Extent>> {
+        Ok(match self.inline_extents(ino)? {
+            Some(inline) => extent::clip(&inline, range).collect(),
+            None => self
+                .runs(ino, &range)?
+                .iter()
+                .flat_map(|run| extent::clip(&run.extents, range.clone()))
+                .collect(),
+        })
+    }
+
+    /// How far from `from` a chunk map can be read or spliced in one go.
+    pub fn slice_end(&self, ino: Ino, from: u64) -> Result<u64> {
+        self.run_start_after(ino, from, SLICE_RUNS)
+    }
+
+    fn run_start_after(&self, ino: Ino, offset: u64, skipped: u32) -> Result<u64> {
+        let sql = "SELECT start FROM file_runs WHERE inode = ? AND start > ? ORDER BY start LIMIT 1 OFFSET ?";
+        Ok(self.value(sql, params![ino, offset, skipped])?.unwrap_or(MAX_FILE_SIZE))
+    }
+
+    /// Where the file's last extent ends.
+    pub fn mapped_end(&self, ino: Ino) -> Result<u64> {
+        let extents = match self.inline_extents(ino)? {
+            Some(inline) => inline,
+            None => {
+                self.runs(ino, &(MAX_FILE_SIZE..MAX_FILE_SIZE))?.pop().map_or(Vec::new(), |run| run.extents)
+            }
+        };
+        Ok(extents.last().map_or(0, Extent::end))
+    }
+
+    /// Applies the first of `edits` and those that fall in the same run, and says how many that was.
+    /// Reference counts change with the extents.
+    pub fn splice(&mut self, ino: Ino, edits: &[Edit]) -> Result<usize> {
+        let Some((first, others)) = edits.split_first() else { return Ok(0) };
+        let limit = if others.is_empty() { 0 } else { self.run_start_after(ino, first.range.end, 0)? };
+        let edits = &edits[..=others.partition_point(|edit| edit.range.end <= limit)];
+        let range = first.range.start..edits[edits.len() - 1].range.end;
+
+        let inline = self.inline_extents(ino)?;
+        let runs = if inline.is_some() { Vec::new() } else { self.runs(ino, &range)? };
+        let old =
+            inline.clone().unwrap_or_else(|| runs.iter().flat_map(|run| &run.extents).copied().collect());
+        let new = extent::splice(&old, edits);
+        if new == old {
+            return Ok(edits.len());
+        }
+        let released = edits.iter().flat_map(|edit| extent::clip(&old, edit.range.clone()));
+        self.totals.released = self.totals.released.saturating_add(extent::total(released));
+
+        let has_runs =
+            !runs.is_empty() || (inline.is_none() && self.run_start_after(ino, 0, 0)? < MAX_FILE_SIZE);
+        if has_runs || new.len() > MAX_INLINE {
+            self.replace_runs(ino, &runs, &new)?;
+            if inline.is_some() {
+                self.replace_inline(ino, &old, &[])?;
+            }
+        } else {
+            self.replace_inline(ino, &old, &new)?;
+        }
+        Ok(edits.len())
+    }
+
+    fn replace_inline(&mut self, ino: Ino, old: &[Extent], new: &[Extent]) -> Result<()> {
+        let bytes = (!new.is_empty()).then(|| extent::encode(new));
+        self.change("UPDATE inodes SET extents = ? WHERE id = ?", params![bytes, ino])?;
+        self.count_refs(new, 1)?;
+        self.count_refs(old, -1)
+    }
+
+    fn replace_runs(&mut self, ino: Ino, old: &[Run], new: &[Extent]) -> Result<()> {
+        let new: Vec<&[Extent]> = split(new).collect();
+        for run in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
+            self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, run.start])?;
+            if run.refs > 1 {
+                self.change("UPDATE runs SET refs = refs - 1 WHERE id = ?", [run.id])?;
+            } else {
+                self.change("DELETE FROM runs WHERE id = ?", [run.id])?;
+                self.count_refs(&run.extents, -1)?;
+            }
+        }
+        for extents in new.into_iter().filter(|extents| old.iter().all(|run| run.extents != *extents)) {
+            let run = self.hold_run(extents)?;
+            self.change("INSERT INTO file_runs VALUES (?, ?, ?)", params![ino, extents[0].at, run])?;
+        }
+        Ok(())
+    }
+
+    /// Takes a reference to the run of these extents, which is added if it is new.
+    fn hold_run(&mut self, extents: &[Extent]) -> Result<i64> {
+        let bytes = extent::encode(extents);
+        let hash = xxh3_64(&bytes) as i32;
+        if let Some(id) =
+            self.value("SELECT id FROM runs WHERE hash = ? AND extents = ?", params![hash, bytes])?
+        {
+            self.change("UPDATE runs SET refs = refs + 1 WHERE id = ?", [id])?;
+            return Ok(id);
+        }
+        self.change("INSERT INTO runs (hash, refs, extents) VALUES (?, 1, ?)", params![hash, bytes])?;
+        let id = self.connection.last_insert_rowid();
+        self.count_refs(extents, 1).map(|()| id)
+    }
+
+    /// Empties the first slice of a chunk map. True if that was all of it.
+    pub(super) fn clear_some_extents(&mut self, ino: Ino) -> Result<bool> {
+        let end = self.slice_end(ino, 0)?;
+        self.splice(ino, &[Edit { range: 0..end, extents: Vec::new() }])?;
+        Ok(end == MAX_FILE_SIZE)
+    }
+
+    /// Counts the references of chunk maps whose rows were just copied to these inodes.
+    pub(super) fn count_copied_maps(&mut self, inodes: RangeInclusive<Ino>) -> Result<()> {
+        let bounds = [inodes.start(), inodes.end()];
+        self.change(
+            "UPDATE runs SET refs = refs + copies
+             FROM (SELECT run, count(*) AS copies FROM file_runs WHERE inode BETWEEN ? AND ? GROUP BY run)
+             WHERE id = run",
+            bounds,
+        )?;
+        let mut extents = Vec::new();
+        self.each(
+            "SELECT id, extents FROM inodes WHERE id BETWEEN ? AND ? AND extents NOT NULL",
+            bounds,
+            |row| {
+                let ino = row.get(0)?;
+                extents.extend(extent::decode(blob(row, 1)?).ok_or_else(|| damaged(ino))?);
+                Ok(())
+            },
+        )?;
+        self.count_refs(&extents, 1)
+    }
+
+    /// Visits every list of extents that holds references, each once.
+    pub fn each_map(&self, mut visit: impl FnMut(&[Extent]) -> Result<()>) -> Result<()> {
+        let sql = "SELECT extents FROM runs UNION ALL SELECT extents FROM inodes WHERE extents NOT NULL";
+        self.each(sql, [], |row| {
+            visit(
+                &extent::decode(blob(row, 0)?)
+                    .ok_or_else(|| Error::Damaged("a chunk map is damaged".into()))?,
+            )
+        })
+    }
+
+    /// Visits the extents of one file, a slice at a time.
+    pub fn each_extent(&self, ino: Ino, mut visit: impl FnMut(&Extent)) -> Result<()> {
+        let mut from = 0;
+        while from < MAX_FILE_SIZE {
+            let end = self.slice_end(ino, from)?;
+            self.extents(ino, from..end)?.iter().for_each(&mut visit);
+            from = end;
+        }
+        Ok(())
+    }
+
+    /// The last content-defined cut that is known of the file, and whether it is scattered.
+    pub fn cut_state(&self, ino: Ino) -> Result<(u64, bool)> {
+        let state =
+            self.row("SELECT resume, scattered FROM inodes WHERE id = ?", [ino], |row| row.try_into())?;
+        Ok(state.unwrap_or_default())
+    }
+
+    pub fn set_resume(&mut self, ino: Ino, cut: u64) -> Result<()> {
+        self.change("UPDATE inodes SET resume = ?1 WHERE id = ?2 AND resume != ?1", params![cut, ino])
+            .map(drop)
+    }
+
+    pub fn set_scattered(&mut self, ino: Ino, scattered: bool) -> Result<()> {
+        let sql = "UPDATE inodes SET scattered = ?1 WHERE id = ?2 AND scattered != ?1";
+        self.change(sql, params![scattered, ino]).map(drop)
+    }
+
+    /// The scattered files among the next `span` inode numbers from `from`.
+    pub fn scattered_files(&self, from: Ino, span: u64) -> Result<Vec<Ino>> {
+        let sql = "SELECT id FROM inodes WHERE id >= ?1 AND id < ?1 + ?2 AND scattered AND links > 0";
+        self.rows(sql, params![from, span], |row| row.get(0))
+    }
+}

@@ -1,0 +1,109 @@
+//! SQLite: the schema and every statement.
+//!
+//! All changes go straight into one open transaction on one connection, which every reader of the
+//! live filesystem shares. So there is no second copy of the metadata to keep in step.
+
+mod blocks;
+mod chunks;
+mod database;
+mod entries;
+pub mod extent;
+mod hints;
+mod inodes;
+mod maps;
+mod packs;
+mod snapshots;
+mod sql;
+mod totals;
+mod xattrs;
+
+use rusqlite::{Connection, OptionalExtension, Params, Row};
+use rustc_hash::FxHashMap;
+
+pub use blocks::StoredBlock;
+pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
+pub use database::{Access, Database, Image};
+pub use entries::Entry;
+pub use extent::{Edit, Extent};
+pub use hints::{BatchId, Hint, Hints};
+pub use inodes::{Ino, Inode, Kind, Time};
+pub use packs::PackUse;
+pub use snapshots::{Snapshot, SnapshotId};
+pub use totals::Totals;
+
+use crate::error::Result;
+use crate::settings::{Secret, Settings};
+use crate::store::BlockId;
+
+/// A connection to the database: the live one, or a frozen view of one commit.
+pub struct Meta {
+    connection: Connection,
+    pub settings: Settings,
+    pub secret: Secret,
+    pub totals: Totals,
+    /// Keys the order of directories. Users see that order, so this is derived from the secret one way.
+    position_seed: u64,
+    /// Changes to reference counts that are not in the table yet. A commit settles them first.
+    unsettled: FxHashMap<BlockId, i64>,
+    /// Rows changed since the last commit.
+    changes: usize,
+}
+
+impl Meta {
+    pub fn uncommitted_changes(&self) -> usize {
+        self.changes
+    }
+
+    /// Runs a statement that changes something, inside the open transaction.
+    fn change(&mut self, sql: &str, parameters: impl Params) -> Result<usize> {
+        self.begin()?;
+        let rows = self.connection.prepare_cached(sql)?.execute(parameters)?;
+        self.changes += rows;
+        Ok(rows)
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        if self.connection.is_autocommit() {
+            self.connection.prepare_cached("BEGIN IMMEDIATE")?.execute([])?;
+        }
+        Ok(())
+    }
+
+    fn row<T>(
+        &self,
+        sql: &str,
+        parameters: impl Params,
+        read: impl FnOnce(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.connection.prepare_cached(sql)?.query_row(parameters, read).optional()?)
+    }
+
+    /// The first column of the first row; `None` too if that is NULL.
+    fn value<T: rusqlite::types::FromSql>(&self, sql: &str, parameters: impl Params) -> Result<Option<T>> {
+        Ok(self.row(sql, parameters, |row| row.get(0))?.flatten())
+    }
+
+    fn rows<T>(
+        &self,
+        sql: &str,
+        parameters: impl Params,
+        read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
+    ) -> Result<Vec<T>> {
+        Ok(self.connection.prepare_cached(sql)?.query_map(parameters, read)?.collect::<Result<_, _>>()?)
+    }
+
+    /// Visits rows without gathering them.
+    fn each(
+        &self,
+        sql: &str,
+        parameters: impl Params,
+        mut visit: impl FnMut(&Row<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut statement = self.connection.prepare_cached(sql)?;
+        let mut rows = statement.query(parameters)?;
+        while let Some(row) = rows.next()? {
+            visit(row)?;
+        }
+        Ok(())
+    }
+}

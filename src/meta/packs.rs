@@ -1,0 +1,86 @@
+//! The packs, and how much of each is still in use.
+
+use rusqlite::{Row, params};
+
+use super::Meta;
+use crate::error::Result;
+use crate::store::{PackId, PackName, PackRef, pack};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PackUse {
+    pub pack: PackRef,
+    pub size: u64,
+    /// The bytes that its blocks account for.
+    pub live: u64,
+}
+
+impl PackUse {
+    /// What moving its blocks out would free.
+    pub fn dead(&self) -> u64 {
+        self.size.saturating_sub(self.live + pack::FOOT as u64)
+    }
+}
+
+fn read_ref(row: &Row<'_>) -> rusqlite::Result<PackRef> {
+    Ok(PackRef { id: row.get(0)?, name: row.get(1)? })
+}
+
+fn read_use(row: &Row<'_>) -> rusqlite::Result<PackUse> {
+    Ok(PackUse { pack: read_ref(row)?, size: row.get(2)?, live: row.get::<_, i64>(3)?.max(0) as u64 })
+}
+
+impl Meta {
+    pub fn add_pack(&mut self) -> Result<PackId> {
+        let id = self.totals.next_pack;
+        self.change("INSERT INTO packs (id, size, live) VALUES (?, 0, 0)", [id])?;
+        self.totals.next_pack.0 += 1;
+        Ok(id)
+    }
+
+    /// Records that `bytes` were appended to a pack, and its name if they sealed it.
+    pub fn grow_pack(&mut self, id: PackId, bytes: u64, name: Option<PackName>) -> Result<()> {
+        self.change("UPDATE packs SET size = size + ?, name = ? WHERE id = ?", params![bytes, name, id])?;
+        self.totals.pack_bytes += bytes;
+        Ok(())
+    }
+
+    pub fn pack(&self, id: PackId) -> Result<Option<PackUse>> {
+        self.row("SELECT id, name, size, live FROM packs WHERE id = ?", [id], read_use)
+    }
+
+    /// The open pack, which is always the newest.
+    pub fn open_pack(&self) -> Result<Option<PackUse>> {
+        let newest =
+            self.row("SELECT id, name, size, live FROM packs ORDER BY id DESC LIMIT 1", [], read_use)?;
+        Ok(newest.filter(|newest| newest.pack.name.is_none()))
+    }
+
+    pub fn packs(&self, after: PackId, limit: u32) -> Result<Vec<PackUse>> {
+        let sql = "SELECT id, name, size, live FROM packs WHERE id > ? ORDER BY id LIMIT ?";
+        self.rows(sql, params![after, limit], read_use)
+    }
+
+    /// Moves the sealed packs that hold no block to the list of those that may be removed.
+    pub fn free_empty_packs(&mut self) -> Result<()> {
+        let sql = "SELECT id, name, size, live FROM packs p WHERE live = 0 AND name NOT NULL
+                   AND NOT EXISTS (SELECT 1 FROM blocks WHERE pack = p.id)";
+        for empty in self.rows(sql, [], read_use)? {
+            self.change("DELETE FROM packs WHERE id = ?", [empty.pack.id])?;
+            self.change(
+                "INSERT INTO freed_packs (id, name) VALUES (?, ?)",
+                params![empty.pack.id, empty.pack.name],
+            )?;
+            self.totals.pack_bytes -= empty.size;
+        }
+        Ok(())
+    }
+
+    pub fn freed_packs(&self, limit: u32) -> Result<Vec<PackRef>> {
+        self.rows("SELECT id, name FROM freed_packs ORDER BY id LIMIT ?", [limit], read_ref)
+    }
+
+    /// Records that a freed pack has been removed.
+    pub fn forget_pack(&mut self, id: PackId) -> Result<()> {
+        self.change("DELETE FROM freed_packs WHERE id = ?", [id]).map(drop)
+    }
+}

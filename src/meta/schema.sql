@@ -1,0 +1,119 @@
+-- The database of a store, format 1. docs/format.md describes the blobs.
+
+CREATE TABLE settings (             -- fixed by `init`
+    name  TEXT PRIMARY KEY,
+    value ANY NOT NULL
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE totals (               -- one row, rewritten by every commit
+    next_inode    INTEGER NOT NULL, -- ids are never reused
+    next_block    INTEGER NOT NULL,
+    next_pack     INTEGER NOT NULL,
+    next_snapshot INTEGER NOT NULL,
+    inodes        INTEGER NOT NULL, -- those with a name, outside snapshots
+    files         INTEGER NOT NULL, -- the regular files among them
+    logical_bytes INTEGER NOT NULL, -- the sum of their sizes
+    chunks        INTEGER NOT NULL, -- the sum of chunk_lists.count
+    unique_bytes  INTEGER NOT NULL, -- the sum of blocks.len, less the gaps
+    live_bytes    INTEGER NOT NULL, -- the sum of packs.live
+    pack_bytes    INTEGER NOT NULL, -- the sum of packs.size
+    released      INTEGER NOT NULL, -- an estimate of the bytes that died inside live blocks
+    damaged       INTEGER NOT NULL  -- 1 from the first damage seen until a clean `check --data`
+) STRICT;
+
+CREATE TABLE inodes (
+    id        INTEGER PRIMARY KEY,  -- snapshot << 40 | number; snapshot 0 is the live tree
+    mode      INTEGER NOT NULL,     -- type and permissions, as in st_mode
+    uid       INTEGER NOT NULL,
+    gid       INTEGER NOT NULL,
+    links     INTEGER NOT NULL,     -- entries naming it; for a directory, 2 + its subdirectories
+    size      INTEGER NOT NULL,     -- no extent ends beyond it
+    holes     INTEGER NOT NULL,     -- bytes never written or allocated, for st_blocks; may be too low
+    atime     INTEGER NOT NULL,     -- seconds since 1970, then nanoseconds
+    atime_ns  INTEGER NOT NULL,
+    mtime     INTEGER NOT NULL,
+    mtime_ns  INTEGER NOT NULL,
+    ctime     INTEGER NOT NULL,
+    ctime_ns  INTEGER NOT NULL,
+    device    INTEGER NOT NULL,     -- st_rdev
+    parent    INTEGER NOT NULL,     -- of a directory; else 0
+    resume    INTEGER NOT NULL DEFAULT 0,   -- a content-defined cut, the last one known
+    scattered INTEGER NOT NULL DEFAULT 0,   -- 1 if some part was not cut in order from the start
+    extents   BLOB,                 -- a short chunk map; then the file has no file_runs
+    target    BLOB                  -- of a symlink
+) STRICT;
+
+CREATE TABLE entries (
+    directory INTEGER NOT NULL,
+    position  INTEGER NOT NULL,     -- keyed hash of the name: the offset that readdir resumes from
+    name      BLOB NOT NULL,
+    inode     INTEGER NOT NULL,
+    PRIMARY KEY (directory, position, name)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE xattrs (
+    inode INTEGER NOT NULL,
+    name  BLOB NOT NULL,
+    value BLOB NOT NULL,
+    PRIMARY KEY (inode, name)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE orphans (              -- inodes without a link, kept while the kernel may use them
+    inode INTEGER PRIMARY KEY
+) STRICT;
+
+CREATE TABLE snapshots (
+    id            INTEGER PRIMARY KEY,
+    name          BLOB UNIQUE,      -- NULL once deleted, until its inodes are gone
+    created       INTEGER NOT NULL,
+    files         INTEGER NOT NULL,
+    logical_bytes INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE runs (                 -- a stretch of a long chunk map; equal ones are stored once
+    id      INTEGER PRIMARY KEY,
+    hash    INTEGER NOT NULL,       -- of extents
+    refs    INTEGER NOT NULL,       -- file_runs rows naming it; never 0
+    extents BLOB NOT NULL
+) STRICT;
+CREATE INDEX runs_by_hash ON runs (hash);
+
+CREATE TABLE file_runs (
+    inode INTEGER NOT NULL,
+    start INTEGER NOT NULL,         -- of the run's first extent; it ends before the next run starts
+    run   INTEGER NOT NULL,
+    PRIMARY KEY (inode, start)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE blocks (
+    id     INTEGER PRIMARY KEY,
+    refs   INTEGER NOT NULL,        -- summed length of its extents in runs and inodes; 0 is dead
+    pack   INTEGER NOT NULL,        -- where its frame lies
+    offset INTEGER NOT NULL,
+    stamp  INTEGER NOT NULL,        -- the rest repeats the frame's head
+    size   INTEGER NOT NULL,
+    len    INTEGER NOT NULL,
+    codec  INTEGER NOT NULL,
+    gaps   BLOB
+) STRICT;
+CREATE INDEX blocks_by_pack ON blocks (pack);
+CREATE INDEX dead_blocks ON blocks (id) WHERE refs = 0;
+
+CREATE TABLE chunk_lists (          -- fingerprints of the chunks whose new bytes end in the block
+    block  INTEGER PRIMARY KEY,
+    count  INTEGER NOT NULL,
+    chunks BLOB NOT NULL            -- their extents hold no reference, so a match checks them first
+) STRICT;
+
+CREATE TABLE packs (
+    id   INTEGER PRIMARY KEY,
+    name BLOB,                      -- NULL for the one open pack
+    size INTEGER NOT NULL,          -- bytes that were synced before the commit
+    live INTEGER NOT NULL           -- its blocks' frames, and their lines in its table
+) STRICT;
+CREATE INDEX empty_packs ON packs (id) WHERE live = 0;
+
+CREATE TABLE freed_packs (          -- the only sealed packs that may be removed
+    id   INTEGER PRIMARY KEY,
+    name BLOB NOT NULL
+) STRICT;

@@ -1,0 +1,124 @@
+//! The running sums of a store, and its settings.
+
+use std::num::Wrapping;
+use std::str::FromStr;
+
+use rusqlite::{Connection, params};
+
+use super::{Ino, Meta, SnapshotId};
+use crate::error::{Error, Result};
+use crate::settings::{BLOCK_SIZES, Secret, Settings};
+use crate::store::{BlockId, PackId};
+
+/// A sum that cannot panic, whatever a damaged store or a pile of huge sparse files adds to it.
+pub type Sum = Wrapping<u64>;
+
+/// `schema.sql` describes the fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Totals {
+    pub next_inode: Ino,
+    pub next_block: BlockId,
+    pub next_pack: PackId,
+    pub next_snapshot: SnapshotId,
+    pub inodes: Sum,
+    pub files: Sum,
+    pub logical_bytes: Sum,
+    pub chunks: Sum,
+    pub unique_bytes: Sum,
+    pub live_bytes: Sum,
+    pub pack_bytes: Sum,
+    pub released: u64,
+    pub damaged: bool,
+}
+
+impl Totals {
+    pub(super) fn load(connection: &Connection) -> Result<Self> {
+        Ok(connection.query_row("SELECT * FROM totals", [], |row| {
+            let sum = |column| row.get(column).map(|sum: i64| Wrapping(sum as u64));
+            Ok(Self {
+                next_inode: row.get("next_inode")?,
+                next_block: row.get("next_block")?,
+                next_pack: row.get("next_pack")?,
+                next_snapshot: row.get("next_snapshot")?,
+                inodes: sum("inodes")?,
+                files: sum("files")?,
+                logical_bytes: sum("logical_bytes")?,
+                chunks: sum("chunks")?,
+                unique_bytes: sum("unique_bytes")?,
+                live_bytes: sum("live_bytes")?,
+                pack_bytes: sum("pack_bytes")?,
+                released: sum("released")?.0,
+                damaged: row.get("damaged")?,
+            })
+        })?)
+    }
+}
+
+impl Meta {
+    /// Has the next commit write the totals, for a change to them that touched no row.
+    pub fn save_totals(&mut self) -> Result<()> {
+        let it = self.totals;
+        let sum = |sum: Sum| sum.0 as i64;
+        self.change(
+            "REPLACE INTO totals (rowid, next_inode, next_block, next_pack, next_snapshot, inodes, files,
+                 logical_bytes, chunks, unique_bytes, live_bytes, pack_bytes, released, damaged)
+             VALUES (1, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            params![
+                it.next_inode,
+                it.next_block,
+                it.next_pack,
+                it.next_snapshot,
+                sum(it.inodes),
+                sum(it.files),
+                sum(it.logical_bytes),
+                sum(it.chunks),
+                sum(it.unique_bytes),
+                sum(it.live_bytes),
+                sum(it.pack_bytes),
+                it.released as i64,
+                it.damaged,
+            ],
+        )?;
+        Ok(())
+    }
+}
+
+pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secret: Secret) -> Result<()> {
+    connection.execute(
+        "INSERT INTO settings VALUES ('chunker', ?), ('block_size', ?), ('hash', ?), ('compression', ?),
+             ('narrowing', ?), ('secret', ?)",
+        params![
+            settings.chunker.to_string(),
+            settings.block_size.to_string(),
+            settings.hash.to_string(),
+            settings.compression.to_string(),
+            settings.narrowing.to_string(),
+            secret.0,
+        ],
+    )?;
+    let first_inode = Ino::FIRST_FREE;
+    connection.execute("INSERT INTO totals VALUES (?, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0)", [first_inode])?;
+    Ok(())
+}
+
+pub(super) fn load_settings(connection: &Connection) -> Result<(Settings, Secret)> {
+    const SELECT: &str = "SELECT value FROM settings WHERE name = ?";
+    fn invalid(name: &str) -> Error {
+        Error::Damaged(format!("the setting `{name}` in the database makes no sense"))
+    }
+    fn parse<T: FromStr>(connection: &Connection, name: &str) -> Result<T> {
+        let text: String = connection.query_row(SELECT, [name], |row| row.get(0))?;
+        text.parse().map_err(|_| invalid(name))
+    }
+    let settings = Settings {
+        chunker: parse(connection, "chunker")?,
+        block_size: parse(connection, "block_size")?,
+        hash: parse(connection, "hash")?,
+        compression: parse(connection, "compression")?,
+        narrowing: parse(connection, "narrowing")?,
+    };
+    if !BLOCK_SIZES.contains(&settings.block_size) {
+        return Err(invalid("block_size"));
+    }
+    Ok((settings, Secret(connection.query_row(SELECT, ["secret"], |row| row.get(0))?)))
+}
