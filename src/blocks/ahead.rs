@@ -1,0 +1,54 @@
+//! Loads the blocks that a reader will want next, on other threads.
+
+use std::collections::VecDeque;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::Blocks;
+use crate::store::BlockId;
+use crate::store::frame::Codec;
+
+const MAX_QUEUED: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct Queue {
+    state: Mutex<(VecDeque<BlockId>, bool)>,
+    changed: Condvar,
+}
+
+impl Blocks {
+    pub fn read_ahead(&self, blocks: impl Iterator<Item = BlockId>) {
+        let (queue, _) = &mut *self.ahead.state.lock();
+        for id in blocks.filter(|id| *id < self.first_unwritten()) {
+            if queue.len() < MAX_QUEUED && !queue.contains(&id) && !self.cache.contains(id) {
+                queue.push_back(id);
+                self.ahead.changed.notify_one();
+            }
+        }
+    }
+
+    /// The body of a read-ahead thread. Errors are left for the reader to meet.
+    pub fn run_read_ahead(&self) {
+        while let Some(id) = self.next_ahead() {
+            let stored = self.db.lock().block(id);
+            match stored {
+                Ok(Some(it)) if it.head.codec == Codec::Raw && it.head.gaps.is_empty() => {
+                    self.packs.advise(it.pack, it.offset.into(), it.head.size);
+                }
+                Ok(Some(_)) if !self.cache.contains(id) => drop(self.get(id)),
+                _ => {}
+            }
+        }
+    }
+
+    fn next_ahead(&self) -> Option<BlockId> {
+        let mut state = self.ahead.state.lock();
+        self.ahead.changed.wait_while(&mut state, |(queue, stopped)| queue.is_empty() && !*stopped);
+        state.0.pop_front()
+    }
+
+    pub fn stop_read_ahead(&self) {
+        *self.ahead.state.lock() = (VecDeque::new(), true);
+        self.ahead.changed.notify_all();
+    }
+}

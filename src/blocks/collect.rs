@@ -1,0 +1,152 @@
+//! Taking blocks, or parts of them, away; and what keeps that from happening under anyone.
+//!
+//! - A reader pins its extents in the same hold of the database lock in which it looks them up.
+//! - A writer's matches are safe from whole-block collection, which runs only inside a commit,
+//!   when no writer is under way.
+//! - Blanking works from an older view, so a writer's claim takes the block off the watch.
+
+use std::ops::{Deref, Range, RangeInclusive};
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+
+use super::Blocks;
+use crate::error::{Error, Result};
+use crate::meta::{Extent, Ino, Meta, StoredBlock};
+use crate::store::frame::Head;
+use crate::store::{BlockId, Gaps};
+
+#[derive(Default)]
+pub(super) struct Guards {
+    pins: Vec<Arc<[Extent]>>,
+    /// The blocks being watched, and those of them that were claimed since the watch began.
+    watch: Option<(RangeInclusive<BlockId>, FxHashSet<BlockId>)>,
+}
+
+impl Guards {
+    fn is_pinned(&self, id: BlockId) -> bool {
+        self.pins.iter().any(|pin| pin.iter().any(|extent| extent.block == id))
+    }
+
+    fn may_blank(&self, id: BlockId) -> bool {
+        let unclaimed =
+            self.watch.as_ref().is_some_and(|(ids, claimed)| ids.contains(&id) && !claimed.contains(&id));
+        unclaimed && !self.is_pinned(id)
+    }
+}
+
+/// Extents whose bytes stay for as long as this does.
+pub struct Pinned<'a> {
+    blocks: &'a Blocks,
+    extents: Arc<[Extent]>,
+}
+
+impl Deref for Pinned<'_> {
+    type Target = [Extent];
+
+    fn deref(&self) -> &[Extent] {
+        &self.extents
+    }
+}
+
+impl Drop for Pinned<'_> {
+    fn drop(&mut self) {
+        self.blocks.guards.lock().pins.retain(|pin| !Arc::ptr_eq(pin, &self.extents));
+    }
+}
+
+/// While it lasts, a range that was dead when it began is known to be dead still. One at a time.
+pub struct Watch<'a>(&'a Blocks);
+
+impl Drop for Watch<'_> {
+    fn drop(&mut self) {
+        self.0.guards.lock().watch = None;
+    }
+}
+
+impl Blocks {
+    pub fn pin(&self, ino: Ino, range: Range<u64>) -> Result<Pinned<'_>> {
+        let meta = self.db.lock();
+        let extents: Arc<[Extent]> = meta.extents(ino, range)?.into();
+        self.guards.lock().pins.push(Arc::clone(&extents));
+        Ok(Pinned { blocks: self, extents })
+    }
+
+    /// Says what a stored block holds, and sees to it that it does until the next commit.
+    pub fn claim(&self, id: BlockId) -> Result<Option<Head>> {
+        let meta = self.db.lock();
+        if let Some((_, claimed)) = self.guards.lock().watch.as_mut().filter(|(ids, _)| ids.contains(&id)) {
+            claimed.insert(id);
+        }
+        Ok(meta.block(id)?.map(|stored| stored.head))
+    }
+
+    /// Must begin inside a commit, when no writer holds a match that is not in a chunk map.
+    pub fn watch(&self, ids: RangeInclusive<BlockId>) -> Watch<'_> {
+        self.guards.lock().watch = Some((ids, FxHashSet::default()));
+        Watch(self)
+    }
+
+    /// Forgets blocks that nothing points into. Only inside a commit. True if it left some for the next.
+    pub fn collect_dead(&self) -> Result<bool> {
+        const STEP: u32 = 256;
+        const STEPS: usize = 64;
+        let (mut after, mut left) = (BlockId(0), false);
+        for _ in 0..STEPS {
+            let dead = self.db.change(|meta| {
+                let dead = meta.dead_blocks(after, STEP)?;
+                for block in &dead {
+                    if self.guards.lock().is_pinned(block.head.id) {
+                        left = true;
+                    } else {
+                        meta.remove_block(block)?;
+                        self.cache.remove(block.head.id);
+                    }
+                }
+                Ok(dead)
+            })?;
+            match dead.get(STEP as usize - 1) {
+                Some(last) => after = last.head.id,
+                None => return Ok(left),
+            }
+        }
+        Ok(true)
+    }
+
+    /// Moves a block to the open pack, leaving out the ranges `dead` if the watch vouches for them.
+    /// A damaged block stays where it is, for `check --repair` to deal with.
+    pub fn relocate(&self, old: &StoredBlock, dead: &Gaps) -> Result<()> {
+        let id = old.head.id;
+        let frame = self.read_frame(old)?;
+        if !old.head.is_intact(&frame) {
+            if self.db.lock().block(id)?.as_ref() == Some(old) {
+                self.suspect(&Error::Damaged(format!(
+                    "{id} in {} fails its checksum or is missing",
+                    old.pack
+                )));
+            }
+            return Ok(());
+        }
+        if !dead.is_empty() && self.guards.lock().may_blank(id) {
+            let mut block = old.head.decode(&frame);
+            if block.gaps == old.head.gaps {
+                block.gaps.extend(dead.iter().cloned());
+                let allow = |meta: &mut Meta| {
+                    let allowed = self.guards.lock().may_blank(id);
+                    if allowed { drop_chunks_in(meta, id, dead).map(|()| true) } else { Ok(false) }
+                };
+                if self.replace(old, self.encode_anew(old, &block), allow)? {
+                    return Ok(());
+                }
+            }
+        }
+        self.replace(old, (old.head.clone(), frame), |_| Ok(true)).map(drop)
+    }
+}
+
+/// Drops the fingerprints of a block's chunks that have bytes in `dead`.
+fn drop_chunks_in(meta: &mut Meta, id: BlockId, dead: &Gaps) -> Result<()> {
+    let mut list = meta.chunk_list(id)?;
+    list.0.retain(|chunk| !chunk.extents.iter().any(|it| it.block == id && dead.overlaps(&it.in_block())));
+    meta.set_chunk_list(id, &list)
+}

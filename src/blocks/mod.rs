@@ -1,0 +1,69 @@
+//! Blocks by id. It joins what `meta` knows of a block with the bytes that `store` keeps.
+//!
+//! A block is first filled, then waits to be compressed, then lies in a pack. It can be read all along.
+//!
+//! Locks are taken in this order: `filler` or `writer`, the database, `guards`.
+
+mod ahead;
+mod collect;
+mod filler;
+mod read;
+mod write;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+pub use filler::{Filled, Filler};
+
+use crate::budget::Budget;
+use crate::counters::Counters;
+use crate::meta::Database;
+use crate::settings::{self, Compression};
+use crate::store::{Block, BlockId, Cache, Packs};
+
+pub struct Blocks {
+    db: Arc<Database>,
+    pub packs: Packs,
+    counters: Arc<Counters>,
+    compression: Compression,
+    stamp: u32,
+    cache: Cache<BlockId, Block>,
+    filler: Mutex<Filler>,
+    /// Filled, and not yet in a pack.
+    unwritten: Mutex<FxHashMap<BlockId, Arc<Block>>>,
+    /// Every block below this one has its row, or has been collected.
+    first_unwritten: AtomicU64,
+    writer: Mutex<write::Writer>,
+    guards: Mutex<collect::Guards>,
+    ahead: ahead::Queue,
+}
+
+impl Blocks {
+    pub fn new(db: Arc<Database>, packs: Packs, counters: Arc<Counters>, budget: Budget) -> Self {
+        let (settings, next) = {
+            let meta = db.lock();
+            (meta.settings.clone(), meta.totals.next_block)
+        };
+        Self {
+            db,
+            packs,
+            counters,
+            compression: settings.compression,
+            stamp: u32::from_le_bytes(settings::random()),
+            cache: Cache::new(budget.block_cache(), |block| block.bytes.capacity()),
+            filler: Mutex::new(Filler::new(next, settings.block_size)),
+            unwritten: Mutex::default(),
+            first_unwritten: AtomicU64::new(next.0),
+            writer: Mutex::default(),
+            guards: Mutex::default(),
+            ahead: ahead::Queue::default(),
+        }
+    }
+
+    pub fn first_unwritten(&self) -> BlockId {
+        BlockId(self.first_unwritten.load(Ordering::Acquire))
+    }
+}

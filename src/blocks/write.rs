@@ -1,0 +1,140 @@
+//! Getting blocks into packs: new ones in the order of their ids, old ones when they are rewritten.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::{Blocks, Filled, Filler};
+use crate::error::Result;
+use crate::meta::{ChunkList, Meta, StoredBlock};
+use crate::store::frame::{self, Head};
+use crate::store::{Appended, Block, BlockId, OpenPack, PackId, PackName, PackRef};
+
+#[derive(Default)]
+pub(super) struct Writer {
+    open: Option<OpenPack>,
+    /// Compressed out of turn, and waiting for the blocks before them.
+    waiting: BTreeMap<BlockId, (Head, Vec<u8>, Arc<ChunkList>)>,
+    /// Sealed since the last commit.
+    sealed: Vec<(PackId, PackName)>,
+}
+
+impl Blocks {
+    /// Puts the packs as the last commit left them, whatever a crash has done since.
+    pub fn recover(&self) -> Result<()> {
+        for id in self.packs.list_open()? {
+            let known = self.db.lock().pack(id)?;
+            match known.map(|known| known.pack.name) {
+                Some(Some(name)) => self.packs.publish(&[(id, name)])?,
+                Some(None) => {}
+                None => self.packs.remove(&[PackRef { id, name: None }])?,
+            }
+        }
+        let open = self.db.lock().open_pack()?;
+        self.writer.lock().open = open.map(|open| self.packs.resume(open.pack.id, open.size)).transpose()?;
+        Ok(())
+    }
+
+    /// Lets `fill` add bytes, undisturbed. The caller must [`Self::write`] the blocks that it filled.
+    pub fn fill<T>(&self, fill: impl FnOnce(&mut Filler) -> T) -> (T, Vec<Filled>) {
+        let mut filler = self.filler.lock();
+        let (result, filled) = (fill(&mut filler), filler.take_filled());
+        self.unwritten.lock().extend(filled.iter().map(|it| (it.id, Arc::clone(&it.block))));
+        (result, filled)
+    }
+
+    /// Compresses a block. It is appended now, or by the thread that brings the one before it.
+    pub fn write(&self, filled: Filled) -> Result<()> {
+        let (head, frame) = frame::encode(filled.id, self.stamp, &filled.block, self.compression);
+        let writer = &mut *self.writer.lock();
+        writer.waiting.insert(filled.id, (head, frame, filled.list));
+        while let Some((head, frame, list)) = writer.waiting.remove(&self.first_unwritten()) {
+            self.append(writer, &head, &frame, |meta, place| {
+                meta.place_block(&head, place, None)?;
+                meta.set_chunk_list(head.id, &list)
+            })?;
+            self.first_unwritten.store(head.id.next().0, Ordering::Release);
+            self.unwritten.lock().remove(&head.id);
+        }
+        Ok(())
+    }
+
+    /// Appends a frame, and has `record` note where. A failure halts the store.
+    fn append<T>(
+        &self,
+        writer: &mut Writer,
+        head: &Head,
+        frame: &[u8],
+        record: impl FnOnce(&mut Meta, Appended) -> Result<T>,
+    ) -> Result<T> {
+        let append = || {
+            let pack = match &mut writer.open {
+                Some(pack) => pack,
+                none => none.insert(self.packs.create(self.db.change(Meta::add_pack)?)?),
+            };
+            let place = self.packs.append(pack, head.id, frame)?;
+            let result = self.db.change(|meta| {
+                meta.grow_pack(place.pack, head.size.into(), None)?;
+                record(meta, place)
+            })?;
+            if pack.is_full() {
+                self.seal_open(writer)?;
+            }
+            Ok(result)
+        };
+        append().inspect_err(|error| self.db.halt(error))
+    }
+
+    fn seal_open(&self, writer: &mut Writer) -> Result<()> {
+        let Some(pack) = writer.open.take() else { return Ok(()) };
+        let id = pack.id();
+        let (name, added) = self.packs.seal(pack)?;
+        writer.sealed.push((id, name));
+        self.db.change(|meta| meta.grow_pack(id, added, Some(name)))
+    }
+
+    /// Ends the open pack, however short it is.
+    pub fn seal(&self) -> Result<()> {
+        self.seal_open(&mut self.writer.lock()).inspect_err(|error| self.db.halt(error))
+    }
+
+    /// The packs that the commit under way will name. It publishes them once it is durable.
+    pub fn take_sealed(&self) -> Vec<(PackId, PackName)> {
+        std::mem::take(&mut self.writer.lock().sealed)
+    }
+
+    /// Gives a block a new frame, unless it has changed since `old` was read or `allow` objects.
+    pub(super) fn replace(
+        &self,
+        old: &StoredBlock,
+        (head, frame): (Head, Vec<u8>),
+        allow: impl FnOnce(&mut Meta) -> Result<bool>,
+    ) -> Result<bool> {
+        let replaced = self.append(&mut self.writer.lock(), &head, &frame, |meta, place| {
+            let unchanged = meta.block(head.id)?.is_some_and(|now| now.place() == old.place());
+            let go = unchanged && allow(meta)?;
+            if go { meta.place_block(&head, place, Some(old)).map(|()| true) } else { Ok(false) }
+        })?;
+        if head.gaps != old.head.gaps {
+            self.cache.remove(head.id);
+        }
+        Ok(replaced)
+    }
+
+    pub(super) fn encode_anew(&self, old: &StoredBlock, block: &Block) -> (Head, Vec<u8>) {
+        frame::encode(old.head.id, old.head.stamp, block, self.compression)
+    }
+
+    /// Rewrites a damaged block with all that is left of it, and with what `mend` puts back.
+    /// Its id stays, so every file that points into it is healed at once.
+    pub fn heal(&self, id: BlockId, mend: impl Fn(&mut Block)) -> Result<()> {
+        loop {
+            let (old, mut block) = self.load(id)?;
+            mend(&mut block);
+            if self.replace(&old, self.encode_anew(&old, &block), |_| Ok(true))? {
+                self.cache.remove(id);
+                return Ok(());
+            }
+        }
+    }
+}
