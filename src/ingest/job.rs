@@ -1,0 +1,204 @@
+//! One job's way through the pipeline: cut → fingerprint → look up → place → compress and write.
+//!
+//! One thread carries a job all the way, so its bytes stay in that core's cache. Jobs of a file take
+//! turns to cut, and again to look up and place; they fingerprint and compress side by side.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Ingest;
+use super::known::Stored;
+use super::matcher::Trail;
+use super::queue::Job;
+use super::section::{Role, Section};
+use super::stream::{Claim, Urge, Window};
+use crate::blocks::Filled;
+use crate::chunker::Cut;
+use crate::error::Result;
+use crate::meta::Edit;
+use crate::store::BlockId;
+
+/// Bytes of a file, and the chunks that they are cut into.
+struct Part {
+    at: u64,
+    bytes: Vec<u8>,
+    chunks: Vec<(usize, Role)>,
+}
+
+/// What a job found out about its stream.
+#[derive(Clone, Copy)]
+struct Progress {
+    /// The stream goes on from here.
+    cut: u64,
+    at_end: bool,
+    scattered: bool,
+}
+
+impl Ingest {
+    /// A failure halts the store. The job's bytes then stay in memory, where they can still be read.
+    pub(super) fn run(&self, job: Job) {
+        if let Err(error) = self.carry(job) {
+            self.db.halt(&error);
+        }
+        self.queue.lock().running -= 1;
+        self.progress.notify_all();
+    }
+
+    fn carry(&self, mut job: Job) -> Result<()> {
+        self.index.prepare();
+        let slices = std::mem::take(&mut job.slices);
+        let (parts, progress) = match &job.claim {
+            Claim::Window(window) => match self.compose(job.ino, window.range.clone(), slices) {
+                Ok(bytes) => self.cut_window(&job, window, bytes),
+                Err(error) => {
+                    log::warn!("{} cannot be cut in order: {error}", job.ino);
+                    self.end_cutting(&job, window.range.end, window.range.end);
+                    self.cut_patches(&job)
+                }
+            },
+            Claim::Patches(_) => self.cut_patches(&job),
+        };
+        let sections =
+            parts.iter().map(|it| Section::new(it.at, &it.bytes, it.chunks.iter().copied(), &self.keys));
+        let sections: Vec<Section<'_>> = sections.collect();
+
+        let mut trail = self.await_turn(&job)?;
+        let (edits, filled) = self.store(&parts, sections, progress.cut, &mut trail)?;
+        self.land(&job, &edits, progress, trail)?;
+        drop((job, parts));
+        self.write_blocks(filled)
+    }
+
+    fn cut_window(&self, job: &Job, window: &Window, mut bytes: Vec<u8>) -> (Vec<Part>, Progress) {
+        let Range { start, end } = window.range;
+        let mut chunks = whole(self.chunker.cuts(&bytes), Role::Whole);
+        let safe = self.sizes.last_safe_cut(end);
+        let ends =
+            chunks.iter().scan(start, |at, (len, _)| Some(*at + *len as u64).inspect(|end| *at = *end));
+        let (kept, cut) =
+            ends.take_while(|end| *end <= safe).fold((0, start), |(kept, _), end| (kept + 1, end));
+        if window.last {
+            push_tail(
+                &mut chunks,
+                bytes.len(),
+                if job.urge == Some(Urge::Fsync) { Role::Provisional } else { Role::Whole },
+            );
+        } else {
+            chunks.truncate(kept);
+            bytes.truncate((cut - start) as usize);
+        }
+        self.end_cutting(job, cut, start + bytes.len() as u64);
+        (
+            vec![Part { at: start, bytes, chunks }],
+            Progress { cut, at_end: window.at_end, scattered: window.adrift },
+        )
+    }
+
+    fn cut_patches(&self, job: &Job) -> (Vec<Part>, Progress) {
+        let part = |range: Range<u64>| {
+            let bytes = job.flight.slices(range.clone()).map(|(_, bytes)| bytes).collect::<Vec<_>>().concat();
+            let mut chunks = whole(self.chunker.cuts(&bytes), Role::Patch);
+            push_tail(&mut chunks, bytes.len(), Role::Patch);
+            Part { at: range.start, bytes, chunks }
+        };
+        (
+            job.flight.stretches(0, u64::MAX).map(part).collect(),
+            Progress { cut: 0, at_end: false, scattered: true },
+        )
+    }
+
+    /// Lets the file's next job start from `cut`, and gives back the bytes from `stored_end` on.
+    fn end_cutting(&self, job: &Job, cut: u64, stored_end: u64) {
+        // Copied, so that a short tail does not keep a long write alive.
+        let tail: Vec<_> =
+            job.flight.slices(stored_end..u64::MAX).map(|(at, it)| (at, self.meter.copy(&it))).collect();
+        let mut queue = self.queue.lock();
+        if let Some(file) = queue.files.get_mut(&job.ino) {
+            tail.into_iter().for_each(|(at, bytes)| file.fresh.underlay(at, bytes));
+            (file.stream.cut, file.cutting) = (cut, false);
+        }
+        self.enlist(&mut queue, job.ino);
+        self.progress.notify_all();
+    }
+
+    fn await_turn(&self, job: &Job) -> Result<Trail> {
+        let mut queue = self.queue.lock();
+        loop {
+            self.db.require_writable()?;
+            if let Some(file) = queue.files.get_mut(&job.ino)
+                && file.flights.front().is_some_and(|first| Arc::ptr_eq(first, &job.flight))
+            {
+                return Ok(std::mem::take(&mut file.trail));
+            }
+            self.progress.wait(&mut queue);
+        }
+    }
+
+    /// Looks the chunks up and places their new bytes. The trail stops at `cut`, where the stream does.
+    fn store(
+        &self,
+        parts: &[Part],
+        sections: Vec<Section<'_>>,
+        cut: u64,
+        trail: &mut Trail,
+    ) -> Result<(Vec<Edit>, Vec<Filled>)> {
+        let (mut known, narrowing) = (Stored::new(self), self.narrowing.then_some(&self.keys));
+        let mut planned = Vec::new();
+        for mut section in sections {
+            let rest = section.split_off(cut);
+            let plans = section.plan(&mut known, trail, narrowing);
+            let rest_plans = rest.plan(&mut known, &mut trail.clone(), narrowing);
+            planned.push([(section, plans), (rest, rest_plans)]);
+        }
+        known.heal()?;
+        Ok(self.blocks.fill(|filler| {
+            let edit = |(part, halves): (&Part, [(Section<'_>, _); 2])| {
+                let mut extents = Vec::new();
+                let stored: usize =
+                    halves.map(|(section, plans)| section.place(plans, filler, &mut extents)).iter().sum();
+                self.counters.ingested_bytes.add(part.bytes.len());
+                self.counters.duplicate_bytes.add(part.bytes.len() - stored);
+                Edit { range: part.at..part.at + part.bytes.len() as u64, extents }
+            };
+            parts.iter().zip(planned).map(edit).collect()
+        }))
+    }
+
+    /// The chunk map changes before the flight goes, so a reader always finds the bytes in one of them.
+    fn land(&self, job: &Job, mut edits: &[Edit], progress: Progress, trail: Trail) -> Result<()> {
+        while !edits.is_empty() {
+            edits = &edits[self.db.change(|meta| meta.splice(job.ino, edits))?..];
+        }
+        self.db.change(|meta| {
+            if progress.at_end && progress.cut > 0 {
+                meta.set_resume(job.ino, progress.cut)?;
+            }
+            if progress.scattered { meta.set_scattered(job.ino, true) } else { Ok(()) }
+        })?;
+        let mut queue = self.queue.lock();
+        if let Some(file) = queue.files.get_mut(&job.ino) {
+            file.flights.pop_front();
+            file.trail = trail;
+        }
+        self.enlist(&mut queue, job.ino);
+        self.progress.notify_all();
+        Ok(())
+    }
+
+    pub(super) fn write_blocks(&self, filled: Vec<Filled>) -> Result<()> {
+        // A block is indexed before it is written, so every written one has been.
+        let indexed = BlockId(self.blocks.first_unwritten().0.saturating_sub(1));
+        filled.iter().for_each(|block| self.index.add(block.id, &block.list, indexed));
+        filled.into_iter().try_for_each(|block| self.blocks.write(block))
+    }
+}
+
+fn whole(cuts: Vec<Cut>, role: Role) -> Vec<(usize, Role)> {
+    cuts.into_iter().map(|cut| (cut.len, role)).collect()
+}
+
+/// Adds a last chunk for what is left of `len` bytes.
+fn push_tail(chunks: &mut Vec<(usize, Role)>, len: usize, role: Role) {
+    let tail = len - chunks.iter().map(|(len, _)| len).sum::<usize>();
+    chunks.extend((tail > 0).then_some((tail, role)));
+}

@@ -1,0 +1,255 @@
+//! The write path: P-Dedupe's pipeline, and the written bytes that wait for it.
+//!
+//! Locks are taken in this order: the database, then `queue`. Neither is held over any real work.
+
+mod delta;
+mod fingerprint;
+mod index;
+mod job;
+mod known;
+mod matcher;
+mod narrow;
+mod overlay;
+mod queue;
+mod section;
+mod stream;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use rangemap::RangeSet;
+
+pub use fingerprint::Fingerprinter;
+pub use index::Index;
+pub use stream::Urge;
+
+use self::overlay::Meter;
+use self::queue::{DirtyFile, Job, Queue};
+use self::stream::{Sizes, Stream};
+use crate::blocks::{Blocks, Filler};
+use crate::budget::Budget;
+use crate::chunker::Chunker;
+use crate::counters::Counters;
+use crate::error::Result;
+use crate::meta::{ChunkList, Database, Ino, Meta, extent};
+use crate::store::{BlockId, Cache};
+
+pub struct Ingest {
+    db: Arc<Database>,
+    blocks: Arc<Blocks>,
+    counters: Arc<Counters>,
+    pub index: Index,
+    pub keys: Fingerprinter,
+    chunker: Chunker,
+    sizes: Sizes,
+    narrowing: bool,
+    lists: Cache<BlockId, ChunkList>,
+    meter: Meter,
+    /// Writers wait above this much unstored memory; above half of it, workers take unfinished files.
+    limit: usize,
+    queue: Mutex<Queue>,
+    /// Tells workers that there may be a job.
+    work: Condvar,
+    /// Tells everyone else that a job has got further.
+    progress: Condvar,
+}
+
+impl Ingest {
+    pub fn new(
+        db: Arc<Database>,
+        blocks: Arc<Blocks>,
+        index: Index,
+        counters: Arc<Counters>,
+        budget: Budget,
+    ) -> Self {
+        let (settings, secret) = {
+            let meta = db.lock();
+            (meta.settings.clone(), meta.secret)
+        };
+        let chunker = Chunker::new(&settings.chunker);
+        Self {
+            db,
+            blocks,
+            counters,
+            index,
+            keys: Fingerprinter::new(settings.hash, secret),
+            sizes: Sizes::new(&chunker),
+            chunker,
+            narrowing: settings.narrowing,
+            lists: Cache::new(budget.chunk_lists(), ChunkList::weight),
+            meter: Meter::default(),
+            limit: budget.dirty(),
+            queue: Mutex::new(Queue::new()),
+            work: Condvar::new(),
+            progress: Condvar::new(),
+        }
+    }
+
+    /// The memory that written bytes take until they are stored.
+    pub fn unstored_bytes(&self) -> usize {
+        self.meter.bytes()
+    }
+
+    /// Copies bytes for [`Self::write`]. Follow that with [`Self::throttle`], holding no lock.
+    pub fn buffer(&self, bytes: &[u8]) -> Bytes {
+        self.meter.copy(bytes)
+    }
+
+    /// Takes written bytes. It needs the database locked, so that they come with the file's new size.
+    pub fn write(&self, meta: &Meta, ino: Ino, offset: u64, bytes: Bytes, was_empty: bool) -> Result<()> {
+        let mut queue = self.queue.lock();
+        if !queue.files.contains_key(&ino) {
+            let mut file = DirtyFile::default();
+            if let Some(parked) = queue.parked.pop(&ino) {
+                (file.stream, file.trail) = parked;
+            } else if !was_empty {
+                file.stream = Stream::open(meta.cut_state(ino)?.0, meta.mapped_end(ino)?, &self.sizes);
+            }
+            queue.files.insert(ino, file);
+        }
+        queue.files.entry(ino).and_modify(|file| file.fresh.write(offset, bytes));
+        self.enlist(&mut queue, ino);
+        Ok(())
+    }
+
+    pub fn is_over_budget(&self) -> bool {
+        self.meter.bytes() > self.limit
+    }
+
+    /// Makes a writer that has outrun the pipeline wait.
+    pub fn throttle(&self) {
+        if self.is_over_budget() {
+            let mut queue = self.queue.lock();
+            // Other writers may hold the excess, about to hand it in; then there is nothing to wait for.
+            let must_wait = |queue: &mut Queue| {
+                self.is_over_budget()
+                    && self.db.failure().is_none()
+                    && (queue.running > 0 || !queue.files.is_empty())
+            };
+            self.work.notify_all();
+            self.progress.wait_while(&mut queue, must_wait);
+        }
+    }
+
+    fn urge(&self, queue: &Queue) -> Option<Urge> {
+        queue.flushing.or((self.meter.bytes() > self.limit / 2).then_some(Urge::Pressure))
+    }
+
+    fn enlist(&self, queue: &mut Queue, ino: Ino) {
+        if queue.enlist(ino, &self.sizes) || (self.urge(queue).is_some() && queue.has_waiting()) {
+            self.work.notify_one();
+        }
+    }
+
+    /// The body of a worker thread.
+    pub fn run_worker(&self) {
+        let mut queue = self.queue.lock();
+        while !queue.stopped && self.db.failure().is_none() {
+            let urge = self.urge(&queue);
+            match queue.next_job(&self.sizes, urge) {
+                Some(job) => MutexGuard::unlocked(&mut queue, || self.run(job)),
+                None => self.work.wait(&mut queue),
+            }
+        }
+        self.progress.notify_all();
+    }
+
+    pub fn stop_workers(&self) {
+        self.queue.lock().stopped = true;
+        self.work.notify_all();
+    }
+
+    /// Runs the jobs that `next` gives, or waits for others to, until `done`.
+    fn help(&self, next: impl Fn(&mut Queue) -> Option<Job>, done: impl Fn(&Queue) -> bool) -> Result<()> {
+        let mut queue = self.queue.lock();
+        loop {
+            self.db.require_writable()?;
+            if done(&queue) {
+                return Ok(());
+            }
+            match next(&mut queue) {
+                Some(job) => {
+                    if queue.has_waiting() {
+                        self.work.notify_all();
+                    }
+                    MutexGuard::unlocked(&mut queue, || self.run(job));
+                }
+                None => self.progress.wait(&mut queue),
+            }
+        }
+    }
+
+    /// Gets every written byte into a chunk map and a pack. No write may come meanwhile.
+    pub fn flush(&self, urge: Urge) -> Result<()> {
+        self.queue.lock().flushing = Some(urge);
+        let drained = self.help(
+            |queue| queue.next_job(&self.sizes, Some(urge)),
+            |it| it.files.is_empty() && it.running == 0,
+        );
+        self.queue.lock().end_flush();
+        drained?;
+        self.write_blocks(self.blocks.fill(Filler::finish).1)
+    }
+
+    /// Gets a file's written bytes into its chunk map. No write to it may come meanwhile.
+    pub fn flush_file(&self, ino: Ino) -> Result<()> {
+        self.help(
+            |queue| queue.job_for(ino, &self.sizes, Some(Urge::Flush)),
+            |queue| !queue.files.contains_key(&ino),
+        )
+    }
+
+    /// Flushes a file whose chunk map is about to be changed behind its stream's back.
+    pub fn release(&self, ino: Ino) -> Result<()> {
+        self.flush_file(ino)?;
+        self.queue.lock().parked.pop(&ino);
+        Ok(())
+    }
+
+    /// Releases a file that is being deleted, without storing what can still be dropped.
+    pub fn discard(&self, ino: Ino) -> Result<()> {
+        let mut queue = self.queue.lock();
+        queue.files.entry(ino).and_modify(|file| drop(std::mem::take(&mut file.fresh)));
+        self.enlist(&mut queue, ino);
+        self.progress.notify_all();
+        drop(queue);
+        self.release(ino)
+    }
+
+    /// Has the file's stream start over, for a caller who will write all its data again, in order.
+    pub fn rewind(&self, ino: Ino) -> Result<()> {
+        self.flush_file(ino)?;
+        self.queue.lock().parked.put(ino, Default::default());
+        Ok(())
+    }
+
+    pub fn is_dirty(&self, ino: Ino) -> bool {
+        self.queue.lock().files.contains_key(&ino)
+    }
+
+    /// The true contents of a range of a file, stored or not. Holes are zeros.
+    pub fn read(&self, ino: Ino, range: Range<u64>) -> Result<Vec<u8>> {
+        // These first, the chunk map second: bytes move from here to there.
+        let slices = self.queue.lock().files.get(&ino).map_or(Vec::new(), |file| file.slices(range.clone()));
+        self.compose(ino, range, slices)
+    }
+
+    /// Lays unstored `slices`, oldest first, over what is stored. It reads nothing that they cover.
+    fn compose(&self, ino: Ino, range: Range<u64>, slices: Vec<(u64, Bytes)>) -> Result<Vec<u8>> {
+        let mut out = vec![0; (range.end - range.start) as usize];
+        let covered: RangeSet<u64> = slices.iter().map(|(at, bytes)| *at..at + bytes.len() as u64).collect();
+        let gaps: Vec<Range<u64>> = covered.gaps(&range).collect();
+        if let (Some(first), Some(last)) = (gaps.first(), gaps.last()) {
+            let pinned = self.blocks.pin(ino, first.start..last.end)?;
+            for extent in gaps.iter().flat_map(|gap| extent::clip(&pinned, gap.clone())) {
+                self.blocks.read(&extent, &mut out[extent.within(range.start)])?;
+            }
+        }
+        for (at, bytes) in slices {
+            out[(at - range.start) as usize..][..bytes.len()].copy_from_slice(&bytes);
+        }
+        Ok(out)
+    }
+}
