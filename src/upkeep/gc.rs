@@ -1,0 +1,113 @@
+//! When to give space back, and how hard to try.
+
+use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
+
+use super::compact::{Goal, compact_blocks, compact_packs};
+use super::recut::recut_scattered;
+use crate::error::Result;
+use crate::meta::Meta;
+use crate::progress::Progress;
+use crate::store::{disk_usage, pack};
+use crate::volume::Volume;
+
+/// The free pages of the database given back in one hold of its lock.
+const SHRINK_STEP: u32 = 256;
+
+/// What else is going on, which decides how much garbage is let lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// Writes are coming in, and may yet kill what compaction would move.
+    Busy,
+    Idle,
+    /// Someone is waiting for the unmount.
+    Closing,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Collected {
+    pub stored_bytes_before: u64,
+    pub stored_bytes: u64,
+    pub freed_bytes: u64,
+    pub recut_files: u64,
+}
+
+/// Only one collection runs at a time.
+#[derive(Default)]
+pub struct Collector(Mutex<()>);
+
+impl Collector {
+    /// Keeps collection from running, so that blocks stay in the packs where they are.
+    pub fn pause(&self) -> MutexGuard<'_, ()> {
+        self.0.lock()
+    }
+
+    /// Does what is worth doing at this pace, unless a collection is running already.
+    pub fn tend(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<()> {
+        let Some(_running) = self.0.try_lock() else { return Ok(()) };
+        // Work starts once garbage is 1/`share` of the store, so its cost is in step with its yield.
+        let (share, least, goal) = match pace {
+            Pace::Busy => (4, 2 * pack::TARGET_SIZE, Goal { percent: 33, limit: u64::MAX }),
+            Pace::Idle => (20, 64 << 10, Goal { percent: 10, limit: u64::MAX }),
+            Pace::Closing => (500, 64 << 10, Goal { percent: 25, limit: pack::TARGET_SIZE }),
+        };
+        let totals = volume.db.lock().totals;
+        let is_much = |garbage: u64, of: u64| garbage > (of / share).max(least);
+        if pace != Pace::Closing && is_much(totals.released, totals.unique_bytes.0) {
+            compact_blocks(volume, goal, progress)?;
+        } else if is_much(totals.pack_bytes.0.saturating_sub(totals.live_bytes.0), totals.live_bytes.0) {
+            compact_packs(volume, goal, progress)?;
+        }
+        if pace != Pace::Busy {
+            if pace == Pace::Closing {
+                volume.ingest.index.save();
+            }
+            // A chunk has three hints at most, of about ten bytes each.
+            let chunks = volume.db.lock().totals.chunks.0;
+            if volume.ingest.index.disk_usage() > chunks.saturating_mul(40).saturating_add(128 << 10) {
+                progress.begin("rebuilding the index", 0);
+                volume.ingest.index.rebuild();
+            }
+            shrink_database(volume)?;
+        }
+        Ok(())
+    }
+
+    /// Gives back all the space that it can, now. `reap` frees what deleted files still hold.
+    pub fn collect(
+        &self,
+        volume: &Volume,
+        reap: impl FnOnce() -> Result<()>,
+        progress: &Progress,
+    ) -> Result<Collected> {
+        volume.db.require_writable()?;
+        progress.begin("waiting for background work", 0);
+        let _running = self.0.lock();
+        progress.begin("checking the database", 0);
+        volume.db.view()?.verify_pages()?;
+        let before = disk_usage(volume.layout.root());
+
+        reap()?;
+        volume.settle()?;
+        let recut_files = recut_scattered(volume, progress)?;
+        volume.settle()?;
+        compact_blocks(volume, Goal { percent: 1, limit: u64::MAX }, progress)?;
+        progress.begin("rebuilding the index", 0);
+        volume.ingest.index.rebuild();
+        shrink_database(volume)?;
+        volume.try_back_up();
+        volume.trim_log()?;
+
+        let after = disk_usage(volume.layout.root());
+        Ok(Collected {
+            stored_bytes_before: before,
+            stored_bytes: after,
+            freed_bytes: before.saturating_sub(after),
+            recut_files,
+        })
+    }
+}
+
+fn shrink_database(volume: &Volume) -> Result<()> {
+    volume.change_in_steps(|meta: &mut Meta| meta.shrink(SHRINK_STEP))
+}

@@ -1,0 +1,120 @@
+//! A copy of the database inside the store, for `check --repair` to fall back on.
+//!
+//! It is kept as compressed parts named by their hash, so a new copy writes only what has changed.
+//! A manifest lists the parts, and is replaced in one step once they are all on disk.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::Volume;
+use crate::error::{Error, IoContext, Result, require};
+use crate::meta::Time;
+use crate::store::{Layout, disk_usage};
+use crate::wire::{self, Reader};
+
+const PART: usize = 1 << 20;
+/// Enough for a database of 4 TiB.
+const MAX_MANIFEST: u64 = 64 << 20;
+
+type PartName = [u8; 16];
+
+pub struct Manifest {
+    pub created: Time,
+    parts: Vec<PartName>,
+}
+
+fn manifest_path(layout: &Layout) -> PathBuf {
+    layout.backup().join("manifest")
+}
+
+fn part_path(layout: &Layout, name: &PartName) -> PathBuf {
+    layout.backup().join(hex::encode(name))
+}
+
+fn part_name(part: &[u8]) -> PartName {
+    xxhash_rust::xxh3::xxh3_128(part).to_le_bytes()
+}
+
+fn read_at_most(path: &PathBuf, limit: u64) -> Option<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path).ok()?.take(limit).read_to_end(&mut bytes).ok().map(|_| bytes)
+}
+
+impl Manifest {
+    /// `None` if there is no intact one.
+    pub fn load(layout: &Layout) -> Option<Self> {
+        let bytes = read_at_most(&manifest_path(layout), MAX_MANIFEST)?;
+        let mut reader = Reader::sealed(&bytes)?;
+        let created = Time { seconds: reader.u64()? as i64, nanoseconds: 0 };
+        Some(Self { created, parts: reader.0.as_chunks().0.to_vec() })
+    }
+
+    /// The database, part by part, each checked against its name.
+    pub fn read<'a>(&'a self, layout: &'a Layout) -> impl Iterator<Item = Result<Vec<u8>>> + 'a {
+        self.parts.iter().map(|name| {
+            read_at_most(&part_path(layout, name), 2 * PART as u64)
+                .and_then(|bytes| zstd::bulk::decompress(&bytes, PART).ok())
+                .filter(|part| part_name(part) == *name)
+                .ok_or_else(|| Error::Damaged("the copy of the database is damaged".into()))
+        })
+    }
+}
+
+impl Volume {
+    /// How long until a new copy is worth its cost, which grows with the database.
+    pub fn backup_due_in(&self) -> Result<Duration> {
+        let size = self.db.lock().size()?;
+        let Some(manifest) = Manifest::load(&self.layout) else { return Ok(Duration::ZERO) };
+        let has_shrunk = (manifest.parts.len() * PART) as u64 > 2 * size + PART as u64;
+        let interval = if has_shrunk { 0 } else { (30 + (size >> 20)).min(3600) };
+        Ok(Duration::from_secs(
+            interval.saturating_sub(Time::now().seconds.abs_diff(manifest.created.seconds)),
+        ))
+    }
+
+    /// Replaces the copy. If that fails the old one stands, and the store is none the worse.
+    pub fn try_back_up(&self) -> bool {
+        self.back_up().inspect_err(|error| log::warn!("cannot copy the database: {error}")).unwrap_or(false)
+    }
+
+    /// False if it has to wait for a scan to end.
+    fn back_up(&self) -> Result<bool> {
+        // A damaged database must not push out the good copy.
+        self.db.view()?.verify_pages()?;
+        let size = self.db.lock().size()?;
+        require(self.room()? >= size, libc::ENOSPC)?;
+        let Some(image) = self.image(|| Ok(()))? else { return Ok(false) };
+
+        let (layout, disk) = (&self.layout, &self.disk);
+        disk.ensure_dir(&layout.backup())?;
+        let old = Manifest::load(layout).map_or(Vec::new(), |manifest| manifest.parts);
+        let mut kept: HashSet<PartName> =
+            old.into_iter().filter(|name| disk_usage(&part_path(layout, name)) > 0).collect();
+        let (mut names, mut written) = (Vec::new(), Vec::new());
+        for part in image.parts(PART) {
+            let part = part?;
+            let name = part_name(&part);
+            if kept.insert(name) {
+                let path = part_path(layout, &name);
+                let compressed = zstd::bulk::compress(&part, 1).at("compress", &path)?;
+                disk.write_at(&disk.create(&path)?, &path, &compressed, 0)?;
+                written.push(path);
+            }
+            names.push(name);
+        }
+        drop(image);
+        written.iter().try_for_each(|path| disk.sync(&File::open(path).at("open", path)?, path))?;
+        disk.sync_dir(&layout.backup())?;
+        let manifest = wire::seal([&Time::now().seconds.to_le_bytes(), names.as_flattened()].concat());
+        disk.replace(&manifest_path(layout), &manifest)?;
+
+        let used: HashSet<PathBuf> =
+            names.iter().map(|name| part_path(layout, name)).chain([manifest_path(layout)]).collect();
+        let present =
+            fs::read_dir(layout.backup()).at("list", &layout.backup())?.flatten().map(|entry| entry.path());
+        present.filter(|path| !used.contains(path)).try_for_each(|path| disk.remove(&path)).map(|()| true)
+    }
+}

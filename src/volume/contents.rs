@@ -1,0 +1,134 @@
+//! Reading a file's bytes, and the changes to its chunk map that move no data.
+
+use std::ops::Range;
+
+use parking_lot::MutexGuard;
+
+use super::Volume;
+use crate::error::Result;
+use crate::meta::{Edit, Ino, extent};
+
+const MAX_AHEAD: u64 = 8 << 20;
+/// The kernel's own read-ahead arrives out of order by about this much.
+const SLACK: u64 = 1 << 20;
+
+/// A file that is being read in order.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reader {
+    next: u64,
+    streak: u64,
+    fetched: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Whence {
+    Data,
+    Hole,
+}
+
+impl Volume {
+    /// Keeps writes to these files out while their chunk maps are worked on. Take it before the gate.
+    pub fn lock_files<const N: usize>(&self, files: [Ino; N]) -> [Option<MutexGuard<'_, ()>>; N] {
+        let mut stripes = files.map(|ino| ino.0 as usize % self.file_locks.len());
+        stripes.sort_unstable();
+        std::array::from_fn(|at| {
+            (!stripes[..at].contains(&stripes[at])).then(|| self.file_locks[stripes[at]].lock())
+        })
+    }
+
+    /// `range` of a file that is `size` bytes long.
+    pub fn read(&self, ino: Ino, range: Range<u64>, size: u64) -> Result<Vec<u8>> {
+        if let Some(ahead) = (range.end < size).then(|| self.range_ahead(ino, &range)).flatten() {
+            let extents = self.db.lock().extents(ino, ahead).unwrap_or_default();
+            self.blocks.read_ahead(extents.iter().map(|extent| extent.block));
+        }
+        let bytes = self.ingest.read(ino, range)?;
+        self.counters.read_bytes.add(bytes.len());
+        Ok(bytes)
+    }
+
+    /// What to fetch next for a reader in order: the further it has come, the further ahead.
+    fn range_ahead(&self, ino: Ino, read: &Range<u64>) -> Option<Range<u64>> {
+        let mut readers = self.readers.lock();
+        let reader = readers.get_or_insert_mut(ino, Reader::default);
+        let len = read.end - read.start;
+        if read.start.abs_diff(reader.next) > SLACK.min(8 * len) {
+            *reader = Reader { next: read.end, ..Reader::default() };
+            return None;
+        }
+        (reader.next, reader.streak) = (reader.next.max(read.end), reader.streak + len);
+        let ahead = (2 * reader.streak).min(MAX_AHEAD).min(self.budget.block_cache() as u64 / 8);
+        let range = reader.fetched.max(reader.next)..reader.next + ahead;
+        (range.end >= range.start + ahead / 4).then(|| reader.fetched = range.end).map(|()| range)
+    }
+
+    /// Visits a range of a chunk map in slices, so that nobody waits long for the database.
+    fn each_slice(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+        mut visit: impl FnMut(Edit) -> Result<bool>,
+    ) -> Result<()> {
+        let mut from = range.start;
+        while from < range.end {
+            let meta = self.db.lock();
+            let range = from..meta.slice_end(ino, from)?.min(range.end);
+            let slice = Edit { extents: meta.extents(ino, range.clone())?, range };
+            drop(meta);
+            from = slice.range.end;
+            if !visit(slice)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The bytes of `range` that extents cover.
+    pub fn mapped_bytes(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        let mut bytes = 0;
+        self.each_slice(ino, range, |slice| {
+            bytes += extent::total(slice.extents);
+            Ok(true)
+        })?;
+        Ok(bytes)
+    }
+
+    /// Makes a hole, and says how many bytes were there. Hold the file's lock and the gate, and release its stream.
+    pub fn punch(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        let mut bytes = 0;
+        let punched = self.each_slice(ino, range, |slice| {
+            bytes += extent::total(slice.extents);
+            self.db
+                .change(|meta| meta.splice(ino, &[Edit { range: slice.range, extents: Vec::new() }]))
+                .map(|_| true)
+        });
+        self.or_halt(punched).map(|()| bytes)
+    }
+
+    /// Points `target` at the bytes of `range` of `source`, from `at` on. Hold what [`Self::punch`] needs.
+    pub fn share(&self, source: Ino, range: Range<u64>, target: Ino, at: u64) -> Result<()> {
+        self.punch(target, at..at + (range.end - range.start))?;
+        let shared = self.each_slice(source, range.clone(), |slice| {
+            let moved = |offset: u64| offset - range.start + at;
+            let extents = slice.extents.iter().map(|extent| extent.moved(range.start, at)).collect();
+            let edit = Edit { range: moved(slice.range.start)..moved(slice.range.end), extents };
+            self.db.change(|meta| meta.splice(target, &[edit])).map(|_| true)
+        });
+        self.or_halt(shared)
+    }
+
+    /// The first offset of `range` that is data, or a hole, in the chunk map; else the range's end.
+    pub fn seek(&self, ino: Ino, range: Range<u64>, whence: Whence) -> Result<u64> {
+        let mut at = range.start;
+        self.each_slice(ino, range, |slice| {
+            at = match whence {
+                Whence::Data => slice.extents.first().map_or(slice.range.end, |first| first.at),
+                Whence::Hole => {
+                    slice.extents.iter().fold(at, |at, next| if next.at == at { next.end() } else { at })
+                }
+            };
+            Ok(at == slice.range.end)
+        })?;
+        Ok(at)
+    }
+}

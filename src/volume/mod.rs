@@ -1,0 +1,135 @@
+//! An open store: the layers below put together, with commits, space and file contents.
+//!
+//! Locks are taken in this order: a file's lock, `committing`, `gate`, then those of the layers below.
+
+pub mod backup;
+mod commit;
+mod contents;
+mod space;
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+pub use contents::Whence;
+
+use self::space::Space;
+use crate::bell::Bell;
+use crate::blocks::Blocks;
+use crate::budget::Budget;
+use crate::counters::Counters;
+use crate::error::Result;
+use crate::ingest::{Index, Ingest};
+use crate::meta::{Access, Database, Ino, Inode, Meta};
+use crate::settings::{Secret, Settings};
+use crate::store::{Disk, Layout, Packs, Reserve, StoreLock};
+
+const FOLLOWED_READERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+#[derive(Clone)]
+pub struct Options {
+    pub access: Access,
+    pub budget: Budget,
+    /// The most that the store may take on disk.
+    pub size: Option<u64>,
+    pub disk: Disk,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { access: Access::ReadWrite, budget: Budget::default(), size: None, disk: Disk::default() }
+    }
+}
+
+/// It starts no thread, and works without any. Dropping it without a commit is a crash.
+pub struct Volume {
+    pub layout: Layout,
+    pub disk: Disk,
+    pub budget: Budget,
+    pub db: Arc<Database>,
+    pub blocks: Arc<Blocks>,
+    pub ingest: Ingest,
+    pub counters: Arc<Counters>,
+    /// Rings when there may be something to tidy up.
+    pub upkeep_bell: Bell,
+    space: Space,
+    /// Shared by every change, and taken whole by a commit: that makes the commit a consistent cut.
+    gate: RwLock<()>,
+    committing: Mutex<()>,
+    commits_begun: AtomicU64,
+    file_locks: [Mutex<()>; 251],
+    readers: Mutex<LruCache<Ino, contents::Reader>>,
+    /// Last, so that it is released after every file of the store is closed.
+    _lock: StoreLock,
+}
+
+impl Volume {
+    /// Makes a new, empty store, whose root belongs to the user who runs this.
+    pub fn create(layout: &Layout, disk: &Disk, settings: &Settings) -> Result<()> {
+        let _lock = layout.create(disk)?;
+        Database::create(&layout.database(), disk, settings, Secret::random())?;
+        let db = Database::open(&layout.database(), disk.clone(), Access::ReadWrite, 1 << 20)?;
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let mut root = Inode::new(libc::S_IFDIR | 0o755, uid, gid);
+        (root.ino, root.parent, root.links) = (Ino::ROOT, Ino::ROOT, 2);
+        db.change(|meta| meta.save(&mut root))?;
+        db.commit()?;
+        db.sync()?;
+        layout.mark(disk)
+    }
+
+    /// Opens a store. After a crash that is all the recovery there is.
+    pub fn open(layout: Layout, options: &Options) -> Result<Self> {
+        layout.verify()?;
+        let lock = layout.lock()?;
+        let Options { access, budget, size, ref disk } = *options;
+        let db = Arc::new(Database::open(&layout.database(), disk.clone(), access, budget.database())?);
+        let reserve = Arc::new(Reserve::new(layout.root()));
+        let counters = Arc::<Counters>::default();
+        let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve));
+        let blocks = Arc::new(Blocks::new(Arc::clone(&db), packs, Arc::clone(&counters), budget));
+        let index = Index::new(Arc::clone(&db), layout.index(), disk.clone(), budget);
+        let volume = Self {
+            ingest: Ingest::new(Arc::clone(&db), Arc::clone(&blocks), index, Arc::clone(&counters), budget),
+            space: Space::new(reserve, size),
+            layout,
+            disk: disk.clone(),
+            budget,
+            db,
+            blocks,
+            counters,
+            upkeep_bell: Bell::default(),
+            gate: RwLock::new(()),
+            committing: Mutex::new(()),
+            commits_begun: AtomicU64::new(0),
+            file_locks: std::array::from_fn(|_| Mutex::new(())),
+            readers: Mutex::new(LruCache::new(FOLLOWED_READERS)),
+            _lock: lock,
+        };
+        if access == Access::ReadWrite {
+            volume.blocks.recover()?;
+            volume.remove_freed_packs()?;
+        }
+        Ok(volume)
+    }
+
+    /// Keeps commits out while a change of several steps is made. Never take it twice.
+    pub fn hold_off_commits(&self) -> RwLockReadGuard<'_, ()> {
+        self.gate.read()
+    }
+
+    /// Makes a change of one step.
+    pub fn change<T>(&self, change: impl FnOnce(&mut Meta) -> Result<T>) -> Result<T> {
+        let _gate = self.hold_off_commits();
+        self.db.change(change)
+    }
+
+    /// Repeats a bounded change until it says that there is no more, letting others in between.
+    pub fn change_in_steps(&self, mut step: impl FnMut(&mut Meta) -> Result<bool>) -> Result<()> {
+        while self.change(&mut step)? {}
+        Ok(())
+    }
+}
