@@ -1,0 +1,198 @@
+//! The threads of an open filesystem, and its orderly end.
+
+use std::num::NonZeroUsize;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::Fs;
+use crate::error::{Error, IoContext, Result};
+use crate::meta::Access;
+use crate::progress::Progress;
+use crate::store::Layout;
+use crate::upkeep::Pace;
+use crate::volume::{Options, Volume};
+
+/// This long without a commit counts as idle. It outlasts the wait for a commit that is due.
+const IDLE: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_secs(60);
+/// A database up to this size is copied at every unmount that follows a change.
+const SMALL_DATABASE: u64 = 64 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Threads {
+    /// For the write pipeline, and as many again for reading ahead.
+    pub workers: NonZeroUsize,
+    /// Whether commits and collection happen by themselves.
+    pub timers: bool,
+}
+
+impl Default for Threads {
+    fn default() -> Self {
+        Self { workers: thread::available_parallelism().unwrap_or(NonZeroUsize::MIN), timers: true }
+    }
+}
+
+/// A filesystem with its threads. To drop it without [`Self::close`] is to crash.
+pub struct Running {
+    fs: Arc<Fs>,
+    workers: Vec<JoinHandle<()>>,
+    timers: Vec<JoinHandle<()>>,
+}
+
+impl Deref for Running {
+    type Target = Arc<Fs>;
+
+    fn deref(&self) -> &Arc<Fs> {
+        &self.fs
+    }
+}
+
+impl Fs {
+    pub fn open(layout: Layout, options: &Options, threads: Threads) -> Result<Running> {
+        let fs = Arc::new(Self {
+            volume: Volume::open(layout, options)?,
+            collector: Default::default(),
+            lookups: Default::default(),
+            reaping: Default::default(),
+            background: Progress::default(),
+        });
+        let mut running = Running { fs: Arc::clone(&fs), workers: Vec::new(), timers: Vec::new() };
+        let spawn = |name: &str, body: fn(&Fs)| {
+            let (builder, shared) = (thread::Builder::new().name(name.to_owned()), Arc::clone(&fs));
+            builder.spawn(move || body(&shared)).at("start a thread for", fs.volume.layout.root())
+        };
+        let writable = options.access == Access::ReadWrite;
+        for _ in 0..threads.workers.get().min(options.budget.threads()) {
+            running.workers.push(spawn("read-ahead", |fs| fs.volume.blocks.run_read_ahead())?);
+            if writable {
+                running.workers.push(spawn("ingest", |fs| fs.volume.ingest.run_worker())?);
+            }
+        }
+        if writable {
+            running.workers.push(spawn("index", |fs| fs.volume.ingest.index.run_merges())?);
+        }
+        if writable && threads.timers {
+            running.timers.push(spawn("commit", |fs| fs.volume.run_commits())?);
+            running.timers.push(spawn("upkeep", Self::run_upkeep)?);
+            fs.reap_soon();
+        }
+        Ok(running)
+    }
+
+    fn run_upkeep(&self) {
+        let mut rounds = Rounds { commits: 0, changed: Instant::now(), is_tidy: false, backed_up: 0 };
+        while self.volume.upkeep_bell.wait() {
+            match self.upkeep_round(&mut rounds) {
+                Ok(()) => {}
+                Err(Error::Halted(_) | Error::Posix(libc::ECANCELED)) => return,
+                // Collection must not go on acting on a database that contradicts itself.
+                Err(error) if error.is_damage() => return self.volume.db.halt(&error),
+                Err(error) => {
+                    log::warn!("background collection failed, and will be tried again: {error}");
+                    self.volume.upkeep_bell.ring_in(RETRY);
+                }
+            }
+            self.background.begin("", 0);
+        }
+    }
+
+    fn upkeep_round(&self, rounds: &mut Rounds) -> Result<()> {
+        let (volume, progress) = (&self.volume, &self.background);
+        let commits = || volume.counters.commits.get();
+        progress.begin("freeing deleted files", 0);
+        self.reap(progress)?;
+        if commits() != rounds.commits {
+            (rounds.changed, rounds.is_tidy) = (Instant::now(), false);
+        }
+        let is_idle = rounds.changed.elapsed() >= IDLE;
+        if !rounds.is_tidy {
+            self.collector.tend(volume, if is_idle { Pace::Idle } else { Pace::Busy }, progress)?;
+        }
+        if commits() != rounds.backed_up {
+            let due_in = volume.backup_due_in()?;
+            if due_in.is_zero() {
+                progress.begin("copying the database", 0);
+                volume.try_back_up();
+                rounds.backed_up = commits();
+            } else {
+                volume.upkeep_bell.ring_in(due_in.max(IDLE));
+            }
+        }
+        if !is_idle {
+            volume.upkeep_bell.ring_in(IDLE.saturating_sub(rounds.changed.elapsed()));
+        } else if !std::mem::replace(&mut rounds.is_tidy, true) {
+            volume.trim_log()?;
+        }
+        rounds.commits = commits();
+        Ok(())
+    }
+}
+
+/// What the upkeep thread remembers from round to round.
+struct Rounds {
+    /// The count of commits after the last round, and when it was last seen to grow by others' doing.
+    commits: u64,
+    changed: Instant,
+    is_tidy: bool,
+    backed_up: u64,
+}
+
+impl Running {
+    /// Returns once everything is on disk, or says why it is not.
+    pub fn close(mut self) -> Result<()> {
+        let volume = &self.fs.volume;
+        if volume.db.access() == Access::ReadOnly {
+            return Ok(());
+        }
+        // First of all, so that nothing that follows can cost a write.
+        volume.settle()?;
+        self.stop_timers();
+        if let Err(error) = self.tidy_up() {
+            log::warn!("everything is stored, but tidying up failed: {error}");
+        }
+        Ok(())
+    }
+
+    fn tidy_up(&self) -> Result<()> {
+        let (volume, progress) = (&self.fs.volume, Progress::default());
+        self.lookups.lock().clear();
+        if self.reap(&progress)? {
+            volume.settle()?;
+        }
+        self.collector.tend(volume, Pace::Closing, &progress)?;
+        volume.commit_around(|| volume.blocks.seal(), Ok)?;
+        volume.settle()?;
+        let changed = volume.counters.commits.get() > 0;
+        let size = volume.db.lock().size()?;
+        if changed && (size <= SMALL_DATABASE || volume.backup_due_in()?.is_zero()) {
+            volume.try_back_up();
+        }
+        Ok(())
+    }
+
+    fn stop_timers(&mut self) {
+        self.fs.background.cancel();
+        self.fs.volume.upkeep_bell.stop();
+        self.fs.volume.db.commit_bell.stop();
+        join(&mut self.timers);
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.stop_timers();
+        self.fs.volume.ingest.stop_workers();
+        self.fs.volume.ingest.index.merge_bell.stop();
+        self.fs.volume.blocks.stop_read_ahead();
+        join(&mut self.workers);
+    }
+}
+
+fn join(threads: &mut Vec<JoinHandle<()>>) {
+    for thread in threads.drain(..) {
+        // Only a test build outlives a panic, and its test must fail.
+        assert!(thread.join().is_ok() || thread::panicking(), "a background thread panicked");
+    }
+}

@@ -1,0 +1,173 @@
+//! Writable copies of files and trees. They share all their data with the original.
+
+use rustc_hash::FxHashMap;
+
+use super::acl::{self, Acl};
+use super::directories::{attach, directory, require_free};
+use super::{Fs, METADATA_ROOM};
+use crate::error::{Error, Result, require};
+use crate::escape;
+use crate::meta::{Entry, Ino, Inode, Kind, Meta, Time};
+
+const READ: u8 = 4;
+const WRITE: u8 = 2;
+const SEARCH: u8 = 1;
+
+/// Who asks for a clone. No system call stands between them and us, so the checks are ours to make.
+#[derive(Clone, Debug, Default)]
+pub struct Requester {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+}
+
+impl Requester {
+    pub fn is_member(&self, gid: u32) -> bool {
+        self.uid == 0 || self.gid == gid || self.groups.contains(&gid)
+    }
+
+    fn may(&self, meta: &Meta, inode: &Inode, wanted: u8) -> Result<bool> {
+        let mode_allows = |shift: u32| (inode.mode >> shift) as u8 & wanted == wanted;
+        if self.uid == 0 || self.uid == inode.uid {
+            return Ok(self.uid == 0 || mode_allows(6));
+        }
+        Ok(match Acl::load(meta, inode.ino, acl::ACCESS)? {
+            Some(acl) => acl.grants(inode, self.uid, |gid| self.is_member(gid), wanted),
+            None => mode_allows(if self.is_member(inode.gid) { 3 } else { 0 }),
+        })
+    }
+
+    /// Whether `cp -a` would let them copy it.
+    fn may_copy(&self, meta: &Meta, inode: &Inode) -> Result<bool> {
+        match inode.kind() {
+            Kind::File => self.may(meta, inode, READ),
+            Kind::Directory => self.may(meta, inode, READ | SEARCH),
+            Kind::CharDevice | Kind::BlockDevice => Ok(self.uid == 0),
+            Kind::Symlink | Kind::Fifo | Kind::Socket => Ok(true),
+        }
+    }
+
+    /// As with `cp -a`, only root can make files that belong to others or carry their privileges.
+    fn take_over(&self, meta: &mut Meta, copy: &mut Inode) -> Result<()> {
+        if self.uid == 0 {
+            return Ok(());
+        }
+        if copy.uid != self.uid || !self.is_member(copy.gid) {
+            copy.gid = if self.is_member(copy.gid) { copy.gid } else { self.gid };
+            (copy.uid, copy.mode) = (self.uid, copy.mode & !(libc::S_ISUID | libc::S_ISGID));
+        }
+        for name in meta.xattr_names(copy.ino)? {
+            if name.starts_with(b"trusted.") || name == b"security.capability" {
+                meta.remove_xattr(copy.ino, &name)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// The inode at a path from the root, which has no symlink, `.` or `..` in it.
+    pub fn resolve(&self, path: &[u8], requester: &Requester) -> Result<Inode> {
+        let meta = self.volume.db.lock();
+        let mut inode = meta.inode(Ino::ROOT)?;
+        for name in path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()) {
+            require(inode.is_directory(), libc::ENOTDIR)?;
+            require(requester.may(&meta, &inode, SEARCH)?, libc::EACCES)?;
+            inode = Self::find(&meta, inode.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;
+        }
+        Ok(inode)
+    }
+
+    /// Visits all entries below a directory, each directory before what is in it. `visit` is given
+    /// what it returned for the entry's directory. The database is not locked while it runs.
+    fn walk<T: Copy>(&self, top: (Ino, T), mut visit: impl FnMut(T, &Entry) -> Result<T>) -> Result<()> {
+        let mut stack = vec![(top, 0)];
+        // Damage could have made a loop; no tree has more directories than were ever made.
+        let mut directories = self.volume.db.lock().totals.next_inode.0;
+        while let Some(((ino, context), after)) = stack.pop() {
+            let entries = self.volume.db.lock().entries(ino, after, 256)?;
+            stack.extend(entries.last().map(|last| ((ino, context), last.position)));
+            for entry in entries {
+                let inner = visit(context, &entry)?;
+                if entry.inode.is_directory() {
+                    directories = directories
+                        .checked_sub(1)
+                        .ok_or_else(|| Error::Damaged(format!("{ino} lies within itself")))?;
+                    stack.push(((entry.inode.ino, inner), 0));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Copies `source` to `name` in `parent`, all in one commit.
+    pub fn clone_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
+        if source == Ino::SNAPSHOTS {
+            return Err(Error::Refused("name one snapshot to clone, or something in it".into()));
+        }
+        self.admit(METADATA_ROOM)?;
+        let db = &self.volume.db;
+        let clone = || {
+            let source = self.vet(source, parent, name, requester)?;
+            // Only files with several names need remembering.
+            let mut linked = FxHashMap::<Ino, Ino>::default();
+            let mut copy = |meta: &mut Meta, parent: Ino, name: &[u8], source: &Inode| {
+                let mut copy = match linked.get(&source.ino) {
+                    Some(ino) => meta.inode(*ino)?,
+                    None => meta.copy_inode(source)?,
+                };
+                if source.links > 1 && !source.is_directory() {
+                    linked.insert(source.ino, copy.ino);
+                }
+                requester.take_over(meta, &mut copy)?;
+                copy.ctime = Time::now();
+                let mut parent = meta.inode(parent)?;
+                attach(meta, &mut parent, name, &mut copy)?;
+                meta.save(&mut parent).map(|()| copy.ino)
+            };
+            let top = db.change(|meta| copy(meta, parent, name, &source))?;
+            self.walk((source.ino, top), |parent, entry| {
+                db.change(|meta| copy(meta, parent, &entry.name, &entry.inode))
+            })?;
+            db.change(|meta| {
+                let mut parent = meta.inode(parent)?;
+                parent.touch();
+                meta.save(&mut parent)
+            })
+        };
+        self.volume.commit_around(clone, Ok)
+    }
+
+    /// Finds every reason to refuse a clone before any of it is made.
+    fn vet(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<Inode> {
+        let db = &self.volume.db;
+        let source = {
+            let meta = db.lock();
+            require(source.is_live() || !meta.is_deleted(source.snapshot())?, libc::ENOENT)?;
+            require(requester.may(&meta, &directory(&meta, parent)?, WRITE | SEARCH)?, libc::EACCES)?;
+            require_free(&meta, parent, name)?;
+            let source = meta.inode(source)?;
+            require(requester.may_copy(&meta, &source)?, libc::EACCES)?;
+            source
+        };
+        let inside = || {
+            Error::Refused(
+                "a folder cannot be cloned into itself; take a snapshot, and clone it from there".into(),
+            )
+        };
+        let mut count = 1;
+        if source.ino == parent {
+            return Err(inside());
+        }
+        self.walk((source.ino, ()), |(), entry| {
+            count += 1;
+            if entry.inode.ino == parent {
+                return Err(inside());
+            }
+            let denied =
+                || Error::Refused(format!("you may not read `{}` in that folder", escape::name(&entry.name)));
+            requester.may_copy(&db.lock(), &entry.inode)?.then_some(()).ok_or_else(denied)
+        })?;
+        self.volume.admit(count * METADATA_ROOM / 2).map(|()| source)
+    }
+}

@@ -1,0 +1,206 @@
+//! Names: looking them up, listing, making and removing them.
+
+use super::snapshots::SNAPSHOTS;
+use super::{Fs, METADATA_ROOM, acl, writable};
+use crate::error::{Error, Result, require};
+use crate::meta::{Entry, Ino, Inode, Kind, Meta, Time};
+
+pub const MAX_NAME: usize = 255;
+/// As on ext4.
+const MAX_LINKS: u32 = 65_000;
+const MAX_TARGET: usize = 4095;
+/// The entries read in one hold of the database lock.
+const LISTED: u32 = 64;
+
+/// An inode to be made.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Node<'a> {
+    /// Type and permissions.
+    pub mode: u32,
+    pub umask: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    pub target: &'a [u8],
+}
+
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
+    require(name.len() <= MAX_NAME, libc::ENAMETOOLONG)?;
+    require(!matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0), libc::EINVAL)
+}
+
+/// A directory whose entries may be changed.
+pub(super) fn directory(meta: &Meta, ino: Ino) -> Result<Inode> {
+    let inode = writable(meta, ino)?;
+    require(inode.is_directory(), libc::ENOTDIR)?;
+    require(inode.links > 0, libc::ENOENT).map(|()| inode)
+}
+
+/// The inode under a name that may be changed.
+pub(super) fn child(meta: &Meta, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
+    check_name(name)?;
+    require((parent, name) != (Ino::ROOT, SNAPSHOTS), libc::EROFS)?;
+    meta.entry(parent, name)?.map(|ino| meta.inode(ino)).transpose()
+}
+
+pub(super) fn require_free(meta: &Meta, parent: Ino, name: &[u8]) -> Result<()> {
+    require((parent, name) != (Ino::ROOT, SNAPSHOTS) && child(meta, parent, name)?.is_none(), libc::EEXIST)
+}
+
+/// Gives an inode one more name. The caller saves the parent.
+pub(super) fn attach(meta: &mut Meta, parent: &mut Inode, name: &[u8], inode: &mut Inode) -> Result<()> {
+    inode.links += 1;
+    if inode.is_directory() {
+        (inode.links, inode.parent) = (2, parent.ino);
+        parent.links = parent.links.saturating_add(1);
+    }
+    meta.save(inode)?;
+    meta.set_entry(parent.ino, name, inode.ino)
+}
+
+/// Counts the loss of one of an inode's names. The caller sees to the entry, and saves the parent.
+pub(super) fn detach(meta: &mut Meta, parent: &mut Inode, inode: &mut Inode) -> Result<()> {
+    inode.links = inode.links.saturating_sub(1);
+    if inode.is_directory() {
+        inode.links = 0;
+        parent.links = parent.links.saturating_sub(1).max(2);
+    }
+    inode.ctime = Time::now();
+    meta.save(inode)
+}
+
+/// Whether `inode` may be removed, or replaced, by a call that is meant for a directory or is not.
+pub(super) fn require_removable(meta: &Meta, inode: &Inode, as_directory: bool) -> Result<()> {
+    require(inode.is_directory() == as_directory, if as_directory { libc::ENOTDIR } else { libc::EISDIR })?;
+    require(!as_directory || !meta.has_entries(inode.ino)?, libc::ENOTEMPTY)
+}
+
+impl Fs {
+    /// Counts as a lookup, as do [`Self::make`] and [`Self::link`].
+    pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
+        require(name.len() <= MAX_NAME, libc::ENAMETOOLONG)?;
+        let meta = self.volume.db.lock();
+        Ok(Self::find(&meta, parent, name)?.map(|inode| self.hand_out(&meta, inode)))
+    }
+
+    pub(super) fn find(meta: &Meta, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
+        let ino = match parent {
+            Ino::ROOT if name == SNAPSHOTS => Some(Ino::SNAPSHOTS),
+            Ino::SNAPSHOTS => meta.snapshot(name)?.map(|snapshot| snapshot.id.root()),
+            _ => meta.entry(parent, name)?,
+        };
+        ino.map(|ino| Self::load(meta, ino)).transpose()
+    }
+
+    /// Offers the entries after position `after` to `take`, until it has no more room and says false.
+    /// If `looked_up`, each one taken but `.` and `..` counts as a lookup.
+    pub fn list(
+        &self,
+        ino: Ino,
+        mut after: u64,
+        looked_up: bool,
+        mut take: impl FnMut(&Entry) -> bool,
+    ) -> Result<()> {
+        if after < 2 {
+            let meta = self.volume.db.lock();
+            let this = Self::load(&meta, ino)?;
+            require(this.is_directory(), libc::ENOTDIR)?;
+            let mut parent = this.clone();
+            parent.ino =
+                if ino.is_live() || ino != ino.snapshot().root() { this.parent } else { Ino::SNAPSHOTS };
+            for (position, name, inode) in [(1, &b"."[..], this), (2, b"..", parent)] {
+                if position > after && !take(&Entry { name: name.to_vec(), position, inode }) {
+                    return Ok(());
+                }
+            }
+        }
+        loop {
+            let meta = self.volume.db.lock();
+            let entries = match ino {
+                Ino::SNAPSHOTS => Self::snapshot_entries(&meta, after, LISTED)?,
+                _ => meta.entries(ino, after, LISTED)?,
+            };
+            let is_last = entries.len() < LISTED as usize;
+            for entry in entries {
+                if !take(&entry) {
+                    return Ok(());
+                }
+                after = entry.position;
+                if looked_up {
+                    self.hand_out(&meta, entry.inode);
+                }
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Makes an inode of any kind. Without a name it is an orphan from the start, as O_TMPFILE wants.
+    pub fn make(&self, parent: Ino, name: Option<&[u8]>, node: Node<'_>) -> Result<Inode> {
+        require(node.target.len() <= MAX_TARGET, libc::ENAMETOOLONG)?;
+        self.admit(METADATA_ROOM + node.target.len() as u64)?;
+        self.volume.change(|meta| {
+            let mut parent = directory(meta, parent)?;
+            name.map_or(Ok(()), |name| require_free(meta, parent.ino, name))?;
+            let mut inode = Inode::new(node.mode, node.uid, node.gid);
+            inode.ino = meta.new_ino()?;
+            if parent.mode & libc::S_ISGID != 0 {
+                inode.gid = parent.gid;
+                inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
+            }
+            match inode.kind() {
+                Kind::Symlink => inode.size = node.target.len() as u64,
+                _ => acl::inherit(meta, parent.ino, &mut inode, node.umask)?,
+            }
+            if matches!(inode.kind(), Kind::CharDevice | Kind::BlockDevice) {
+                inode.device = node.device;
+            }
+            if let Some(name) = name {
+                attach(meta, &mut parent, name, &mut inode)?;
+                parent.touch();
+                meta.save(&mut parent)?;
+            } else {
+                meta.save(&mut inode)?;
+            }
+            if inode.kind() == Kind::Symlink {
+                meta.set_symlink_target(inode.ino, node.target)?;
+            }
+            Ok(self.hand_out(meta, inode))
+        })
+    }
+
+    pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        self.admit(METADATA_ROOM)?;
+        self.volume.change(|meta| {
+            let mut parent = directory(meta, parent)?;
+            require(ino.is_live(), libc::EXDEV)?;
+            let mut inode = meta.inode(ino)?;
+            require_free(meta, parent.ino, name)?;
+            require(!inode.is_directory(), libc::EPERM)?;
+            require(inode.links < MAX_LINKS, libc::EMLINK)?;
+            parent.touch();
+            inode.ctime = parent.ctime;
+            attach(meta, &mut parent, name, &mut inode)?;
+            meta.save(&mut parent)?;
+            Ok(self.hand_out(meta, inode))
+        })
+    }
+
+    /// `unlink`, or `rmdir` if `as_directory`. It needs no room, so it works on a full disk.
+    pub fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        self.volume.change(|meta| {
+            let mut parent = directory(meta, parent)?;
+            let mut inode = child(meta, parent.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;
+            require_removable(meta, &inode, as_directory)?;
+            meta.remove_entry(parent.ino, name)?;
+            detach(meta, &mut parent, &mut inode)?;
+            parent.touch();
+            meta.save(&mut parent)
+        })
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        self.volume.db.lock().symlink_target(ino)
+    }
+}

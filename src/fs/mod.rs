@@ -1,0 +1,79 @@
+//! What the calls of POSIX mean. It runs, and is tested, without a mount.
+//!
+//! Permissions are not checked here: the kernel has done that before it calls.
+
+mod acl;
+mod attributes;
+mod background;
+mod clone;
+mod contents;
+mod directories;
+mod orphans;
+mod rename;
+mod snapshots;
+mod stats;
+#[cfg(test)]
+pub mod tests;
+mod xattrs;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+pub use attributes::Changes;
+pub use background::{Running, Threads};
+pub use clone::Requester;
+pub use contents::{Allocation, Stamp};
+pub use directories::{MAX_NAME, Node};
+pub use rename::Replace;
+pub use snapshots::SnapshotInfo;
+pub use stats::Stats;
+
+use crate::error::{Error, Result, require};
+use crate::meta::{Ino, Inode, Meta};
+use crate::progress::Progress;
+use crate::upkeep::{Collected, Collector, Pace};
+use crate::volume::Volume;
+
+/// What a new inode or name is taken to need on disk.
+const METADATA_ROOM: u64 = 512;
+
+pub struct Fs {
+    pub volume: Volume,
+    collector: Collector,
+    /// How often each inode has been handed to the kernel and not forgotten. Locked after the database.
+    lookups: Mutex<FxHashMap<Ino, u64>>,
+    /// Held while orphans are erased.
+    reaping: Mutex<()>,
+    background: Progress,
+}
+
+impl Fs {
+    /// Makes sure of room for `bytes`. Before it gives up it collects what it can.
+    fn admit(&self, bytes: u64) -> Result<()> {
+        match self.volume.admit(bytes) {
+            Err(Error::Posix(libc::ENOSPC)) => {
+                let progress = Progress::default();
+                self.reap(&progress)?;
+                self.volume.settle()?;
+                if self.volume.admit(bytes).is_ok() {
+                    return Ok(());
+                }
+                drop(self.collector.pause());
+                self.collector.tend(&self.volume, Pace::Idle, &progress)?;
+                self.volume.admit(bytes)
+            }
+            admitted => admitted,
+        }
+    }
+
+    /// Gives back all the space that it can, now.
+    pub fn gc(&self, progress: &Progress) -> Result<Collected> {
+        self.collector.collect(&self.volume, || self.reap(progress).map(drop), progress)
+    }
+}
+
+/// An inode that may be changed: any but a snapshot's.
+fn writable(meta: &Meta, ino: Ino) -> Result<Inode> {
+    require(ino.is_live(), libc::EROFS)?;
+    meta.inode(ino)
+}

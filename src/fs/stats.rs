@@ -1,0 +1,130 @@
+//! The figures behind `oncefs stats` and `df`. All come from running sums, so asking costs nothing.
+
+use serde::{Deserialize, Serialize};
+
+use super::Fs;
+use crate::error::Result;
+use crate::progress::Stage;
+use crate::store::Layout;
+
+/// The names of these fields are those of `stats --json`, and stay as they are.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stats {
+    pub format: u32,
+    pub chunker: String,
+    pub block_size: u32,
+    pub hash: String,
+    pub compression: String,
+    pub narrowing: bool,
+
+    /// Regular files outside snapshots, and the sum of their sizes. Hard links count once.
+    pub files: u64,
+    pub logical_bytes: u64,
+    pub snapshots: u64,
+    /// The sum of the sizes of the files in all snapshots.
+    pub snapshot_bytes: u64,
+    pub chunks: u64,
+    /// What is left after deduplication.
+    pub unique_bytes: u64,
+    /// What is left after compression too.
+    pub compressed_bytes: u64,
+    /// What the store takes on disk: that, its databases, and space not yet given back.
+    pub stored_bytes: u64,
+    pub free_bytes: u64,
+    /// Damage has been seen, and no `check --data` has come out clean since.
+    pub damaged: bool,
+    /// Only for a mounted store.
+    pub mount: Option<Activity>,
+}
+
+/// Counted from the time of mounting.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Activity {
+    pub written_bytes: u64,
+    pub read_bytes: u64,
+    /// What went through the pipeline, and how much of it did not have to be stored.
+    pub ingested_bytes: u64,
+    pub duplicate_bytes: u64,
+    /// Written, and still waiting for the pipeline.
+    pub pending_bytes: u64,
+    pub cache_hits: u64,
+    pub cache_misses: u64,
+    pub commits: u64,
+    pub index_memory_bytes: u64,
+    pub background: Option<Stage>,
+    /// Why the mount has turned read-only.
+    pub failure: Option<String>,
+}
+
+impl Fs {
+    pub fn stats(&self, is_mounted: bool) -> Result<Stats> {
+        let volume = &self.volume;
+        let (settings, totals, snapshots) = {
+            let meta = volume.db.lock();
+            (meta.settings.clone(), meta.totals, meta.snapshots()?)
+        };
+        Ok(Stats {
+            format: Layout::FORMAT,
+            chunker: settings.chunker.to_string(),
+            block_size: settings.block_size,
+            hash: settings.hash.to_string(),
+            compression: settings.compression.to_string(),
+            narrowing: settings.narrowing,
+            files: totals.files.0,
+            logical_bytes: totals.logical_bytes.0,
+            snapshots: snapshots.len() as u64,
+            snapshot_bytes: snapshots.iter().fold(0, |sum, it| sum.saturating_add(it.logical_bytes)),
+            chunks: totals.chunks.0,
+            unique_bytes: totals.unique_bytes.0,
+            compressed_bytes: totals.live_bytes.0,
+            stored_bytes: if is_mounted {
+                volume.stored_bytes()
+            } else {
+                crate::store::disk_usage(volume.layout.root())
+            },
+            free_bytes: volume.room()?,
+            damaged: totals.damaged,
+            mount: is_mounted.then(|| self.activity()),
+        })
+    }
+
+    fn activity(&self) -> Activity {
+        let (volume, counters) = (&self.volume, &self.volume.counters);
+        Activity {
+            written_bytes: counters.written_bytes.get(),
+            read_bytes: counters.read_bytes.get(),
+            ingested_bytes: counters.ingested_bytes.get(),
+            duplicate_bytes: counters.duplicate_bytes.get(),
+            pending_bytes: volume.ingest.unstored_bytes() as u64,
+            cache_hits: counters.cache_hits.get(),
+            cache_misses: counters.cache_misses.get(),
+            commits: counters.commits.get(),
+            index_memory_bytes: volume.ingest.index.memory() as u64,
+            background: Some(self.background.stage()).filter(|stage| !stage.name.is_empty()),
+            failure: volume.db.failure().map(str::to_owned),
+        }
+    }
+
+    pub fn capacity(&self) -> Result<Capacity> {
+        let (used, available) = (self.volume.stored_bytes(), self.volume.room()?);
+        let total = self.volume.size_cap().unwrap_or(used.saturating_add(available));
+        let inodes = self.volume.db.lock().totals.inodes.0;
+        Ok(Capacity {
+            total,
+            free: total.saturating_sub(used),
+            available,
+            inodes,
+            free_inodes: available / super::METADATA_ROOM,
+        })
+    }
+}
+
+/// In bytes and in inodes. What is free and not available is kept for the database.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    pub total: u64,
+    pub free: u64,
+    pub available: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+}

@@ -1,0 +1,134 @@
+//! The filesystem, tested without a mount.
+
+mod cuts;
+mod space;
+mod versions;
+
+use std::ops::Deref;
+
+use tempfile::TempDir;
+
+use super::{Fs, Node, Requester, Running, Stamp, Stats, Threads};
+use crate::error::Result;
+use crate::ingest::Urge;
+use crate::meta::Ino;
+use crate::progress::Progress;
+use crate::settings::Settings;
+use crate::store::{Layout, disk_usage};
+use crate::volume::{Options, Volume};
+
+/// A store in a temporary folder. Nothing in it happens by timer, so a test decides when things do.
+pub struct Fixture {
+    fs: Option<Running>,
+    pub options: Options,
+    pub layout: Layout,
+    _folder: TempDir,
+}
+
+impl Deref for Fixture {
+    type Target = Fs;
+
+    fn deref(&self) -> &Fs {
+        self.fs.as_ref().expect("the store is open")
+    }
+}
+
+impl Fixture {
+    pub fn new() -> Self {
+        Self::with(&Settings::default(), Options::default())
+    }
+
+    pub fn with(settings: &Settings, options: Options) -> Self {
+        let folder = TempDir::new().unwrap();
+        let layout = Layout::new(folder.path().join("store"));
+        Volume::create(&layout, &options.disk, settings).unwrap();
+        let mut fixture = Self { fs: None, options, layout, _folder: folder };
+        fixture.open().unwrap();
+        fixture
+    }
+
+    pub fn open(&mut self) -> Result<()> {
+        let threads = Threads { workers: 3.try_into().unwrap(), timers: false };
+        self.fs = Some(Fs::open(self.layout.clone(), &self.options, threads)?);
+        Ok(())
+    }
+
+    pub fn close(&mut self) -> Result<()> {
+        self.fs.take().map_or(Ok(()), Running::close)
+    }
+
+    /// Ends as a killed process does.
+    pub fn crash(&mut self) {
+        self.fs = None;
+    }
+
+    pub fn reopen(&mut self) {
+        self.close().unwrap();
+        self.open().unwrap();
+    }
+
+    /// An empty file in the root, which the kernel has already forgotten.
+    pub fn create(&self, name: &str) -> Ino {
+        let node = Node { mode: libc::S_IFREG | 0o644, ..Node::default() };
+        let ino = self.make(Ino::ROOT, Some(name.as_bytes()), node).unwrap().ino;
+        self.forget(ino, 1);
+        ino
+    }
+
+    pub fn put(&self, name: &str, bytes: &[u8]) -> Ino {
+        let ino = self.create(name);
+        self.write_all(ino, 0, bytes);
+        ino
+    }
+
+    pub fn write_all(&self, ino: Ino, offset: u64, bytes: &[u8]) {
+        for (at, piece) in (offset..).step_by(1 << 20).zip(bytes.chunks(1 << 20)) {
+            self.write(ino, at, piece, Stamp::default()).unwrap();
+            self.throttle();
+        }
+    }
+
+    pub fn ino(&self, path: &str) -> Ino {
+        self.resolve(path.as_bytes(), &Requester::default()).unwrap().ino
+    }
+
+    pub fn try_get(&self, path: &str) -> Result<Vec<u8>> {
+        let inode = self.resolve(path.as_bytes(), &Requester::default())?;
+        let pieces = (0..inode.size).step_by(1 << 20).map(|at| self.read(inode.ino, at, 1 << 20));
+        Ok(pieces.collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// Asserts what a file holds, without printing megabytes if it does not.
+    #[track_caller]
+    pub fn expect(&self, path: &str, bytes: &[u8]) {
+        let found = self.try_get(path).unwrap();
+        let differs = found.iter().zip(bytes).position(|(a, b)| a != b);
+        assert_eq!((found.len(), differs), (bytes.len(), None), "the length and first wrong byte of {path}");
+    }
+
+    pub fn delete(&self, name: &str) {
+        self.remove(Ino::ROOT, name.as_bytes(), false).unwrap();
+    }
+
+    pub fn commit(&self) {
+        self.volume.sync(Urge::Flush).unwrap();
+    }
+
+    pub fn collect(&self) {
+        self.gc(&Progress::default()).unwrap();
+    }
+
+    /// The figures once everything is committed.
+    pub fn figures(&self) -> Stats {
+        self.volume.settle().unwrap();
+        self.stats(true).unwrap()
+    }
+
+    /// What the store takes on disk after an unmount.
+    pub fn disk_usage(&mut self) -> u64 {
+        self.close().unwrap();
+        let bytes = disk_usage(self.layout.root());
+        self.open().unwrap();
+        bytes
+    }
+}
