@@ -1,0 +1,55 @@
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+
+use super::target::Target;
+use crate::error::{Error, IoContext, Result};
+use crate::escape;
+use crate::fuse::control::Request;
+use crate::fuse::{Mount, absolute};
+
+/// Make a writable copy of a file or a tree, without copying any data
+///
+/// Hard links, xattrs and times are kept. To roll back, clone from .snapshots/NAME.
+#[derive(Args)]
+pub struct CloneTree {
+    /// A file or folder in a mounted store, or in one of its snapshots
+    source: PathBuf,
+
+    /// The name of the copy, in the same store; it must not exist yet
+    destination: PathBuf,
+}
+
+impl CloneTree {
+    pub fn run(self) -> Result<()> {
+        let (source, destination) =
+            (fs::canonicalize(&self.source).at("find", &self.source)?, absolute(&self.destination)?);
+        let shown = escape::path(&self.destination);
+        let exists =
+            || Error::Refused(format!("{shown} exists already; move it away, or choose another name"));
+        if fs::symlink_metadata(&self.destination).is_ok() {
+            return Err(exists());
+        }
+        let (parent, name) = destination.parent().zip(destination.file_name()).ok_or_else(exists)?;
+        fs::metadata(parent).at("find", parent)?;
+        let (from, to) = (mount_of(&source)?, mount_of(parent)?);
+        if from.device != to.device {
+            return Err(Error::Refused(format!(
+                "{shown} is in another store than the source; use `cp -a` between stores"
+            )));
+        }
+        let target = Target::of(&from)?;
+        target.flush()?;
+        let (source, parent) = (from.inner_path(&source), to.inner_path(parent));
+        let cloned = target.ask(&Request::Clone { source, parent, name: name.as_bytes().to_vec() });
+        cloned.map_err(|error| Error::Refused(format!("cannot clone to {shown}: {error}")))
+    }
+}
+
+fn mount_of(path: &Path) -> Result<Mount> {
+    Mount::containing(path)?.ok_or_else(|| {
+        Error::Refused(format!("{} is not in an oncefs mount; use `cp -a` there", escape::path(path)))
+    })
+}

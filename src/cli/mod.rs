@@ -1,0 +1,70 @@
+//! The command line: one file for each command.
+
+mod clone;
+mod gc;
+mod init;
+mod logging;
+mod mount;
+mod output;
+mod snapshot;
+mod stats;
+mod target;
+mod umount;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::error::{Error, Result};
+
+/// A filesystem that stores each piece of data once.
+///
+/// Start with `oncefs mount STORE DIR`, copy files into DIR, and see the savings with `oncefs stats DIR`.
+#[derive(Parser)]
+#[command(name = "oncefs", version, max_term_width = 100)]
+#[command(after_long_help = "Sizes may be written 8192, 8k, 8K, 8KB or 8KiB; all count in 1024s.\n\
+    RUST_LOG sets how much is logged: error, warn, info or debug.\n\
+    Exit codes: 0 done, 1 failed or damage found, 2 wrong usage.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Init(init::Init),
+    Mount(mount::Mount),
+    Umount(umount::Umount),
+    Stats(stats::Stats),
+    Gc(gc::Gc),
+    #[command(subcommand)]
+    Snapshot(snapshot::Snapshot),
+    Clone(clone::CloneTree),
+}
+
+impl Command {
+    fn run(self) -> Result<()> {
+        match self {
+            Self::Init(command) => command.run(),
+            Self::Mount(command) => command.run(),
+            Self::Umount(command) => command.run(),
+            Self::Stats(command) => command.run(),
+            Self::Gc(command) => command.run(),
+            Self::Snapshot(command) => command.run(),
+            Self::Clone(command) => command.run(),
+        }
+    }
+}
+
+/// Runs the `oncefs` command with the arguments of this process.
+pub fn run() -> ExitCode {
+    let cli = Cli::parse();
+    logging::start();
+    match cli.command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            logging::report(&error);
+            ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
+        }
+    }
+}

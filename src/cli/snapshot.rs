@@ -1,0 +1,79 @@
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::time::{Duration, UNIX_EPOCH};
+
+use clap::Subcommand;
+
+use super::output;
+use super::target::Target;
+use crate::error::Result;
+use crate::fs::SnapshotInfo;
+use crate::fuse::control::Request;
+use crate::size::human;
+
+/// Take, list and delete read-only pictures of the whole filesystem
+///
+/// Each shows at .snapshots/NAME under the mount point. That folder is not listed in the root.
+#[derive(Subcommand)]
+pub enum Snapshot {
+    /// Take a snapshot of everything written so far
+    Create {
+        /// A mount point, or a store
+        dir: PathBuf,
+        /// What to call it
+        name: OsString,
+    },
+    /// List the snapshots, oldest first
+    List {
+        /// A mount point, or a store
+        dir: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Delete a snapshot; the space that only it used comes back
+    Delete {
+        /// A mount point, or a store
+        dir: PathBuf,
+        /// The snapshot's name
+        name: OsString,
+    },
+}
+
+impl Snapshot {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Create { dir, name } => {
+                let target = Target::find(&dir)?;
+                target.flush()?;
+                target.ask(&Request::CreateSnapshot { name: name.into_vec() })
+            }
+            Self::Delete { dir, name } => {
+                Target::find(&dir)?.ask(&Request::DeleteSnapshot { name: name.into_vec() })
+            }
+            Self::List { dir, json } => {
+                let snapshots: Vec<SnapshotInfo> = Target::find(&dir)?.ask(&Request::ListSnapshots)?;
+                output::report(&snapshots, json, |snapshots| table(snapshots))
+            }
+        }
+    }
+}
+
+fn table(snapshots: &[SnapshotInfo]) -> String {
+    /// The end of the year 9999, beyond which there is no such date to print.
+    const LAST: i64 = 253_402_300_799;
+    let row = |it: &SnapshotInfo| {
+        let created = humantime::format_rfc3339_seconds(
+            UNIX_EPOCH + Duration::from_secs(it.created.clamp(0, LAST) as u64),
+        );
+        format!("\n{created}  {:>9}  {:>11}  {}", it.files, human(it.logical_bytes), it.name)
+    };
+    format!(
+        "{:20}  {:>9}  {:>11}  NAME{}",
+        "CREATED",
+        "FILES",
+        "SIZE",
+        snapshots.iter().map(row).collect::<String>()
+    )
+}

@@ -1,0 +1,115 @@
+//! What a command is aimed at: a store, which a daemon may have mounted or not.
+
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde::de::DeserializeOwned;
+
+use super::output::ProgressLine;
+use crate::error::{Error, Result};
+use crate::escape;
+use crate::fs::{Fs, Requester, Threads};
+use crate::fuse::control::{Client, Context, Request, Status};
+use crate::fuse::{Mount, absolute, flush_kernel_cache};
+use crate::meta::Access;
+use crate::progress::{Progress, Stage};
+use crate::store::Layout;
+use crate::volume::Options;
+
+const POLL: Duration = Duration::from_millis(10);
+/// How long to wait for another command that has the store. A daemon that is closing is always waited for.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub struct Target {
+    pub layout: Layout,
+}
+
+/// Who has the store.
+pub enum Holder<T> {
+    Us(T),
+    Daemon(Status),
+}
+
+impl Target {
+    /// `path` is a store, or a mount point, or anything below one.
+    pub fn find(path: &Path) -> Result<Self> {
+        let layout = Layout::new(absolute(path)?);
+        let verdict = layout.verify();
+        let mount = Mount::containing(layout.root())?;
+        match mount.filter(|mount| verdict.is_err() || mount.point == layout.root()) {
+            Some(mount) if mount.point == layout.root() || layout.root().exists() => Self::of(&mount),
+            _ => verdict.map(|()| Self { layout }),
+        }
+    }
+
+    pub fn of(mount: &Mount) -> Result<Self> {
+        let layout = Layout::new(&mount.store);
+        layout.verify().map(|()| Self { layout })
+    }
+
+    /// Runs `open` once nobody else has the store, unless a daemon is serving it.
+    pub fn acquire<T>(&self, open: impl Fn() -> Result<T>) -> Result<Holder<T>> {
+        let (mut since, mut line) = (Instant::now(), ProgressLine::default());
+        loop {
+            match open() {
+                Err(Error::Busy(_)) if since.elapsed() < PATIENCE => {}
+                opened => return opened.map(Holder::Us),
+            }
+            match self.status()? {
+                Some(status) if status.closing => since = Instant::now(),
+                Some(status) => return Ok(Holder::Daemon(status)),
+                None => {}
+            }
+            line.show(&Stage { name: "waiting for the store".into(), ..Stage::default() });
+            thread::sleep(POLL);
+        }
+    }
+
+    pub fn status(&self) -> Result<Option<Status>> {
+        Ok(Client::send(&self.layout, &Request::Status)?.and_then(|client| client.wait(|_| {}).ok()))
+    }
+
+    /// Has the kernel hand over the writes that it still holds, so that the next request covers them.
+    pub fn flush(&self) -> Result<()> {
+        let mounts = Mount::of_store(self.layout.root())?;
+        let reachable = |mount: &&Mount| {
+            !mount.is_stale() && Mount::at(&mount.point).is_ok_and(|top| top.as_ref() == Some(mount))
+        };
+        mounts.iter().find(reachable).map_or(Ok(()), |mount| flush_kernel_cache(&mount.point))
+    }
+
+    /// Runs a request in the daemon if there is one, and here if not.
+    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        let access = if request.changes_the_store() { Access::ReadWrite } else { Access::ReadOnly };
+        let (options, threads) =
+            (Options { access, ..Options::default() }, Threads { timers: false, ..Threads::default() });
+        let fs = match self.acquire(|| Fs::open(self.layout.clone(), &options, threads))? {
+            Holder::Us(fs) => fs,
+            Holder::Daemon(_) => {
+                let gone = || {
+                    Error::Refused(format!(
+                        "{} has just been unmounted; try again",
+                        escape::path(self.layout.root())
+                    ))
+                };
+                let mut line = ProgressLine::default();
+                return Client::send(&self.layout, request)?.ok_or_else(gone)?.wait(|stage| line.show(stage));
+            }
+        };
+        // Whoever can open the store can read all of it anyway.
+        let requester = &Requester::default();
+        let value = with_progress(|progress| {
+            request.run(&Context { fs: &fs, progress, requester, invalidate: None })
+        })?;
+        fs.close()?;
+        serde_json::from_value(value)
+            .map_err(|error| Error::Refused(format!("cannot decode the answer: {error}")))
+    }
+}
+
+/// Runs `work` while its progress shows on the terminal.
+pub fn with_progress<T>(work: impl FnOnce(&Progress) -> T) -> T {
+    let mut line = ProgressLine::default();
+    Progress::watch(work, move |progress| line.show(&progress.stage()))
+}

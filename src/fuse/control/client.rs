@@ -1,0 +1,56 @@
+//! The command line's end of the control channel.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+
+use serde::de::DeserializeOwned;
+
+use super::{Address, Message, Request};
+use crate::error::{Error, Result};
+use crate::escape;
+use crate::progress::Stage;
+use crate::store::Layout;
+
+/// One request, sent. Dropping it calls the request off.
+pub struct Client {
+    answers: BufReader<UnixStream>,
+    layout: Layout,
+}
+
+impl Client {
+    /// `None` if no daemon is listening.
+    pub fn send(layout: &Layout, request: &Request) -> Result<Option<Self>> {
+        let Ok(mut socket) = UnixStream::connect(&Address::of(layout)?.path) else { return Ok(None) };
+        let sent = writeln!(socket, "{}", super::json(request)?).is_ok();
+        Ok(sent.then(|| Self { answers: BufReader::new(socket), layout: layout.clone() }))
+    }
+
+    /// The next stage, or else the result.
+    pub fn next<T: DeserializeOwned>(&mut self) -> Result<Result<T, Stage>> {
+        let mut line = String::new();
+        if self.answers.read_line(&mut line).unwrap_or(0) == 0 {
+            let log = escape::path(&self.layout.log());
+            return Err(Error::Refused(format!("the daemon ended without an answer; {log} may say why")));
+        }
+        let garbled = |error| {
+            Error::Refused(format!(
+                "the daemon is of another version of oncefs ({error}); mount the store again"
+            ))
+        };
+        match serde_json::from_str(&line).map_err(garbled)? {
+            Message::Progress(stage) => Ok(Err(stage)),
+            Message::Done(value) => serde_json::from_value(value).map(Ok).map_err(garbled),
+            Message::Failed { usage: true, reason } => Err(Error::Usage(reason)),
+            Message::Failed { usage: false, reason } => Err(Error::Refused(reason)),
+        }
+    }
+
+    pub fn wait<T: DeserializeOwned>(mut self, mut show: impl FnMut(&Stage)) -> Result<T> {
+        loop {
+            match self.next()? {
+                Ok(result) => return Ok(result),
+                Err(stage) => show(&stage),
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! The control channel: a socket in the store, over which commands reach a running daemon.
+//!
+//! A client sends one line of JSON, and reads lines of progress until the result comes. The same
+//! requests run in the client's own process if the store is not mounted.
+
+mod client;
+mod server;
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+pub use client::Client;
+pub(super) use server::Server;
+
+use crate::error::{Error, IoContext, Result};
+use crate::fs::{Fs, Requester};
+use crate::meta::Ino;
+use crate::progress::{Progress, Stage};
+use crate::store::Layout;
+
+/// Names and paths are bytes. A path starts at the root of the filesystem.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Gives a [`Status`].
+    Status,
+    /// Reports one stage at once, and then ends when the daemon has closed the store.
+    AwaitClose,
+    Stats,
+    Gc,
+    CreateSnapshot {
+        name: Vec<u8>,
+    },
+    DeleteSnapshot {
+        name: Vec<u8>,
+    },
+    ListSnapshots,
+    Clone {
+        source: Vec<u8>,
+        parent: Vec<u8>,
+        name: Vec<u8>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub pid: u32,
+    /// Escaped.
+    pub mount_point: String,
+    /// The mount is gone, and the daemon is making its last commit.
+    pub closing: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+enum Message {
+    Progress(Stage),
+    Done(Value),
+    Failed { usage: bool, reason: String },
+}
+
+/// What a request runs with.
+pub struct Context<'a> {
+    pub fs: &'a Fs,
+    pub progress: &'a Progress,
+    pub requester: &'a Requester,
+    /// Tells the kernel that a name in a directory has changed behind its back. `None` if not mounted.
+    pub invalidate: Option<Invalidate<'a>>,
+}
+
+type Invalidate<'a> = &'a (dyn Fn(Ino, &[u8]) + Sync);
+
+impl Request {
+    pub fn changes_the_store(&self) -> bool {
+        !matches!(self, Self::Status | Self::AwaitClose | Self::Stats | Self::ListSnapshots)
+    }
+
+    pub fn run(&self, context: &Context<'_>) -> Result<Value> {
+        let Context { fs, progress, requester, invalidate } = *context;
+        let changed = |directory, name: &[u8]| invalidate.inspect(|invalidate| invalidate(directory, name));
+        match self {
+            Self::Status | Self::AwaitClose => Err(Error::Refused("the store is not mounted".into())),
+            Self::Stats => json(fs.stats(invalidate.is_some())?),
+            Self::Gc => json(fs.gc(progress)?),
+            Self::CreateSnapshot { name } => {
+                json(fs.create_snapshot(name).inspect(|()| _ = changed(Ino::SNAPSHOTS, name))?)
+            }
+            Self::DeleteSnapshot { name } => {
+                json(fs.delete_snapshot(name).inspect(|()| _ = changed(Ino::SNAPSHOTS, name))?)
+            }
+            Self::ListSnapshots => json(fs.snapshots()?),
+            Self::Clone { source, parent, name } => {
+                let (source, parent) =
+                    (fs.resolve(source, requester)?.ino, fs.resolve(parent, requester)?.ino);
+                json(fs.clone_tree(source, parent, name, requester).inspect(|()| _ = changed(parent, name))?)
+            }
+        }
+    }
+}
+
+fn json(value: impl Serialize) -> Result<Value> {
+    serde_json::to_value(value).map_err(|error| Error::Refused(format!("cannot encode the answer: {error}")))
+}
+
+/// The socket's address. It goes through an open folder, as a socket's path must be short.
+struct Address {
+    _store: File,
+    path: PathBuf,
+}
+
+impl Address {
+    fn of(layout: &Layout) -> Result<Self> {
+        let store = File::open(layout.root()).at("open", layout.root())?;
+        Ok(Self { path: format!("/proc/self/fd/{}/control", store.as_raw_fd()).into(), _store: store })
+    }
+}

@@ -1,0 +1,161 @@
+//! The daemon's end of the control channel.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use fuser::INodeNo;
+use parking_lot::{Mutex, RwLock};
+use serde_json::Value;
+
+use super::super::daemon::Connection;
+use super::super::translate::groups_of;
+use super::{Address, Context, Message, Request, Status, json};
+use crate::error::{Error, IoContext, Result};
+use crate::escape;
+use crate::fs::{Fs, Requester};
+use crate::meta::Ino;
+use crate::progress::{Progress, Stage};
+use crate::store::Layout;
+
+const MAX_REQUEST: u64 = 16 << 20;
+/// A client that neither speaks nor listens for this long is dropped.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Without a socket the mount works all the same, so a failure to make one is only logged.
+pub struct Server(Option<(UnixListener, Address)>);
+
+pub struct Serving {
+    shared: Arc<Shared>,
+    address: Option<Address>,
+}
+
+struct Shared {
+    /// Requests hold it for reading. `None` once the store is closing.
+    fs: RwLock<Option<Arc<Fs>>>,
+    connection: Arc<Connection>,
+    /// Those who wait for the close; `None` once they have been told.
+    waiters: Mutex<Option<Vec<UnixStream>>>,
+}
+
+impl Server {
+    /// The store must be locked, so that a socket found in it is a dead daemon's.
+    pub fn bind(layout: &Layout) -> Self {
+        let bind = || {
+            let address = Address::of(layout)?;
+            let _ = fs::remove_file(&address.path);
+            let listener =
+                UnixListener::bind(&address.path).at("make the control socket in", layout.root())?;
+            fs::set_permissions(&address.path, fs::Permissions::from_mode(0o600))
+                .at("protect", &address.path)?;
+            Ok((listener, address))
+        };
+        Self(bind().inspect_err(|error: &Error| log::warn!("{error}; commands cannot reach this mount")).ok())
+    }
+
+    pub fn start(self, fs: Arc<Fs>, connection: Arc<Connection>) -> Serving {
+        let shared =
+            Arc::new(Shared { fs: RwLock::new(Some(fs)), connection, waiters: Mutex::new(Some(Vec::new())) });
+        let address = self.0.map(|(listener, address)| {
+            let shared = Arc::clone(&shared);
+            thread::spawn(move || {
+                for client in listener.incoming().flatten() {
+                    let shared = Arc::clone(&shared);
+                    let _ =
+                        thread::Builder::new().name("control".into()).spawn(move || shared.attend(client));
+                }
+            });
+            address
+        });
+        Serving { shared, address }
+    }
+}
+
+impl Serving {
+    /// Waits for running requests, runs `close`, and tells those who wait for it how it went.
+    /// `close` is given a function to call while it still has the store locked.
+    pub fn finish(self, close: impl FnOnce(&dyn Fn()) -> Result<()>) -> Result<()> {
+        self.shared.fs.write().take();
+        let result = close(&|| _ = self.address.as_ref().map(|address| fs::remove_file(&address.path)));
+        let message = outcome(result.as_ref().map(|()| Value::Null));
+        for waiter in self.shared.waiters.lock().take().unwrap_or_default() {
+            send(&waiter, &message);
+        }
+        result
+    }
+}
+
+impl Shared {
+    fn attend(&self, client: UnixStream) {
+        let _ = (client.set_read_timeout(Some(PATIENCE)), client.set_write_timeout(Some(PATIENCE)));
+        let result = match admit(&client) {
+            Ok((_, Request::AwaitClose)) => {
+                if let Some(waiters) = &mut *self.waiters.lock() {
+                    send(&client, &Message::Progress(Stage::default()));
+                    waiters.push(client);
+                }
+                return;
+            }
+            Ok((_, Request::Status)) => json(Status {
+                pid: std::process::id(),
+                mount_point: escape::path(&self.connection.point),
+                closing: self.connection.has_ended(),
+            }),
+            Ok((requester, request)) => self.run(&client, &request, &requester),
+            Err(error) => Err(error),
+        };
+        send(&client, &outcome(result.as_ref().map(Value::clone)));
+    }
+
+    fn run(&self, client: &UnixStream, request: &Request, requester: &Requester) -> Result<Value> {
+        let fs = self.fs.read();
+        let fs =
+            fs.as_ref().ok_or_else(|| Error::Refused("the store is being unmounted; try again".into()))?;
+        // This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
+        let invalidate = |directory: Ino, name: &[u8]| {
+            let (notifier, directory) = (&self.connection.notifier, INodeNo(directory.0));
+            let _ = notifier.inval_entry(directory, OsStr::from_bytes(name));
+            let _ = notifier.inval_inode(directory, 0, 0);
+        };
+        Progress::watch(
+            |progress| request.run(&Context { fs, progress, requester, invalidate: Some(&invalidate) }),
+            |progress| {
+                if self.connection.has_ended() || !send(client, &Message::Progress(progress.stage())) {
+                    progress.cancel();
+                }
+            },
+        )
+    }
+}
+
+/// Reads the request of a client who is the mount's owner or root.
+fn admit(client: &UnixStream) -> Result<(Requester, Request)> {
+    let mut line = String::new();
+    let _ = BufReader::new(client.take(MAX_REQUEST)).read_line(&mut line);
+    let peer = rustix::net::sockopt::socket_peercred(client).ok();
+    let peer = peer.filter(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid());
+    let peer = peer.ok_or_else(|| Error::Refused("only the mount's owner and root may do that".into()))?;
+    let request = serde_json::from_str(&line).map_err(|_| {
+        Error::Refused("the daemon is of another version of oncefs; mount the store again".into())
+    })?;
+    let groups = groups_of(peer.pid.as_raw_pid() as u32);
+    Ok((Requester { uid: peer.uid.as_raw(), gid: peer.gid.as_raw(), groups }, request))
+}
+
+fn outcome(result: Result<Value, &Error>) -> Message {
+    result.map_or_else(
+        |error| Message::Failed { usage: matches!(error, Error::Usage(_)), reason: error.to_string() },
+        Message::Done,
+    )
+}
+
+/// False if the client has gone.
+fn send(mut client: &UnixStream, message: &Message) -> bool {
+    serde_json::to_string(message).is_ok_and(|line| client.write_all((line + "\n").as_bytes()).is_ok())
+}

@@ -1,0 +1,14 @@
+//! The kernel's side: the FUSE adapter, the life of a mount, and the channel to a running daemon.
+
+mod adapter;
+pub mod control;
+mod daemon;
+mod device;
+mod mounts;
+mod options;
+mod translate;
+
+pub use daemon::{Daemon, flush_kernel_cache};
+pub use device::{require_device, unmount};
+pub use mounts::{Mount, absolute};
+pub use options::MountOptions;

@@ -1,0 +1,124 @@
+//! The options of `mount -o`.
+
+use std::str::FromStr;
+
+use rustix::mount::MountFlags;
+
+use crate::size;
+
+/// Below this the database's own needs would leave no room for files.
+const MIN_SIZE: u64 = 16 << 20;
+
+/// The kernel's flags, each with the option that sets it and the one that clears it.
+const FLAGS: [(MountFlags, &str, &str); 6] = [
+    (MountFlags::RDONLY, "ro", "rw"),
+    (MountFlags::NOSUID, "nosuid", "suid"),
+    (MountFlags::NODEV, "nodev", "dev"),
+    (MountFlags::NOEXEC, "noexec", "exec"),
+    (MountFlags::NOATIME, "noatime", "atime"),
+    (MountFlags::SYNCHRONOUS, "sync", "async"),
+];
+
+/// These speak to `mount` or systemd, or ask for what holds anyway.
+const IGNORED: [&str; 20] = [
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "_netdev",
+    "user",
+    "nouser",
+    "users",
+    "owner",
+    "group",
+    "relatime",
+    "norelatime",
+    "strictatime",
+    "diratime",
+    "nodiratime",
+    "lazytime",
+    "nolazytime",
+    "default_permissions",
+    "acl",
+    "user_xattr",
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountOptions {
+    pub flags: MountFlags,
+    pub allow_other: bool,
+    pub size: Option<u64>,
+}
+
+impl Default for MountOptions {
+    fn default() -> Self {
+        Self { flags: MountFlags::NOSUID | MountFlags::NODEV, allow_other: false, size: None }
+    }
+}
+
+impl MountOptions {
+    pub fn is_read_only(&self) -> bool {
+        self.flags.contains(MountFlags::RDONLY)
+    }
+
+    /// The flags as `fusermount3` wants them: those that differ from its defaults, which are ours.
+    pub(super) fn flag_names(&self) -> impl Iterator<Item = &'static str> {
+        let changed = FLAGS.iter().filter(|(flag, ..)| (self.flags ^ Self::default().flags).contains(*flag));
+        changed.map(|(flag, set, clear)| if self.flags.contains(*flag) { *set } else { *clear })
+    }
+
+    fn add(&mut self, option: &str) -> Result<(), String> {
+        if let Some((flag, set, _)) = FLAGS.iter().find(|(_, set, clear)| [*set, *clear].contains(&option)) {
+            self.flags.set(*flag, option == *set);
+            return Ok(());
+        }
+        match option.split_once('=') {
+            None if option == "allow_other" => self.allow_other = true,
+            Some(("size", size)) => {
+                let size = Some(size::parse(size)?).filter(|size| *size >= MIN_SIZE);
+                self.size = Some(size.ok_or("a store needs a size of at least 16m")?);
+            }
+            _ if IGNORED.contains(&option) || option.starts_with("x-") || option.starts_with("comment=") => {}
+            _ => {
+                return Err(format!(
+                    "`{}` is no option of oncefs; `oncefs mount --help` lists them",
+                    option.escape_debug()
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl FromStr for MountOptions {
+    type Err = String;
+
+    /// Of two options that contradict each other, the later one holds.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut options = Self::default();
+        text.split(',')
+            .map(str::trim)
+            .filter(|it| !it.is_empty())
+            .try_for_each(|option| options.add(option))?;
+        Ok(options)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_fstab_line_is_understood() {
+        let options: MountOptions =
+            "defaults,nofail,_netdev,noatime,x-systemd.automount,ro,rw,dev,size=1g".parse().unwrap();
+        assert_eq!(options.flag_names().collect::<Vec<_>>(), ["dev", "noatime"]);
+        assert_eq!((options.size, options.is_read_only()), (Some(1 << 30), false));
+    }
+
+    #[test]
+    fn a_wrong_option_is_named() {
+        assert!("ro,alow_other".parse::<MountOptions>().unwrap_err().contains("`alow_other`"));
+        assert!("size=1k".parse::<MountOptions>().is_err());
+    }
+}

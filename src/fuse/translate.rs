@@ -1,0 +1,81 @@
+//! Between our types and fuser's.
+
+use std::fs;
+
+use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
+
+use crate::error::Error;
+use crate::meta::{Ino, Inode, Kind, Time};
+
+const PAGE: u64 = 4096;
+/// Programs size their buffers by this, and each buffer is a round trip.
+const IO_SIZE: u32 = 128 << 10;
+
+impl From<INodeNo> for Ino {
+    fn from(ino: INodeNo) -> Self {
+        Self(ino.0)
+    }
+}
+
+/// The one place where an error becomes an errno, and so the last where its cause can be logged.
+pub fn errno(error: &Error) -> Errno {
+    match error {
+        Error::Posix(_) | Error::Halted(_) => {}
+        _ => log::error!("{error}"),
+    }
+    Errno::from_i32(error.errno())
+}
+
+pub fn file_type(inode: &Inode) -> FileType {
+    match inode.kind() {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+pub fn attributes(inode: &Inode) -> FileAttr {
+    let size = if inode.is_directory() { PAGE } else { inode.size };
+    // What ext4 would allocate. With fewer blocks a file looks sparse, and `cp` stops sharing extents.
+    let allocated = if inode.kind() == Kind::Symlink { 0 } else { size.saturating_sub(inode.holes) };
+    FileAttr {
+        ino: INodeNo(inode.ino.0),
+        size,
+        blocks: allocated.div_ceil(PAGE) * (PAGE / 512),
+        atime: inode.atime.into(),
+        mtime: inode.mtime.into(),
+        ctime: inode.ctime.into(),
+        crtime: inode.ctime.into(),
+        kind: file_type(inode),
+        perm: (inode.mode & 0o7777) as u16,
+        nlink: inode.links,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.device,
+        blksize: IO_SIZE,
+        flags: 0,
+    }
+}
+
+pub fn time(time: TimeOrNow) -> Time {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => Time::now(),
+    }
+}
+
+pub fn is_root(request: &Request) -> bool {
+    request.uid() == Some(0)
+}
+
+/// The supplementary groups of a process, which no request carries. None if it is gone.
+pub fn groups_of(pid: u32) -> Vec<u32> {
+    let status = fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+    groups.split_whitespace().filter_map(|group| group.parse().ok()).collect()
+}
