@@ -44,6 +44,11 @@ impl Budget {
         self.0 / 16 / 64
     }
 
+    /// The threads that take requests. Each may come to hold a request of 1 MiB.
+    pub fn serving_threads(self) -> usize {
+        (self.0 / 6 / MIB).min(128)
+    }
+
     /// The most worker threads that this much memory can feed.
     pub fn threads(self) -> usize {
         self.0 / 32 / MIB

@@ -66,7 +66,7 @@ impl Mount {
             return self.attach(&options)?.0.serve();
         }
         if std::env::var_os(DAEMON).is_none() {
-            return start_daemon(&self.dir);
+            return start_daemon(&self.dir, self.memory);
         }
         let _ = rustix::process::setsid();
         let (daemon, layout) = self.attach(&options)?;
@@ -139,7 +139,7 @@ fn prepare_mount_point(point: &Path) -> Result<()> {
 }
 
 /// Runs this same command again as the daemon. Until it is ready, it reports on our stderr.
-fn start_daemon(dir: &Path) -> Result<()> {
+fn start_daemon(dir: &Path, budget: Budget) -> Result<()> {
     let program = std::env::current_exe().at("find", Path::new("this program"))?;
     let mut command = Command::new(&program);
     command.args(std::env::args_os().skip(1)).env(DAEMON, "1").stdin(Stdio::null()).stdout(Stdio::piped());
@@ -147,7 +147,7 @@ fn start_daemon(dir: &Path) -> Result<()> {
     let mut answer = String::new();
     let _ = daemon.stdout.take().map(|mut stdout| stdout.read_to_string(&mut answer));
     if answer == READY {
-        return rustix::fs::statfs(dir).map(drop).at("reach", dir);
+        return fuse::await_answers(dir, budget);
     }
     match daemon.wait().at("wait for", &program)? {
         // It has said why.

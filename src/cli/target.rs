@@ -76,7 +76,14 @@ impl Target {
         let reachable = |mount: &&Mount| {
             !mount.is_stale() && Mount::at(&mount.point).is_ok_and(|top| top.as_ref() == Some(mount))
         };
-        mounts.iter().find(reachable).map_or(Ok(()), |mount| flush_kernel_cache(&mount.point))
+        match mounts.iter().find(reachable).map(|mount| flush_kernel_cache(&mount.point)) {
+            // Root cannot enter another user's mount, and can do without this short cut.
+            Some(Err(error)) if !error.is_denied() => return Err(error),
+            _ => {}
+        }
+        let is_serving = self.status()?.is_some_and(|status| !status.closing);
+        let client = if is_serving { Client::send(&self.layout, &Request::Drain)? } else { None };
+        client.map_or(Ok(()), |client| client.wait(|_| {}))
     }
 
     /// Runs a request in the daemon if there is one, and here if not.

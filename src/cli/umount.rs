@@ -36,9 +36,7 @@ impl Umount {
         let mut closed = Client::send(&target.layout, &Request::AwaitClose)?;
         // Once it has answered, the daemon cannot end without telling us.
         closed.as_mut().map(Client::next::<()>).transpose()?;
-        // Root cannot enter another user's mount, but may unmount it, which flushes it too.
-        let flushed = fuse::flush_kernel_cache(&mount.point)
-            .or_else(|error| if error.is_denied() { Ok(()) } else { Err(error) });
+        // It succeeds only once every file is closed, and closing empties the kernel's cache.
         fuse::unmount(&mount.point, false)?;
 
         let mut line = ProgressLine::default();
@@ -49,6 +47,6 @@ impl Umount {
             Some(closed) => closed.wait::<()>(|stage| line.show(stage))?,
             None => drop(target.acquire(|| target.layout.lock())?),
         }
-        flushed
+        Ok(())
     }
 }

@@ -89,6 +89,11 @@ impl Fs {
         Ok(())
     }
 
+    /// Whether [`Self::throttle`] would wait.
+    pub fn is_behind(&self) -> bool {
+        self.volume.ingest.is_over_budget()
+    }
+
     /// Waits while the pipeline is behind.
     pub fn throttle(&self) {
         self.volume.ingest.throttle();

@@ -2,6 +2,7 @@
 //!
 //! What is not here is left to the kernel on purpose: without `flush` and `opendir` it saves the
 //! round trips, and without `getlk` and `setlk` it keeps the file locks itself.
+//! Each handler takes a turn first, and so ends it last: see [`Relay`].
 
 use std::ffi::OsStr;
 use std::io;
@@ -17,7 +18,9 @@ use fuser::{
     ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
+use super::relay::Relay;
 use super::translate::{self, attributes, errno, file_type, is_root};
+use super::writeback::Writeback;
 use crate::error::{Error, Result};
 use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Stamp};
 use crate::meta::{Ino, Inode};
@@ -28,9 +31,14 @@ const TTL: &Duration = &Duration::from_secs(24 * 3600);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 const BLOCK: u32 = 4096;
+/// All that a handle tells is whether the file is open for writing.
+const READER: FileHandle = FileHandle(0);
+const WRITER: FileHandle = FileHandle(1);
 
 pub struct Adapter {
     fs: Arc<Fs>,
+    relay: Arc<Relay>,
+    writeback: Arc<Writeback>,
     can_skip_opendir: bool,
 }
 
@@ -45,8 +53,23 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>) -> Self {
-        Self { fs, can_skip_opendir: false }
+    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>, writeback: Arc<Writeback>) -> Self {
+        Self { fs, relay, writeback, can_skip_opendir: false }
+    }
+
+    fn handle(&self, ino: Ino, flags: i32) -> FileHandle {
+        if !is_for_writing(flags) {
+            return READER;
+        }
+        self.writeback.opened(ino);
+        WRITER
+    }
+
+    fn created(&self, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
+        answer!(reply, result, inode => {
+            let handle = self.handle(inode.ino, flags);
+            reply.created(TTL, &attributes(&inode), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
+        });
     }
 
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: Node<'_>) -> Result<Inode> {
@@ -62,9 +85,8 @@ fn entry(reply: ReplyEntry, result: Result<Inode>) {
     answer!(reply, result, inode => reply.entry(TTL, &attributes(&inode), GENERATION));
 }
 
-fn created(reply: ReplyCreate, result: Result<Inode>) {
-    let flags = FopenFlags::FOPEN_KEEP_CACHE;
-    answer!(reply, result, inode => reply.created(TTL, &attributes(&inode), GENERATION, FileHandle(0), flags));
+fn is_for_writing(flags: i32) -> bool {
+    flags & libc::O_ACCMODE != libc::O_RDONLY
 }
 
 fn done(reply: ReplyEmpty, result: Result<()>) {
@@ -103,20 +125,23 @@ impl Filesystem for Adapter {
         }
         self.can_skip_opendir = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         let _ = config.set_max_write(1 << 20);
-        let _ = config.set_max_background(u16::MAX);
+        Writeback::configure(config);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.relay.turn();
         // Inode 0 lets the kernel remember that the name is not there.
         entry(reply, self.fs.lookup(parent.into(), name.as_bytes()).map(Option::unwrap_or_default));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        let _turn = self.relay.turn_without_reply();
         self.fs.forget(ino.into(), count);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.relay.turn();
         answer!(reply, self.fs.stat(ino.into()), inode => reply.attr(TTL, &attributes(&inode)));
     }
 
@@ -139,6 +164,7 @@ impl Filesystem for Adapter {
         unprivileged: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.relay.turn();
         let (atime, mtime, ctime) =
             (atime.map(translate::time), mtime.map(translate::time), ctime.map(Into::into));
         let changes = Changes { mode, uid, gid, size, atime, mtime, ctime, unprivileged };
@@ -146,6 +172,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.relay.turn();
         answer!(reply, self.fs.read_link(ino.into()), target => reply.data(&target));
     }
 
@@ -160,6 +187,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.relay.turn();
         entry(reply, self.make(parent, Some(name), owner, Node { mode, umask, device, ..Node::default() }));
     }
 
@@ -173,6 +201,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.relay.turn();
         entry(
             reply,
             self.make(
@@ -193,6 +222,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.relay.turn();
         let node =
             Node { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..Node::default() };
         entry(reply, self.make(parent, Some(name), owner, node));
@@ -205,12 +235,17 @@ impl Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(reply, self.make(parent, Some(name), owner, Node { mode, umask, ..Node::default() }));
+        let _turn = self.relay.turn();
+        self.created(
+            reply,
+            flags,
+            self.make(parent, Some(name), owner, Node { mode, umask, ..Node::default() }),
+        );
     }
 
     fn tmpfile(
@@ -219,23 +254,27 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(reply, self.make(parent, None, owner, Node { mode, umask, ..Node::default() }));
+        let _turn = self.relay.turn();
+        self.created(reply, flags, self.make(parent, None, owner, Node { mode, umask, ..Node::default() }));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.relay.turn();
         entry(reply, self.fs.link(ino.into(), parent.into(), name.as_bytes()));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.relay.turn();
         done(reply, self.fs.remove(parent.into(), name.as_bytes(), false));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.relay.turn();
         done(reply, self.fs.remove(parent.into(), name.as_bytes(), true));
     }
 
@@ -250,6 +289,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.relay.turn();
         let replace = match flags.bits() {
             0 => Replace::Allowed,
             libc::RENAME_NOREPLACE => Replace::Never,
@@ -260,8 +300,26 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let opened = self.fs.open_file(ino.into(), flags.0 & libc::O_ACCMODE != libc::O_RDONLY);
-        answer!(reply, opened, () => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE));
+        let _turn = self.relay.turn();
+        let opened = self.fs.open_file(ino.into(), is_for_writing(flags.0));
+        answer!(reply, opened, () => reply.opened(self.handle(ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE));
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.relay.turn();
+        if handle == WRITER {
+            self.writeback.released(ino.into());
+        }
+        reply.ok();
     }
 
     fn read(
@@ -275,6 +333,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.relay.slow_turn();
         answer!(reply, self.fs.read(ino.into(), offset, len), bytes => reply.data(&bytes));
     }
 
@@ -290,35 +349,49 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let stamp = Stamp {
-            times: !flags.contains(WriteFlags::FUSE_WRITE_CACHE),
-            unprivileged: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-        };
-        answer!(reply, self.fs.write(ino.into(), offset, bytes, stamp), () => reply.written(bytes.len() as u32));
-        self.fs.throttle();
+        let turn = self.relay.turn();
+        let is_cached = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let stamp =
+            Stamp { times: !is_cached, unprivileged: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) };
+        let written = self.fs.write(ino.into(), offset, bytes, stamp);
+        match &written {
+            Err(error) if is_cached => self.writeback.refused(error),
+            // The late reply is what holds the kernel back.
+            Ok(()) if self.fs.is_behind() => {
+                turn.step_aside();
+                self.fs.throttle();
+            }
+            _ => {}
+        }
+        answer!(reply, written, () => reply.written(bytes.len() as u32));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.relay.turn();
         reply.error(Errno::ENOSYS);
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.relay.slow_turn();
         done(reply, self.fs.fsync());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.relay.slow_turn();
         done(reply, self.fs.fsync());
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.relay.turn();
         if self.can_skip_opendir {
             reply.error(Errno::ENOSYS)
         } else {
-            reply.opened(FileHandle(0), FopenFlags::empty())
+            reply.opened(READER, FopenFlags::empty())
         }
     }
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let _turn = self.relay.turn();
         let listed = self.fs.list(ino.into(), offset, false, |it| {
             !reply.add(
                 INodeNo(it.inode.ino.0),
@@ -338,6 +411,7 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.relay.turn();
         let listed = self.fs.list(ino.into(), offset, true, |it| {
             let attributes = attributes(&it.inode);
             !reply.add(attributes.ino, it.position, OsStr::from_bytes(&it.name), TTL, &attributes, GENERATION)
@@ -346,6 +420,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.relay.turn();
         answer!(reply, self.fs.capacity(), it => {
             let [total, free, available] = [it.total, it.free, it.available].map(|bytes| bytes / u64::from(BLOCK));
             let inodes = it.inodes.saturating_add(it.free_inodes);
@@ -363,6 +438,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.relay.turn();
         let is_member = |gid| {
             is_root(request)
                 || request.gid() == Some(gid)
@@ -372,14 +448,17 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _turn = self.relay.turn();
         sized(reply, size, self.fs.xattr(ino.into(), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let _turn = self.relay.turn();
         sized(reply, size, self.fs.xattr_names(ino.into(), is_root(request)));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.relay.turn();
         done(reply, self.fs.remove_xattr(ino.into(), name.as_bytes()));
     }
 
@@ -393,6 +472,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.relay.turn();
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Allocation::Allocate,
             libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
@@ -404,6 +484,7 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _turn = self.relay.turn();
         let found = match (u64::try_from(offset), whence) {
             (Ok(offset), libc::SEEK_DATA) => self.fs.seek(ino.into(), offset, Whence::Data),
             (Ok(offset), libc::SEEK_HOLE) => self.fs.seek(ino.into(), offset, Whence::Hole),
@@ -425,6 +506,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.relay.slow_turn();
         // The reply has 32 bits for the count; the caller comes back for the rest.
         let copied = self.fs.copy(
             (Ino::from(source), from),

@@ -1,31 +1,29 @@
 //! The life of a mount: from attaching it, through signals, to the last commit.
 
-use std::fs::File;
-use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
 
 use fuser::{Config, Notifier, Session, SessionACL};
-use rustix::event::{PollFd, PollFlags, Timespec};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
 use super::control::Server;
+use super::relay::Relay;
+use super::writeback::{Writeback, flush_kernel_cache};
 use super::{Mount, MountOptions, device};
+use crate::budget::Budget;
 use crate::error::{IoContext, Result};
 use crate::escape;
 use crate::fs::{Fs, Running};
-
-/// Enough that some thread is free for `stat` while others wait for the disk or the pipeline.
-const SERVING_THREADS: usize = 16;
 
 /// The kernel's end of a mount.
 pub(super) struct Connection {
     pub point: PathBuf,
     pub notifier: Notifier,
-    device: OwnedFd,
+    pub writeback: Arc<Writeback>,
+    relay: Arc<Relay>,
     /// As `major:minor`. It tells this mount from whatever else may come to lie at `point`.
     number: Option<String>,
 }
@@ -33,28 +31,25 @@ pub(super) struct Connection {
 impl Connection {
     /// Whether the kernel has let go of the filesystem.
     pub fn has_ended(&self) -> bool {
-        let mut device = [PollFd::new(&self.device, PollFlags::empty())];
-        rustix::event::poll(&mut device, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+        self.relay.has_ended()
     }
 
     fn is_attached(&self) -> bool {
         !self.has_ended() && Mount::at(&self.point).ok().flatten().map(|mount| mount.device) == self.number
     }
 
-    /// Has the kernel send every write that is still in its cache.
-    fn drain(&self) {
-        if let Err(error) = flush_kernel_cache(&self.point) {
-            log::warn!("{error}");
-        }
+    /// Returns once `fs` has been given every write that is in the kernel's cache now.
+    pub fn drain(&self, fs: &Fs) -> Result<()> {
+        self.writeback.drain(fs, &self.notifier)?;
+        self.relay.await_running();
+        Ok(())
     }
 }
 
-/// Returns once the daemon has every write that was in the kernel's cache.
-pub fn flush_kernel_cache(point: &Path) -> Result<()> {
-    let root = File::open(point).at("open", point)?;
-    // `syncfs` queues the writes but may not wait for them. The `fsync` is queued behind them.
-    rustix::fs::syncfs(&root).at("sync", point)?;
-    root.sync_all().at("sync", point)
+/// Returns once a new mount answers. It asks often enough for each serving thread to answer and be
+/// parked; until then they would share the first writes among them, out of order.
+pub fn await_answers(point: &Path, budget: Budget) -> Result<()> {
+    (0..2 * budget.serving_threads()).try_for_each(|_| rustix::fs::statfs(point).map(drop).at("reach", point))
 }
 
 /// A mount that is attached, and waits for [`Daemon::serve`].
@@ -71,20 +66,28 @@ impl Daemon {
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).at("catch signals for", point)?;
         let server = Server::bind(&fs.volume.layout);
         let device = device::mount(fs.volume.layout.root(), point, options)?;
+        let writeback = Arc::new(Writeback::default());
         let connect = || {
-            let mut config = Config::default();
-            config.n_threads = Some(SERVING_THREADS);
-            let session = Session::from_fd(Adapter::new(Arc::clone(&fs)), device, SessionACL::All, config)?;
-            Ok::<_, std::io::Error>((session.as_fd().try_clone_to_owned()?, session))
+            let (mut config, threads) = (Config::default(), fs.volume.budget.serving_threads());
+            config.n_threads = Some(threads);
+            let relay = Relay::new(device.try_clone()?, threads);
+            let adapter = Adapter::new(Arc::clone(&fs), Arc::clone(&relay), Arc::clone(&writeback));
+            Session::from_fd(adapter, device, SessionACL::All, config).map(|session| (relay, session))
         };
-        let (device, session) =
+        let (relay, session) =
             connect().at("mount on", point).inspect_err(|_| drop(device::unmount(point, true)))?;
         let number = Mount::at(point)?.map(|mount| mount.device);
         if let Some(number) = &number {
-            tune(number);
+            // Reads then come 1 MiB at a time. Only root may set this, and only speed depends on it.
+            let _ = std::fs::write(format!("/sys/class/bdi/{number}/read_ahead_kb"), "1024");
         }
-        let connection =
-            Arc::new(Connection { point: point.to_owned(), notifier: session.notifier(), device, number });
+        let connection = Arc::new(Connection {
+            point: point.to_owned(),
+            notifier: session.notifier(),
+            writeback,
+            relay,
+            number,
+        });
         Ok(Self { fs, session, connection, server, signals })
     }
 
@@ -109,7 +112,7 @@ impl Daemon {
             let closed = fs.close();
             remove_socket();
             drop(locked);
-            closed.and(served)
+            closed.and(served).and(connection.writeback.require_no_loss())
         });
         log::info!("unmounted {}", escape::path(point));
         result
@@ -118,29 +121,25 @@ impl Daemon {
 
 /// Unmounts. Programs that still have files open are served to their end, unless the signal comes `again`.
 fn on_signal(fs: &Fs, connection: &Connection, again: bool) {
+    if !again {
+        connection.writeback.begin_unmount();
+    }
     if connection.is_attached() {
-        connection.drain();
-        if let Err(error) = device::unmount(&connection.point, true) {
-            log::error!("{error}");
-        }
+        let _ = flush_kernel_cache(&connection.point).inspect_err(|error| log::warn!("{error}"));
+        let _ = device::unmount(&connection.point, true).inspect_err(|error| log::error!("{error}"));
     }
-    if !connection.has_ended() {
-        let synced = fs.fsync().inspect_err(|error| log::error!("{error}"));
-        if again {
-            log::warn!("leaving with files still open; what the kernel has not handed over yet is lost");
-            std::process::exit(1);
-        }
-        if synced.is_ok() {
-            log::warn!(
-                "serving the files that are still open until they are closed; signal again to leave now"
-            );
-        }
+    if connection.has_ended() {
+        return;
     }
-}
-
-/// Lets the kernel read ahead and buffer writes as it does for a disk. Only root may, and only speed depends on it.
-fn tune(number: &str) {
-    for (setting, value) in [("read_ahead_kb", "1024"), ("strict_limit", "0"), ("max_ratio", "100")] {
-        let _ = std::fs::write(format!("/sys/class/bdi/{number}/{setting}"), value);
+    let stored = connection.drain(fs).and(fs.fsync()).and(connection.writeback.require_no_loss());
+    match stored {
+        Err(error) => log::error!("{error}"),
+        Ok(()) if again => log::warn!("leaving with files still open; all that was written so far is stored"),
+        Ok(()) => log::warn!(
+            "serving the files that are still open until they are closed; signal again to leave now"
+        ),
+    }
+    if again {
+        std::process::exit(1);
     }
 }

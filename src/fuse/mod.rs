@@ -6,9 +6,12 @@ mod daemon;
 mod device;
 mod mounts;
 mod options;
+mod relay;
 mod translate;
+mod writeback;
 
-pub use daemon::{Daemon, flush_kernel_cache};
+pub use daemon::{Daemon, await_answers};
 pub use device::{require_device, unmount};
 pub use mounts::{Mount, absolute};
 pub use options::MountOptions;
+pub use writeback::flush_kernel_cache;

@@ -29,6 +29,8 @@ pub enum Request {
     Status,
     /// Reports one stage at once, and then ends when the daemon has closed the store.
     AwaitClose,
+    /// Ends when the daemon has every write that was in the kernel's cache.
+    Drain,
     Stats,
     Gc,
     CreateSnapshot {
@@ -74,14 +76,16 @@ type Invalidate<'a> = &'a (dyn Fn(Ino, &[u8]) + Sync);
 
 impl Request {
     pub fn changes_the_store(&self) -> bool {
-        !matches!(self, Self::Status | Self::AwaitClose | Self::Stats | Self::ListSnapshots)
+        !matches!(self, Self::Status | Self::AwaitClose | Self::Drain | Self::Stats | Self::ListSnapshots)
     }
 
     pub fn run(&self, context: &Context<'_>) -> Result<Value> {
         let Context { fs, progress, requester, invalidate } = *context;
         let changed = |directory, name: &[u8]| invalidate.inspect(|invalidate| invalidate(directory, name));
         match self {
-            Self::Status | Self::AwaitClose => Err(Error::Refused("the store is not mounted".into())),
+            Self::Status | Self::AwaitClose | Self::Drain => {
+                Err(Error::Refused("the store is not mounted".into()))
+            }
             Self::Stats => json(fs.stats(invalidate.is_some())?),
             Self::Gc => json(fs.gc(progress)?),
             Self::CreateSnapshot { name } => {

@@ -96,6 +96,7 @@ impl Shared {
         let _ = (client.set_read_timeout(Some(PATIENCE)), client.set_write_timeout(Some(PATIENCE)));
         let result = match admit(&client) {
             Ok((_, Request::AwaitClose)) => {
+                self.connection.writeback.begin_unmount();
                 if let Some(waiters) = &mut *self.waiters.lock() {
                     send(&client, &Message::Progress(Stage::default()));
                     waiters.push(client);
@@ -117,6 +118,9 @@ impl Shared {
         let fs = self.fs.read();
         let fs =
             fs.as_ref().ok_or_else(|| Error::Refused("the store is being unmounted; try again".into()))?;
+        if matches!(request, Request::Drain) {
+            return json(self.connection.drain(fs)?);
+        }
         // This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
         let invalidate = |directory: Ino, name: &[u8]| {
             let (notifier, directory) = (&self.connection.notifier, INodeNo(directory.0));
