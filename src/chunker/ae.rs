@@ -6,7 +6,7 @@ use super::Spec;
 const VALUE: usize = size_of::<u64>();
 
 pub fn find(spec: &Spec, data: &[u8]) -> Option<usize> {
-    // The search is expected to cover e - 1 windows.
+    // AE's authors expect a search to cover e - 1 windows. It covers 1.78, so chunks are a little longer.
     let window = (spec.avg as f64 / (std::f64::consts::E - 1.0)) as usize;
     let value =
         |end: usize| u64::from_be_bytes(*data[..end].last_chunk::<VALUE>().expect("min covers a value"));

@@ -45,13 +45,17 @@ fn run_len(spec: &Spec) -> usize {
     waits.take_while(|wait| wait * 7.0 / 6.0 < (spec.avg - spec.min) as f64).count()
 }
 
+/// Judges the window that ends at `end`. Three in four qualify.
+#[inline]
+fn qualified(parities: &[[u8; 256]; SAMPLES], data: &[u8], end: usize) -> bool {
+    let window = &data[end - WINDOW..end];
+    (0..SAMPLES).fold(0, |sum, sample| sum ^ parities[sample][usize::from(window[sample * STRIDE])]) != 0
+}
+
 /// With `T` above zero, a run that is `T` windows short is the secondary condition.
 pub fn find<const T: usize>(spec: &Spec, data: &[u8]) -> Option<usize> {
     let parities = &*PARITIES;
-    let qualified = |end: usize| {
-        let window = &data[end - WINDOW..end];
-        (0..SAMPLES).fold(0, |sum, sample| sum ^ parities[sample][usize::from(window[sample * STRIDE])]) != 0
-    };
+    let qualified = |end| qualified(parities, data, end);
     let run = run_len(spec) - T;
     let mut fallback = None;
     let mut point = spec.min;
@@ -69,4 +73,28 @@ pub fn find<const T: usize>(spec: &Spec, data: &[u8]) -> Option<usize> {
         point += reached + 1 + run;
     }
     fallback.filter(|_| data.len() == spec.max)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chunker::tests::random;
+
+    #[test]
+    fn the_default_run_is_the_papers() {
+        assert_eq!(run_len(&"leap".parse().unwrap()), 24);
+    }
+
+    #[test]
+    fn leaping_misses_no_point() {
+        let spec: Spec = "leap:avg=512".parse().unwrap();
+        let (min, max, run) = (spec.min, spec.max, run_len(&spec));
+        for data in random(500 * max).chunks(max) {
+            let ends_run = |point: usize, len| (0..len).all(|back| qualified(&PARITIES, data, point - back));
+            assert_eq!(find::<0>(&spec, data), (min..=max).find(|&point| ends_run(point, run)));
+            let first = (min + 2..=max).find(|&point| ends_run(point, run));
+            let secondary = (min..=max).rfind(|&point| ends_run(point, run - 2));
+            assert_eq!(find::<2>(&spec, data), first.or(secondary));
+        }
+    }
 }

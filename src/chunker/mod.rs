@@ -14,9 +14,13 @@ mod rabin;
 mod seed;
 mod sliding;
 mod spec;
+#[cfg(test)]
+mod tests;
 
 use spec::Algorithm;
 pub use spec::Spec;
+
+type Find = fn(&Spec, &[u8]) -> Option<usize>;
 
 /// The end of one chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,13 +35,13 @@ pub struct Cut {
 #[derive(Clone, Debug)]
 pub struct Chunker {
     spec: Spec,
-    find: fn(&Spec, &[u8]) -> Option<usize>,
+    find: Find,
 }
 
 impl Chunker {
     pub fn new(spec: &Spec) -> Self {
         let find = match spec.algorithm {
-            Algorithm::FastCdc => fastcdc::find,
+            Algorithm::FastCdc => fastcdc::paths().pop().expect("the plain path runs anywhere").1,
             Algorithm::Gear => gear::find,
             Algorithm::Rabin => rabin::find,
             Algorithm::Ae => ae::find,
@@ -49,6 +53,14 @@ impl Chunker {
             Algorithm::Pcompress => pcompress::find,
         };
         Self { spec: spec.clone(), find }
+    }
+
+    /// Every implementation of `spec` that this CPU runs, by name, from the plainest to the one `new` picks.
+    pub fn paths(spec: &Spec) -> Vec<(&'static str, Self)> {
+        if spec.algorithm != Algorithm::FastCdc {
+            return vec![("plain", Self::new(spec))];
+        }
+        fastcdc::paths().into_iter().map(|(name, find)| (name, Self { spec: spec.clone(), find })).collect()
     }
 
     pub fn max_len(&self) -> usize {

@@ -14,7 +14,8 @@ const REMAINDER: u64 = 0x78;
 
 struct Tables {
     /// Clears the byte that a shift pushes past the degree, and adds what it leaves modulo the polynomial.
-    overflow: [u64; 256],
+    /// Twice as long as needed, to keep a bounds check out of the loop.
+    overflow: [u64; 512],
     /// What a byte contributes at the moment it leaves the window.
     leaving: [u64; 256],
 }
@@ -31,8 +32,7 @@ fn shifted(value: u64, bits: u32) -> u64 {
 
 pub fn find(spec: &Spec, data: &[u8]) -> Option<usize> {
     let Tables { overflow, leaving } = &*TABLES;
-    let roll =
-        |hash: u64, change: u64| (hash << 8) ^ change ^ overflow[usize::from((hash >> (DEGREE - 8)) as u8)];
+    let roll = |hash: u64, change: u64| (hash << 8) ^ change ^ overflow[(hash >> (DEGREE - 8)) as usize];
     let mask = spec.avg as u64 - 1;
     let window = &data[spec.min - WINDOW..];
     let mut hash = window[..WINDOW].iter().fold(0, |hash, &byte| roll(hash, byte.into()));
@@ -41,4 +41,21 @@ pub fn find(spec: &Spec, data: &[u8]) -> Option<usize> {
         hash & mask == REMAINDER & mask
     });
     found.map(|scanned| spec.min + scanned + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chunker::tests::random;
+
+    #[test]
+    fn the_tables_give_the_remainder_of_the_window() {
+        let spec: Spec = "rabin:avg=128,max=256".parse().unwrap();
+        let remainder = |window: &[u8]| window.iter().fold(0, |sum, &byte| shifted(sum, 8) ^ u64::from(byte));
+        for data in random(100 * spec.max).chunks(spec.max) {
+            let cut =
+                (spec.min + 1..=spec.max).find(|&end| remainder(&data[end - WINDOW..end]) % 128 == REMAINDER);
+            assert_eq!(find(&spec, data), cut);
+        }
+    }
 }
