@@ -17,9 +17,11 @@ const ROUNDS: usize = 5;
 /// Minimum and normal size in KiB: the default, and the FastCDC paper's Min-8KB setting.
 const FASTCDC_SIZES: [(usize, usize); 2] = [(4, 8), (8, 12)];
 
+type CountChunks = Box<dyn Fn(&[u8]) -> usize>;
+
 struct Contender {
     name: String,
-    count_chunks: Box<dyn Fn(&[u8]) -> usize>,
+    count_chunks: CountChunks,
     /// The row of the `fastcdc` crate with the same settings.
     peer: Option<usize>,
 }

@@ -42,7 +42,7 @@ impl Chunker {
     }
 
     /// Exactly [`cuts`](Self::cuts), with one section of `data` on each of `threads` threads.
-    pub fn cuts_in_parallel(&self, data: &[u8], threads: usize) -> Vec<Cut> {
+    pub fn cuts_on(&self, data: &[u8], threads: usize) -> Vec<Cut> {
         let section_len = data.len().div_ceil(threads.max(1)).max(self.max_len());
         let (first, others) = data.split_at(section_len.min(data.len()));
         thread::scope(|scope| {

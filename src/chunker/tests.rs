@@ -216,7 +216,7 @@ fn parallel_cuts_are_the_serial_cuts() {
         {
             let serial = chunker.cuts(&data);
             for threads in [0, 1, 2, 3, 7, 64] {
-                assert_eq!(chunker.cuts_in_parallel(&data, threads), serial, "{spec} on {threads} threads");
+                assert_eq!(chunker.cuts_on(&data, threads), serial, "{spec} on {threads} threads");
             }
         }
     }
