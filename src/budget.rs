@@ -1,8 +1,12 @@
 //! How `--memory` is shared out. The shares leave a quarter for threads and the allocator's slack.
 
+use std::str::FromStr;
+
+use crate::size;
+
 const MIB: usize = 1 << 20;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget(usize);
 
 impl Budget {
@@ -58,5 +62,14 @@ impl Budget {
 impl Default for Budget {
     fn default() -> Self {
         Self(512 * MIB)
+    }
+}
+
+impl FromStr for Budget {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bytes = usize::try_from(size::parse(text)?).ok().filter(|bytes| *bytes >= Self::MIN);
+        bytes.map(Self::new).ok_or_else(|| "a mount needs at least 128m of memory".to_owned())
     }
 }

@@ -2,12 +2,14 @@
 
 mod clone;
 mod gc;
+mod helper;
 mod init;
 mod logging;
 mod mount;
 mod output;
 mod snapshot;
 mod stats;
+mod systemd;
 mod target;
 mod umount;
 
@@ -22,8 +24,9 @@ use crate::error::{Error, Result};
 /// Start with `oncefs mount STORE DIR`, copy files into DIR, and see the savings with `oncefs stats DIR`.
 #[derive(Parser)]
 #[command(name = "oncefs", version, max_term_width = 100)]
-#[command(after_long_help = "Sizes may be written 8192, 8k, 8K, 8KB or 8KiB; all count in 1024s.\n\
-    RUST_LOG sets how much is logged: error, warn, info or debug.\n\
+#[command(after_long_help = "Sizes may be written 8192, 8k, 8K, 8KB or 8KiB; all count in 1024s.\n\n\
+    In /etc/fstab: STORE DIR oncefs defaults,nofail 0 0\n\n\
+    RUST_LOG sets how much is logged: error, warn, info or debug. NO_COLOR turns colour off.\n\n\
     Exit codes: 0 done, 1 failed or damage found, 2 wrong usage.")]
 struct Cli {
     #[command(subcommand)]
@@ -58,9 +61,12 @@ impl Command {
 
 /// Runs the `oncefs` command with the arguments of this process.
 pub fn run() -> ExitCode {
-    let cli = Cli::parse();
     logging::start();
-    match cli.command.run() {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    if helper::is_called_by_mount(&arguments) {
+        return helper::run(&arguments);
+    }
+    match Cli::parse_from(arguments).command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             logging::report(&error);

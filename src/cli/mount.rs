@@ -1,22 +1,25 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::num::NonZeroUsize;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use clap::Args;
+use clap::{Args, ValueHint};
+use rustix::fs::FileType;
+use rustix::io::Errno;
 
-use super::logging;
 use super::target::{Holder, Target};
+use super::{logging, systemd};
 use crate::budget::Budget;
 use crate::error::{Error, IoContext, Result};
+use crate::escape;
 use crate::fs::{Fs, Threads};
 use crate::fuse::{self, Daemon, MountOptions, absolute};
 use crate::meta::Access;
 use crate::settings::Settings;
 use crate::store::{Disk, Layout};
 use crate::volume::{Options, Volume};
-use crate::{escape, size};
 
 /// Marks the process that is to become the daemon. It tells its parent how the mount went on stdout.
 const DAEMON: &str = "ONCEFS_DAEMON";
@@ -25,57 +28,77 @@ const READY: &str = "ready";
 /// Mount a store, making it and the mount point first if they are missing
 ///
 /// It goes to the background, and returns once the mount answers. Messages go to the file `log` in the store.
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct Mount {
     /// The folder that keeps the data
-    store: PathBuf,
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub(super) store: PathBuf,
 
     /// Where the files are to appear
-    dir: PathBuf,
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub(super) dir: PathBuf,
 
     /// Stay in the foreground and log to stderr; Ctrl-C unmounts
-    #[arg(short, long)]
-    foreground: bool,
-
-    /// Mount options, separated by commas
     ///
-    /// ro: read-only. allow_other: let other users in, as far as the files' permissions allow.
-    /// size=SIZE: the most that the store may take on disk. And the generic ones: suid, dev, noexec,
-    /// noatime, sync, and those that fstab lines carry.
-    #[arg(short, long, value_name = "OPTIONS")]
-    options: Vec<String>,
+    /// As a systemd service of Type=notify, it says when it is ready.
+    #[arg(short, long)]
+    pub(super) foreground: bool,
+
+    /// Mount options, separated by commas, such as ro, allow_other and size=SIZE
+    #[arg(short, long, value_name = "OPTIONS", long_help = OPTIONS)]
+    pub(super) options: Vec<String>,
+
+    /// Fail if the store is missing, instead of making a new one
+    #[arg(long)]
+    pub(super) no_create: bool,
 
     /// Threads for cutting, hashing and compressing [default: one for each core]
     #[arg(long, value_name = "N")]
-    threads: Option<NonZeroUsize>,
+    pub(super) threads: Option<NonZeroUsize>,
 
-    /// The most memory to use, at least 128m
-    #[arg(long, value_name = "SIZE", default_value = "512m", value_parser = parse_memory)]
-    memory: Budget,
+    /// The most memory to use, at least 128m [default: 512m]
+    #[arg(long, value_name = "SIZE")]
+    pub(super) memory: Option<Budget>,
 }
 
-fn parse_memory(text: &str) -> Result<Budget, String> {
-    let bytes = usize::try_from(size::parse(text)?).ok().filter(|bytes| *bytes >= Budget::MIN);
-    bytes.map(Budget::new).ok_or_else(|| "a mount needs at least 128m".to_owned())
-}
+const OPTIONS: &str = "Mount options, separated by commas
+
+ro: read-only.
+
+allow_other: let other users in, as far as the files' permissions allow.
+
+size=SIZE: the most that the store may take on disk, at least 16m.
+
+threads=N, memory=SIZE: as --threads and --memory.
+
+suid, dev, noexec, noatime, sync and their opposites: as for any filesystem. What fstab lines carry \
+for others, such as nofail and x-systemd.automount, is accepted.";
 
 impl Mount {
     pub fn run(self) -> Result<()> {
         let options: MountOptions = self.options.join(",").parse().map_err(Error::Usage)?;
         if self.foreground {
-            return self.attach(&options)?.0.serve();
+            let (daemon, _) = self.attach(&options)?;
+            systemd::notify_ready();
+            return daemon.serve();
         }
-        if std::env::var_os(DAEMON).is_none() {
-            return start_daemon(&self.dir, self.memory);
+        if !is_daemon() {
+            return start_daemon(&self.dir, self.budget(&options));
         }
-        let _ = rustix::process::setsid();
         let (daemon, layout) = self.attach(&options)?;
+        // No sooner: an automounter lets only its own process group touch the mount point, and has
+        // everyone else wait for the very mount that we are making.
+        let _ = rustix::process::setsid();
         logging::divert_to(layout.log());
         let _ = io::stdout().write_all(READY.as_bytes()).and_then(|()| io::stdout().flush());
         if let Err(error) = detach() {
             log::warn!("cannot detach from the terminal: {error}");
         }
         daemon.serve()
+    }
+
+    fn budget(&self, options: &MountOptions) -> Budget {
+        self.memory.or(options.memory).unwrap_or_default()
     }
 
     /// Everything that can be refused is refused before anything is made.
@@ -89,18 +112,20 @@ impl Mount {
             )));
         }
         fuse::require_device()?;
-        let is_new = !options.is_read_only() && layout.is_vacant()?;
+        let is_new = !self.no_create && !options.is_read_only() && layout.is_vacant()?;
         if !is_new {
             layout.verify()?;
         }
-        prepare_mount_point(&point)?;
+        let has_point = prepare_mount_point(&point)?;
         if is_new {
             Volume::create(&layout, &Disk::default(), &Settings::default())?;
         }
 
         let access = if options.is_read_only() { Access::ReadOnly } else { Access::ReadWrite };
-        let open = Options { access, budget: self.memory, size: options.size, ..Options::default() };
-        let threads = Threads { workers: self.threads.unwrap_or(Threads::default().workers), timers: true };
+        let budget = self.budget(options);
+        let open = Options { access, budget, size: options.size, ..Options::default() };
+        let workers = self.threads.or(options.threads).unwrap_or(Threads::default().workers);
+        let threads = Threads { workers, timers: true };
         let fs = match (Target { layout: layout.clone() })
             .acquire(|| Fs::open(layout.clone(), &open, threads))?
         {
@@ -112,13 +137,16 @@ impl Mount {
                 )));
             }
         };
-        fs::create_dir_all(&point).at("create the mount point", &point)?;
+        if !has_point {
+            fs::create_dir_all(&point).at("create the mount point", &point)?;
+        }
         Ok((Daemon::mount(fs, &point, options)?, layout))
     }
 }
 
 /// Clears away what a daemon that died has left, and refuses a place that cannot be mounted on.
-fn prepare_mount_point(point: &Path) -> Result<()> {
+/// False if the folder is yet to be made.
+fn prepare_mount_point(point: &Path) -> Result<bool> {
     let name = escape::path(point);
     while let Some(mount) = fuse::Mount::at(point)? {
         if !mount.is_stale() {
@@ -129,20 +157,26 @@ fn prepare_mount_point(point: &Path) -> Result<()> {
         }
         fuse::unmount(point, true)?;
     }
-    match fs::metadata(point) {
-        Ok(found) if !found.is_dir() => {
-            Err(Error::Refused(format!("{name} is not a folder; name a folder to mount on")))
-        }
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error).at("mount on", point),
-        _ => Ok(()),
+    // Unlike the `statx` behind `fs::metadata`, this sets off no automounter.
+    match rustix::fs::stat(point) {
+        Ok(found) if FileType::from_raw_mode(found.st_mode).is_dir() => Ok(true),
+        Ok(_) => Err(Error::Refused(format!("{name} is not a folder; name a folder to mount on"))),
+        Err(Errno::NOENT) => Ok(false),
+        Err(errno) => Err(errno).at("mount on", point),
     }
+}
+
+pub(super) fn is_daemon() -> bool {
+    std::env::var_os(DAEMON).is_some()
 }
 
 /// Runs this same command again as the daemon. Until it is ready, it reports on our stderr.
 fn start_daemon(dir: &Path, budget: Budget) -> Result<()> {
     let program = std::env::current_exe().at("find", Path::new("this program"))?;
     let mut command = Command::new(&program);
-    command.args(std::env::args_os().skip(1)).env(DAEMON, "1").stdin(Stdio::null()).stdout(Stdio::piped());
+    let mut arguments = std::env::args_os();
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments);
+    command.env(DAEMON, "1").stdin(Stdio::null()).stdout(Stdio::piped());
     let mut daemon = command.spawn().at("start", &program)?;
     let mut answer = String::new();
     let _ = daemon.stdout.take().map(|mut stdout| stdout.read_to_string(&mut answer));
@@ -151,7 +185,7 @@ fn start_daemon(dir: &Path, budget: Budget) -> Result<()> {
     }
     match daemon.wait().at("wait for", &program)? {
         // It has said why.
-        status if matches!(status.code(), Some(1 | 2)) => std::process::exit(status.code().unwrap_or(1)),
+        status if let Some(code @ 1..) = status.code() => std::process::exit(code),
         status => {
             Err(Error::Refused(format!("the daemon ended before it was ready ({status}); try again with -f")))
         }

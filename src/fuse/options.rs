@@ -1,9 +1,11 @@
 //! The options of `mount -o`.
 
+use std::num::NonZeroUsize;
 use std::str::FromStr;
 
 use rustix::mount::MountFlags;
 
+use crate::budget::Budget;
 use crate::size;
 
 /// Below this the database's own needs would leave no room for files.
@@ -48,11 +50,19 @@ pub struct MountOptions {
     pub flags: MountFlags,
     pub allow_other: bool,
     pub size: Option<u64>,
+    pub threads: Option<NonZeroUsize>,
+    pub memory: Option<Budget>,
 }
 
 impl Default for MountOptions {
     fn default() -> Self {
-        Self { flags: MountFlags::NOSUID | MountFlags::NODEV, allow_other: false, size: None }
+        Self {
+            flags: MountFlags::NOSUID | MountFlags::NODEV,
+            allow_other: false,
+            size: None,
+            threads: None,
+            memory: None,
+        }
     }
 }
 
@@ -67,10 +77,16 @@ impl MountOptions {
         changed.map(|(flag, set, clear)| if self.flags.contains(*flag) { *set } else { *clear })
     }
 
-    fn add(&mut self, option: &str) -> Result<(), String> {
+    /// Whether there is such an option, be its value right or wrong.
+    pub fn knows(option: &str) -> bool {
+        Self::default().add(option) != Ok(false)
+    }
+
+    /// False if there is no such option.
+    fn add(&mut self, option: &str) -> Result<bool, String> {
         if let Some((flag, set, _)) = FLAGS.iter().find(|(_, set, clear)| [*set, *clear].contains(&option)) {
             self.flags.set(*flag, option == *set);
-            return Ok(());
+            return Ok(true);
         }
         match option.split_once('=') {
             None if option == "allow_other" => self.allow_other = true,
@@ -78,15 +94,16 @@ impl MountOptions {
                 let size = Some(size::parse(size)?).filter(|size| *size >= MIN_SIZE);
                 self.size = Some(size.ok_or("a store needs a size of at least 16m")?);
             }
-            _ if IGNORED.contains(&option) || option.starts_with("x-") || option.starts_with("comment=") => {}
+            Some(("threads", count)) => {
+                self.threads = Some(count.parse().map_err(|_| "threads= takes a number, at least 1")?);
+            }
+            Some(("memory", size)) => self.memory = Some(size.parse()?),
+            Some(("comment" | "user", _)) => {}
             _ => {
-                return Err(format!(
-                    "`{}` is no option of oncefs; `oncefs mount --help` lists them",
-                    option.escape_debug()
-                ));
+                return Ok(IGNORED.contains(&option) || option.starts_with("x-") || option.starts_with("X-"));
             }
         }
-        Ok(())
+        Ok(true)
     }
 }
 
@@ -96,10 +113,14 @@ impl FromStr for MountOptions {
     /// Of two options that contradict each other, the later one holds.
     fn from_str(text: &str) -> Result<Self, String> {
         let mut options = Self::default();
-        text.split(',')
-            .map(str::trim)
-            .filter(|it| !it.is_empty())
-            .try_for_each(|option| options.add(option))?;
+        for option in text.split(',').map(str::trim).filter(|it| !it.is_empty()) {
+            if !options.add(option)? {
+                return Err(format!(
+                    "`{}` is no option of oncefs; `oncefs mount --help` lists them",
+                    option.escape_debug()
+                ));
+            }
+        }
         Ok(options)
     }
 }
@@ -114,6 +135,16 @@ mod tests {
             "defaults,nofail,_netdev,noatime,x-systemd.automount,ro,rw,dev,size=1g".parse().unwrap();
         assert_eq!(options.flag_names().collect::<Vec<_>>(), ["dev", "noatime"]);
         assert_eq!((options.size, options.is_read_only()), (Some(1 << 30), false));
+    }
+
+    #[test]
+    fn threads_and_memory_are_options_too() {
+        let options: MountOptions = "threads=3,memory=1g".parse().unwrap();
+        assert_eq!((options.threads, options.memory), (NonZeroUsize::new(3), Some(Budget::new(1 << 30))));
+        for wrong in ["threads=0", "memory=1m"] {
+            assert!(wrong.parse::<MountOptions>().is_err() && MountOptions::knows(wrong), "{wrong}");
+        }
+        assert!(!MountOptions::knows("thread=3"));
     }
 
     #[test]

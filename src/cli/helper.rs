@@ -1,0 +1,132 @@
+//! What `mount` runs for `mount -t oncefs` and for a line of `/etc/fstab`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use super::mount::{self, Mount};
+use super::{logging, output};
+use crate::error::{Error, Result};
+use crate::escape;
+use crate::fuse::{MountOptions, absolute};
+use crate::store::Layout;
+
+/// `mount` passes a helper's exit code on as its own, so these are the codes of mount(8).
+const WRONG_USAGE: u8 = 1;
+const MOUNT_FAILURE: u8 = 32;
+
+/// Mount an oncefs store for mount(8). A missing store is an error.
+#[derive(Parser)]
+#[command(name = "mount.oncefs", version, max_term_width = 100)]
+struct Helper {
+    /// The folder that keeps the data
+    store: PathBuf,
+
+    /// Where the files are to appear
+    dir: PathBuf,
+
+    /// Mount options, as `oncefs mount --help` lists them
+    #[arg(short)]
+    options: Vec<String>,
+
+    /// Skip unknown options
+    #[arg(short)]
+    sloppy: bool,
+
+    /// Check the options and the store, but do not mount
+    #[arg(short)]
+    fake: bool,
+
+    /// Say what was mounted
+    #[arg(short)]
+    verbose: bool,
+
+    /// Ignored: /etc/mtab is never written
+    #[arg(short = 'n')]
+    _no_mtab: bool,
+
+    /// Ignored
+    #[arg(short = 't', value_name = "TYPE")]
+    _type: Option<String>,
+}
+
+/// `mount` calls us by a link named `mount.oncefs` or `mount.fuse.oncefs`. Without the second,
+/// FUSE's own helper runs `oncefs STORE DIR -o OPTIONS`.
+pub fn is_called_by_mount(arguments: &[OsString]) -> bool {
+    let name = arguments.first().and_then(|program| Path::new(program).file_name());
+    name.is_some_and(|name| name.as_bytes().starts_with(b"mount."))
+        || matches!(arguments, [_, store, _, flag, _] if store.as_bytes().contains(&b'/') && flag == "-o")
+}
+
+pub fn run(arguments: &[OsString]) -> ExitCode {
+    let code = match Helper::try_parse_from(arguments).map(Helper::mount) {
+        Ok(Ok(())) => 0,
+        Ok(Err(error)) => {
+            logging::report(&error);
+            if matches!(error, Error::Usage(_)) { WRONG_USAGE } else { MOUNT_FAILURE }
+        }
+        Err(message) => {
+            let _ = message.print();
+            if message.use_stderr() { WRONG_USAGE } else { 0 }
+        }
+    };
+    ExitCode::from(code)
+}
+
+impl Helper {
+    fn mount(self) -> Result<()> {
+        let options = self.options(rustix::process::geteuid().is_root())?;
+        let names = format!("{} on {}", escape::path(&self.store), escape::path(&self.dir));
+        if self.fake {
+            options.join(",").parse::<MountOptions>().map_err(Error::Usage)?;
+            Layout::new(absolute(&self.store)?).verify()?;
+        } else {
+            Mount { store: self.store, dir: self.dir, options, no_create: true, ..Mount::default() }.run()?;
+        }
+        if self.verbose && !mount::is_daemon() {
+            output::print(&format!("oncefs: {} {names}", if self.fake { "would mount" } else { "mounted" }))?;
+        }
+        Ok(())
+    }
+
+    fn options(&self, as_root: bool) -> Result<Vec<String>> {
+        let given = self.options.iter().flat_map(|list| list.split(','));
+        if given.clone().any(|option| option == "remount") {
+            return Err(Error::Usage(
+                "a mount's options cannot change; unmount it and mount it again".into(),
+            ));
+        }
+        let kept = given.filter(|option| !self.sloppy || MountOptions::knows(option));
+        // What root mounts this way is there for all users, like any other filesystem in fstab.
+        Ok(kept.chain(as_root.then_some("allow_other")).map(str::to_owned).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn words(line: &str) -> Vec<OsString> {
+        line.split(' ').map(OsString::from).collect()
+    }
+
+    #[test]
+    fn a_call_by_mount_is_told_from_a_command() {
+        for line in ["/sbin/mount.oncefs s d", "mount.fuse.oncefs s d -n", "oncefs /s /d -o rw,dev,suid"] {
+            assert!(is_called_by_mount(&words(line)), "{line}");
+        }
+        for line in ["oncefs", "oncefs /s /d", "oncefs mount /s -o ro", "/mount.d/oncefs mount /s /d"] {
+            assert!(!is_called_by_mount(&words(line)), "{line}");
+        }
+    }
+
+    #[test]
+    fn sloppiness_skips_unknown_options_but_not_wrong_values() {
+        let options = |line, as_root| Helper::parse_from(words(line)).options(as_root).unwrap().join(",");
+        assert_eq!(options("mount.oncefs s d -sn -o ro,what,size=x", false), "ro,size=x");
+        assert_eq!(options("mount.oncefs s d -o ro,what -t fuse.oncefs", true), "ro,what,allow_other");
+    }
+}
