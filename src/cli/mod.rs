@@ -5,6 +5,7 @@ mod gc;
 mod helper;
 mod init;
 mod logging;
+mod manual;
 mod mount;
 mod output;
 mod snapshot;
@@ -43,6 +44,8 @@ enum Command {
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
     Clone(clone::CloneTree),
+    Completions(manual::Completions),
+    Manual(manual::Manual),
 }
 
 impl Command {
@@ -55,6 +58,8 @@ impl Command {
             Self::Gc(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Clone(command) => command.run(),
+            Self::Completions(command) => command.run(),
+            Self::Manual(command) => command.run(),
         }
     }
 }

@@ -1,0 +1,68 @@
+//! Manual pages and shell completions, made from the same definitions as `--help`.
+
+use std::fs;
+use std::path::PathBuf;
+
+use clap::{Args, CommandFactory, ValueHint};
+use clap_complete::Shell;
+
+use super::{Cli, output};
+use crate::error::{IoContext, Result};
+
+/// Print the completion script for a shell
+///
+/// For bash: oncefs completions bash > ~/.local/share/bash-completion/completions/oncefs
+#[derive(Args)]
+pub struct Completions {
+    /// The shell that is to read it
+    shell: Shell,
+}
+
+impl Completions {
+    pub fn run(self) -> Result<()> {
+        // Gathered first, as the generator panics at a closed pipe.
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Cli::command(), "oncefs", &mut script);
+        output::print(String::from_utf8_lossy(&script).trim_end())
+    }
+}
+
+/// Write the manual pages, oncefs.1 and one for each command
+#[derive(Args)]
+pub struct Manual {
+    /// The folder to put them in, such as /usr/local/share/man/man1
+    #[arg(value_hint = ValueHint::DirPath)]
+    dir: PathBuf,
+}
+
+impl Manual {
+    pub fn run(self) -> Result<()> {
+        fs::create_dir_all(&self.dir).at("create", &self.dir)?;
+        clap_mangen::generate_to(Cli::command(), &self.dir).at("write the manual to", &self.dir)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Command;
+
+    use super::*;
+
+    #[test]
+    fn every_command_and_argument_is_described_and_has_a_page() {
+        let folder = tempfile::tempdir().unwrap();
+        Manual { dir: folder.path().to_owned() }.run().unwrap();
+        let mut commands: Vec<(String, Command)> = vec![("oncefs".into(), Cli::command())];
+        while let Some((name, command)) = commands.pop() {
+            let page = fs::read_to_string(folder.path().join(format!("{name}.1"))).unwrap().replace('\\', "");
+            assert!(command.get_about().is_some(), "{name}");
+            for argument in command.get_arguments() {
+                assert!(argument.get_help().is_some(), "{name} {}", argument.get_id());
+                assert!(argument.get_long().is_none_or(|long| page.contains(long)), "{name} {argument:?}");
+            }
+            commands.extend(
+                command.get_subcommands().map(|it| (format!("{name}-{}", it.get_name()), it.clone())),
+            );
+        }
+    }
+}
