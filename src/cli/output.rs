@@ -1,7 +1,9 @@
 //! Printing results and progress.
 
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
 use std::path::Path;
+use std::time::Instant;
 
 use serde::Serialize;
 
@@ -10,9 +12,14 @@ use crate::progress::Stage;
 
 /// Prints a line or several. A reader who has seen enough and closed the pipe is no error.
 pub fn print(text: &str) -> Result<()> {
+    print_while_read(text).map(drop)
+}
+
+/// False once the reader has closed the pipe.
+pub fn print_while_read(text: &str) -> Result<bool> {
     match writeln!(io::stdout(), "{text}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.at("write to", Path::new("standard output")),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        result => result.map(|()| true).at("write to", Path::new("standard output")),
     }
 }
 
@@ -25,26 +32,85 @@ pub fn report<T: Serialize>(value: &T, json: bool, text: impl FnOnce(&T) -> Stri
     })
 }
 
+/// `1,234,567`.
+pub fn grouped(number: u64) -> String {
+    if number < 1000 {
+        number.to_string()
+    } else {
+        format!("{},{:03}", grouped(number / 1000), number % 1000)
+    }
+}
+
+/// `1 file`, `1,024 files`.
+pub fn counted(count: u64, one: &str, many: &str) -> String {
+    format!("{} {}", grouped(count), if count == 1 { one } else { many })
+}
+
+/// `compacting packs: 40%`.
+pub fn describe(stage: &Stage) -> String {
+    match (u128::from(stage.done) * 100).checked_div(stage.total.into()) {
+        Some(percent) => format!("{}: {}%", stage.name, percent.min(100)),
+        None => stage.name.clone(),
+    }
+}
+
+/// The columns and rows of a terminal that can redraw what it shows. `None` for a pipe or a file.
+pub fn terminal_size(stream: impl AsFd) -> Option<(usize, usize)> {
+    let can_redraw = stream.as_fd().is_terminal() && std::env::var_os("TERM").is_none_or(|it| it != "dumb");
+    let size = rustix::termios::tcgetwinsize(stream).ok().filter(|size| size.ws_col > 0 && size.ws_row > 0);
+    can_redraw.then(|| size.map_or((80, 24), |size| (size.ws_col.into(), size.ws_row.into())))
+}
+
 /// One line of progress on a terminal, gone again when this is dropped. In a pipe it shows nothing.
-#[derive(Default)]
 pub struct ProgressLine {
-    shown: bool,
+    began: Instant,
+    shown: String,
+}
+
+impl Default for ProgressLine {
+    fn default() -> Self {
+        Self { began: Instant::now(), shown: String::new() }
+    }
 }
 
 impl ProgressLine {
     pub fn show(&mut self, stage: &Stage) {
-        if io::stderr().is_terminal() && !stage.name.is_empty() {
-            let percent = (stage.done as f64 * 100.0 / stage.total as f64).min(100.0);
-            let share = if stage.total > 0 { format!(" {percent:.0}%") } else { String::new() };
-            self.shown = write!(io::stderr(), "\r\x1b[K{}…{share}", stage.name).is_ok();
+        if let Some((columns, _)) = terminal_size(io::stderr())
+            && !stage.name.is_empty()
+        {
+            let seconds = self.began.elapsed().as_secs();
+            let line = format!("[{}:{:02}] {}", seconds / 60, seconds % 60, describe(stage));
+            // A line that wrapped could not be erased.
+            self.replace(line.chars().take(columns - 1).collect());
+        }
+    }
+
+    fn replace(&mut self, line: String) {
+        if line != self.shown {
+            let _ = io::stderr().write_all(format!("\r{line}\x1b[K").as_bytes());
+            self.shown = line;
         }
     }
 }
 
 impl Drop for ProgressLine {
     fn drop(&mut self) {
-        if self.shown {
-            let _ = write!(io::stderr(), "\r\x1b[K");
-        }
+        self.replace(String::new());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn thousands_are_grouped() {
+        assert_eq!([0, 999, 1000, 12_003_040].map(grouped), ["0", "999", "1,000", "12,003,040"]);
+    }
+
+    #[test]
+    fn a_stage_is_at_100_percent_only_once_it_is_done() {
+        let stage = |done, total| describe(&Stage { name: "work".into(), done, total });
+        assert_eq!([stage(5, 0), stage(999, 1000), stage(u64::MAX, 1)], ["work", "work: 99%", "work: 100%"]);
     }
 }

@@ -86,6 +86,11 @@ impl Target {
         client.map_or(Ok(()), |client| client.wait(|_| {}))
     }
 
+    /// `None` if no daemon is listening. It neither opens the store nor shows progress.
+    pub fn ask_daemon<T: DeserializeOwned>(&self, request: &Request) -> Result<Option<T>> {
+        Client::send(&self.layout, request)?.map(|client| client.wait(|_| {})).transpose()
+    }
+
     /// Runs a request in the daemon if there is one, and here if not.
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         let access = if request.changes_the_store() { Access::ReadWrite } else { Access::ReadOnly };

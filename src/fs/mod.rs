@@ -26,7 +26,7 @@ pub use contents::{Allocation, Stamp};
 pub use directories::{MAX_NAME, Node};
 pub use rename::Replace;
 pub use snapshots::SnapshotInfo;
-pub use stats::Stats;
+pub use stats::{Activity, Stats};
 
 use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Inode, Meta};

@@ -31,6 +31,7 @@ pub enum Request {
     AwaitClose,
     /// Ends when the daemon has every write that was in the kernel's cache.
     Drain,
+    Commit,
     Stats,
     Gc,
     CreateSnapshot {
@@ -86,6 +87,7 @@ impl Request {
             Self::Status | Self::AwaitClose | Self::Drain => {
                 Err(Error::Refused("the store is not mounted".into()))
             }
+            Self::Commit => json(fs.fsync()?),
             Self::Stats => json(fs.stats(invalidate.is_some())?),
             Self::Gc => json(fs.gc(progress)?),
             Self::CreateSnapshot { name } => {

@@ -1,0 +1,79 @@
+//! The figures in the text format of Prometheus.
+
+use std::path::Path;
+
+use crate::escape;
+use crate::fs::{Activity, Stats};
+
+/// A name, a value and what it means. By convention a name that ends in `_total` is a counter's.
+type Metric = (&'static str, u64, &'static str);
+
+pub fn text(stats: &Stats, store: &Path) -> String {
+    let store = escape::path(store).replace('\\', r"\\").replace('"', "\\\"");
+    let metrics = of_store(stats).into_iter().chain(stats.mount.iter().flat_map(of_mount));
+    let family = |(name, value, help): Metric| {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        format!(
+            "# HELP oncefs_{name} {help}\n# TYPE oncefs_{name} {kind}\noncefs_{name}{{store=\"{store}\"}} {value}"
+        )
+    };
+    metrics.map(family).collect::<Vec<_>>().join("\n")
+}
+
+fn of_store(it: &Stats) -> Vec<Metric> {
+    vec![
+        ("files", it.files, "Regular files outside snapshots."),
+        ("logical_bytes", it.logical_bytes, "The sum of the sizes of the files outside snapshots."),
+        ("snapshots", it.snapshots, "Snapshots."),
+        ("snapshot_bytes", it.snapshot_bytes, "The sum of the sizes of the files in all snapshots."),
+        ("chunks", it.chunks, "Chunks that new data can be matched with."),
+        ("unique_bytes", it.unique_bytes, "What is left after deduplication."),
+        ("compressed_bytes", it.compressed_bytes, "What is left after deduplication and compression."),
+        ("stored_bytes", it.stored_bytes, "What the store takes on disk, with its database."),
+        ("free_bytes", it.free_bytes, "How much more the store may take."),
+        ("damaged", it.damaged.into(), "1 if damage has been found and not repaired."),
+        ("mounted", it.mount.is_some().into(), "1 if the store is mounted."),
+    ]
+}
+
+fn of_mount(it: &Activity) -> Vec<Metric> {
+    vec![
+        ("written_bytes_total", it.written_bytes, "Bytes written to files."),
+        ("read_bytes_total", it.read_bytes, "Bytes read from files, other than from the kernel's cache."),
+        ("ingested_bytes_total", it.ingested_bytes, "Bytes that went through deduplication."),
+        ("duplicate_bytes_total", it.duplicate_bytes, "Ingested bytes that did not have to be stored."),
+        ("cache_hits_total", it.cache_hits, "Blocks found in the cache."),
+        ("cache_misses_total", it.cache_misses, "Blocks read from disk."),
+        ("commits_total", it.commits, "Commits."),
+        ("pending_bytes", it.pending_bytes, "Bytes written and not yet stored."),
+        ("index_memory_bytes", it.index_memory_bytes, "Memory that the fingerprint index takes."),
+        ("background_work", it.background.is_some().into(), "1 while work goes on in the background."),
+        ("failed", it.failure.is_some().into(), "1 if a failure has turned the mount read-only."),
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::figures::example;
+    use super::*;
+
+    #[test]
+    fn every_number_of_the_json_is_a_metric_of_the_same_name() {
+        let (text, json) = (text(&example(), Path::new("/s")), serde_json::to_value(example()).unwrap());
+        let fields = json.as_object().unwrap().iter().chain(json["mount"].as_object().unwrap());
+        let is_setting = |name: &str| ["format", "block_size"].contains(&name);
+        for (name, value) in fields.filter(|(name, value)| value.is_u64() && !is_setting(name)) {
+            let sample = |end: &str| format!("oncefs_{name}{end}{{store=\"/s\"}} {value}");
+            assert!(text.lines().any(|line| line == sample("") || line == sample("_total")), "{name}");
+        }
+        assert!(
+            text.contains("# TYPE oncefs_commits_total counter\n") && text.contains("oncefs_files gauge\n")
+        );
+    }
+
+    #[test]
+    fn no_path_can_break_out_of_its_label() {
+        let text = text(&Stats::default(), Path::new("/a\"b\nc"));
+        assert!(text.ends_with(r#"oncefs_mounted{store="/a\"b\\x0ac"} 0"#), "{text}");
+    }
+}
