@@ -1,6 +1,7 @@
 //! The command line: one file for each command.
 
 mod clone;
+mod du;
 mod gc;
 mod helper;
 mod init;
@@ -40,6 +41,7 @@ enum Command {
     Mount(mount::Mount),
     Umount(umount::Umount),
     Stats(stats::Stats),
+    Du(du::Du),
     Gc(gc::Gc),
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
@@ -55,6 +57,7 @@ impl Command {
             Self::Mount(command) => command.run(),
             Self::Umount(command) => command.run(),
             Self::Stats(command) => command.run(),
+            Self::Du(command) => command.run(),
             Self::Gc(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Clone(command) => command.run(),

@@ -38,7 +38,7 @@ impl Requester {
     }
 
     /// Whether `cp -a` would let them copy it.
-    fn may_copy(&self, meta: &Meta, inode: &Inode) -> Result<bool> {
+    pub(super) fn may_copy(&self, meta: &Meta, inode: &Inode) -> Result<bool> {
         match inode.kind() {
             Kind::File => self.may(meta, inode, READ),
             Kind::Directory => self.may(meta, inode, READ | SEARCH),
@@ -68,12 +68,15 @@ impl Requester {
 impl Fs {
     /// The inode at a path from the root, which has no symlink, `.` or `..` in it.
     pub fn resolve(&self, path: &[u8], requester: &Requester) -> Result<Inode> {
-        let meta = self.volume.db.lock();
+        Self::resolve_in(&self.volume.db.lock(), path, requester)
+    }
+
+    pub(super) fn resolve_in(meta: &Meta, path: &[u8], requester: &Requester) -> Result<Inode> {
         let mut inode = meta.inode(Ino::ROOT)?;
         for name in path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()) {
             require(inode.is_directory(), libc::ENOTDIR)?;
-            require(requester.may(&meta, &inode, SEARCH)?, libc::EACCES)?;
-            inode = Self::find(&meta, inode.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;
+            require(requester.may(meta, &inode, SEARCH)?, libc::EACCES)?;
+            inode = Self::find(meta, inode.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;
         }
         Ok(inode)
     }

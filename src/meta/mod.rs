@@ -9,6 +9,7 @@ mod database;
 mod entries;
 pub mod extent;
 mod hints;
+mod holders;
 mod inodes;
 mod maps;
 mod packs;

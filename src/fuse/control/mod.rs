@@ -33,6 +33,9 @@ pub enum Request {
     Drain,
     Commit,
     Stats,
+    Du {
+        paths: Vec<Vec<u8>>,
+    },
     Gc,
     CreateSnapshot {
         name: Vec<u8>,
@@ -77,7 +80,15 @@ type Invalidate<'a> = &'a (dyn Fn(Ino, &[u8]) + Sync);
 
 impl Request {
     pub fn changes_the_store(&self) -> bool {
-        !matches!(self, Self::Status | Self::AwaitClose | Self::Drain | Self::Stats | Self::ListSnapshots)
+        !matches!(
+            self,
+            Self::Status
+                | Self::AwaitClose
+                | Self::Drain
+                | Self::Stats
+                | Self::Du { .. }
+                | Self::ListSnapshots
+        )
     }
 
     pub fn run(&self, context: &Context<'_>) -> Result<Value> {
@@ -88,6 +99,7 @@ impl Request {
                 Err(Error::Refused("the store is not mounted".into()))
             }
             Self::Commit => json(fs.fsync()?),
+            Self::Du { paths } => json(fs.du(paths, requester, progress)?),
             Self::Stats => json(fs.stats(invalidate.is_some())?),
             Self::Gc => json(fs.gc(progress)?),
             Self::CreateSnapshot { name } => {
