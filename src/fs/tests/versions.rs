@@ -5,7 +5,6 @@ use std::collections::HashSet;
 use fastrand::Rng;
 
 use super::Fixture;
-use crate::chunker::Chunker;
 use crate::meta::Ino;
 use crate::settings::Settings;
 use crate::testing::{noise, prose};
@@ -139,26 +138,20 @@ fn blocks_of(fs: &Fixture, ino: Ino) -> usize {
 
 #[test]
 fn it_backs_off_when_reads_would_scatter() {
-    let (fs, mut source) = (Fixture::new(), noise(1, 24 << 20));
+    let settings = Settings { block_size: 512 << 10, ..Settings::default() };
+    let (fs, mut source) = (Fixture::with(&settings, Options::default()), noise(1, 24 << 20));
     fs.put("first", &source);
     // Changed throughout, so that each chunk of this version can be found by its likeness.
     source.chunks_mut(4000).for_each(|record| record[0] ^= 1);
     fs.put("second", &source);
     fs.commit();
 
-    // One chunk from each block, slightly changed.
-    let (mut mosaic, mut at) = (Vec::new(), 0);
-    for (number, cut) in Chunker::new(&Settings::default().chunker).cuts(&source).into_iter().enumerate() {
-        if number % 14 == 1 {
-            mosaic.extend(&source[at..at + cut.len]);
-            let changed = mosaic.len() - 2000;
-            mosaic[changed] ^= 1;
-        }
-        at += cut.len;
-    }
+    // A few chunks from each of the 48 blocks, changed again.
+    source.chunks_mut(4000).for_each(|record| record[1] ^= 1);
+    let mosaic = source.chunks(512 << 10).map(|block| &block[1000..51_000]).collect::<Vec<_>>().concat();
     let ino = fs.put("mosaic", &mosaic);
     fs.commit();
-    assert!((40..130).contains(&blocks_of(&fs, ino)), "{} of 192 blocks", blocks_of(&fs, ino));
+    assert!((16..40).contains(&blocks_of(&fs, ino)), "{} blocks", blocks_of(&fs, ino));
     fs.expect("mosaic", &mosaic);
 }
 
