@@ -155,7 +155,7 @@ fn prepare_mount_point(point: &Path) -> Result<bool> {
                 "the store {store} is already mounted at {name}; unmount it first"
             )));
         }
-        fuse::unmount(point, true)?;
+        mount.clear()?;
     }
     // Unlike the `statx` behind `fs::metadata`, this sets off no automounter.
     match rustix::fs::stat(point) {

@@ -25,7 +25,7 @@ impl Umount {
             Error::Refused(format!("{name} is not mounted; `findmnt -t fuse.oncefs` shows what is"))
         })?;
         if mount.is_stale() {
-            fuse::unmount(&mount.point, true)?;
+            mount.clear()?;
             return Err(Error::Refused(format!(
                 "{name} is unmounted now, but its daemon had died, so the last seconds of changes may be lost; \
                  the store needs no repair"

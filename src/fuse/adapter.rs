@@ -9,6 +9,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -21,7 +22,7 @@ use fuser::{
 use super::relay::Relay;
 use super::translate::{self, attributes, errno, file_type, is_root};
 use super::writeback::Writeback;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Stamp};
 use crate::meta::{Ino, Inode};
 use crate::volume::Whence;
@@ -485,12 +486,23 @@ impl Filesystem for Adapter {
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.relay.turn();
-        let found = match (u64::try_from(offset), whence) {
-            (Ok(offset), libc::SEEK_DATA) => self.fs.seek(ino.into(), offset, Whence::Data),
-            (Ok(offset), libc::SEEK_HOLE) => self.fs.seek(ino.into(), offset, Whence::Hole),
-            _ => Err(Error::Posix(libc::ENXIO)),
+        let (ino, whence) = match whence {
+            libc::SEEK_DATA if offset >= 0 => (ino.into(), Whence::Data),
+            libc::SEEK_HOLE if offset >= 0 => (ino.into(), Whence::Hole),
+            _ => return reply.error(Errno::ENXIO),
         };
-        answer!(reply, found, offset => reply.offset(offset as i64));
+        let seek = move |fs: &Fs, drained: Result<()>| {
+            answer!(reply, drained.and_then(|()| fs.seek(ino, offset as u64, whence)), at => reply.offset(at as i64));
+        };
+        if !self.writeback.may_hold(ino) {
+            return seek(&self.fs, Ok(()));
+        }
+        // The kernel asks without sending its cached writes first, and `cp` would skip them as holes.
+        let (fs, writeback) = (Arc::clone(&self.fs), Arc::clone(&self.writeback));
+        let drain_and_seek = move || seek(&fs, writeback.drain_file(&fs, ino, offset));
+        if let Err(error) = thread::Builder::new().name("seek".into()).spawn(drain_and_seek) {
+            log::error!("cannot start a thread to look for holes: {error}");
+        }
     }
 
     fn copy_file_range(

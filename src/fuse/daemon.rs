@@ -37,13 +37,6 @@ impl Connection {
     fn is_attached(&self) -> bool {
         !self.has_ended() && Mount::at(&self.point).ok().flatten().map(|mount| mount.device) == self.number
     }
-
-    /// Returns once `fs` has been given every write that is in the kernel's cache now.
-    pub fn drain(&self, fs: &Fs) -> Result<()> {
-        self.writeback.drain(fs, &self.notifier)?;
-        self.relay.await_running();
-        Ok(())
-    }
 }
 
 /// Returns once a new mount answers. It asks often enough for each serving thread to answer and be
@@ -66,15 +59,17 @@ impl Daemon {
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).at("catch signals for", point)?;
         let server = Server::bind(&fs.volume.layout);
         let device = device::mount(fs.volume.layout.root(), point, options)?;
-        let writeback = Arc::new(Writeback::default());
         let connect = || {
             let (mut config, threads) = (Config::default(), fs.volume.budget.serving_threads());
             config.n_threads = Some(threads);
             let relay = Relay::new(device.try_clone()?, threads);
+            let writeback = Writeback::new(Arc::clone(&relay));
             let adapter = Adapter::new(Arc::clone(&fs), Arc::clone(&relay), Arc::clone(&writeback));
-            Session::from_fd(adapter, device, SessionACL::All, config).map(|session| (relay, session))
+            let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
+            writeback.attach(session.notifier());
+            Ok::<_, std::io::Error>((relay, writeback, session))
         };
-        let (relay, session) =
+        let (relay, writeback, session) =
             connect().at("mount on", point).inspect_err(|_| drop(device::unmount(point, true)))?;
         let number = Mount::at(point)?.map(|mount| mount.device);
         if let Some(number) = &number {
@@ -131,7 +126,7 @@ fn on_signal(fs: &Fs, connection: &Connection, again: bool) {
     if connection.has_ended() {
         return;
     }
-    let stored = connection.drain(fs).and(fs.fsync()).and(connection.writeback.require_no_loss());
+    let stored = connection.writeback.drain(fs).and(fs.fsync()).and(connection.writeback.require_no_loss());
     match stored {
         Err(error) => log::error!("{error}"),
         Ok(()) if again => log::warn!("leaving with files still open; all that was written so far is stored"),

@@ -6,8 +6,12 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
 
+use super::control::daemon_is_dying;
+use super::device;
 use crate::error::{IoContext, Result};
+use crate::store::Layout;
 
 pub(super) const SUBTYPE: &str = "oncefs";
 const TABLE: &str = "/proc/self/mountinfo";
@@ -46,7 +50,19 @@ impl Mount {
 
     /// Whether its daemon is gone. Unlike `stat`, `statfs` is never answered from a cache.
     pub fn is_stale(&self) -> bool {
-        matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+        daemon_is_dying(&Layout::new(&self.store))
+            || matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// Removes a stale mount. A daemon that was killed while one of its threads waited for the mount
+    /// cannot end, nor free its store, until the connection is aborted.
+    pub fn clear(&self) -> Result<()> {
+        if rustix::mount::unmount(&self.point, UnmountFlags::FORCE | UnmountFlags::DETACH).is_ok() {
+            return Ok(());
+        }
+        let connection = self.device.trim_start_matches("0:");
+        let _ = fs::write(format!("/sys/fs/fuse/connections/{connection}/abort"), "1");
+        device::unmount(&self.point, true)
     }
 
     /// Where `path`, which lies in this mount, is within the filesystem.

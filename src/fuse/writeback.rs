@@ -7,11 +7,13 @@
 use std::collections::hash_map::Entry;
 use std::fs::File;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use fuser::{INodeNo, KernelConfig, Notifier, Version};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use super::relay::Relay;
 use crate::error::{Error, IoContext, Result};
 use crate::fs::Fs;
 use crate::meta::Ino;
@@ -22,23 +24,36 @@ const MAX_BACKGROUND: u16 = 12;
 /// The protocol of Linux 6.16, from which on a page is under writeback until we have answered.
 const WAITS_FOR_WRITES: Version = Version(7, 44);
 
-#[derive(Default)]
 pub struct Writeback {
+    relay: Arc<Relay>,
+    notifier: OnceLock<Notifier>,
     /// How often each file is open for writing.
     writers: Mutex<FxHashMap<Ino, u64>>,
     loss: Mutex<Loss>,
 }
 
-#[derive(Default)]
 enum Loss {
     /// The writer hears of it, from `close` or `fsync`.
-    #[default]
     NotOurs,
     NoneYet,
     Because(String),
 }
 
 impl Writeback {
+    pub fn new(relay: Arc<Relay>) -> Arc<Self> {
+        Arc::new(Self {
+            relay,
+            notifier: OnceLock::new(),
+            writers: Mutex::default(),
+            loss: Mutex::new(Loss::NotOurs),
+        })
+    }
+
+    /// Must come before the first request. The session that has the notifier is made after us.
+    pub fn attach(&self, notifier: Notifier) {
+        self.notifier.get_or_init(|| notifier);
+    }
+
     pub fn configure(config: &mut KernelConfig) {
         // On older kernels the only way to wait for writes is to queue behind them: none may be held back.
         let limit = if config.kernel_abi() >= WAITS_FOR_WRITES { MAX_BACKGROUND } else { u16::MAX };
@@ -59,22 +74,36 @@ impl Writeback {
         }
     }
 
-    /// Returns once every page that is dirty now has been sent and answered. Not for a serving thread.
-    pub fn drain(&self, fs: &Fs, notifier: &Notifier) -> Result<()> {
+    pub fn may_hold(&self, ino: Ino) -> bool {
+        self.writers.lock().contains_key(&ino)
+    }
+
+    /// Returns once `fs` has been given every write that is in the kernel's cache now.
+    /// It waits for the serving threads, so it must not run on one.
+    pub fn drain(&self, fs: &Fs) -> Result<()> {
         let files: Vec<Ino> = self.writers.lock().keys().copied().collect();
-        for ino in files {
-            let size = fs.stat(ino).map_or(0, |inode| inode.size as i64);
-            // From far beyond the end backwards, or we would chase a program that keeps appending.
-            let starts = (20..63).rev().step_by(2).map(|shift| size.saturating_add(1 << shift)).chain([0]);
-            let mut end = i64::MAX;
-            for start in starts.filter(|start| *start < i64::MAX) {
-                match notifier.inval_inode(INodeNo(ino.0), start, end - start) {
-                    // The kernel has closed the file, or the whole mount.
-                    Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENODEV)) => break,
-                    result => result.at("collect cached writes for", fs.volume.layout.root())?,
-                }
-                end = start;
+        files.into_iter().try_for_each(|ino| self.evict(fs, ino, 0))?;
+        self.relay.await_running();
+        Ok(())
+    }
+
+    /// The same for one file, from `offset` on.
+    pub fn drain_file(&self, fs: &Fs, ino: Ino, offset: i64) -> Result<()> {
+        self.evict(fs, ino, offset).map(|()| self.relay.await_running())
+    }
+
+    fn evict(&self, fs: &Fs, ino: Ino, offset: i64) -> Result<()> {
+        let size = fs.stat(ino).map_or(0, |inode| inode.size as i64).max(offset);
+        // From far beyond the end backwards, or we would chase a program that keeps appending.
+        let starts = (20..63).rev().step_by(2).map(|shift| size.saturating_add(1 << shift)).chain([offset]);
+        let mut end = i64::MAX;
+        for start in starts.filter(|start| *start < i64::MAX) {
+            match self.notifier.wait().inval_inode(INodeNo(ino.0), start, end - start) {
+                // The kernel has closed the file, or the whole mount.
+                Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENODEV)) => break,
+                result => result.at("collect cached writes for", fs.volume.layout.root())?,
             }
+            end = start;
         }
         Ok(())
     }

@@ -17,6 +17,22 @@ pub struct Client {
     layout: Layout,
 }
 
+/// Whether the store's daemon has been killed, but one of its threads is not gone yet.
+pub fn daemon_is_dying(layout: &Layout) -> bool {
+    let status = || {
+        let socket = UnixStream::connect(&Address::of(layout).ok()?.path).ok()?;
+        let pid = rustix::net::sockopt::socket_peercred(socket).ok()?.pid;
+        std::fs::read_to_string(format!("/proc/{}/status", pid.as_raw_pid())).ok()
+    };
+    let is_killed =
+        |pending: &str| u64::from_str_radix(pending, 16).is_ok_and(|it| it >> (libc::SIGKILL - 1) & 1 == 1);
+    status().unwrap_or_default().lines().any(|line| match line.split_once(":\t") {
+        Some(("State", state)) => state.starts_with('Z'),
+        Some(("ShdPnd", pending)) => is_killed(pending),
+        _ => false,
+    })
+}
+
 impl Client {
     /// `None` if no daemon is listening.
     pub fn send(layout: &Layout, request: &Request) -> Result<Option<Self>> {

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use client::Client;
+pub(super) use client::daemon_is_dying;
 pub(super) use server::Server;
 
 use crate::error::{Error, IoContext, Result};

@@ -119,7 +119,7 @@ impl Shared {
         let fs =
             fs.as_ref().ok_or_else(|| Error::Refused("the store is being unmounted; try again".into()))?;
         if matches!(request, Request::Drain) {
-            return json(self.connection.drain(fs)?);
+            return json(self.connection.writeback.drain(fs)?);
         }
         // This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
         let invalidate = |directory: Ino, name: &[u8]| {
