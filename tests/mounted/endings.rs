@@ -1,0 +1,172 @@
+//! Every way that a mount can end, and what is there afterwards.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::process::Child;
+
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+#[track_caller]
+fn assert_exits(daemon: Child, code: i32, message: &str) {
+    let output = daemon.wait_with_output().unwrap();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.code() == Some(code) && stderr.contains(message), "{}: {stderr}", output.status);
+}
+
+#[test]
+fn when_umount_returns_the_store_is_complete() {
+    let sandbox = Sandbox::mounted();
+    sandbox.write("file", noise(1, 16 * MIB));
+    sandbox.umount();
+    sandbox.shell("mv store moved && cp -a moved store");
+    sandbox.mount(&[]);
+    sandbox.assert_holds("file", noise(1, 16 * MIB));
+}
+
+#[test]
+fn a_plain_unmount_can_be_followed_by_a_mount_at_once() {
+    let sandbox = Sandbox::mounted();
+    for round in 0..3 {
+        sandbox.write("file", noise(round, 8 * MIB));
+        when_not_busy(sandbox.command("fusermount3").args(["-u", "mnt"]));
+        sandbox.mount(&[]);
+        sandbox.assert_holds("file", noise(round, 8 * MIB));
+    }
+}
+
+#[test]
+fn a_mount_in_use_stays() {
+    let sandbox = Sandbox::mounted();
+    let mut file = sandbox.open("file");
+    sandbox.refuses(&["umount", "mnt"], 1, "in use");
+    file.write_all(b"later").unwrap();
+    drop(file);
+    sandbox.before_and_after_remount(|| sandbox.assert_holds("file", "later"));
+}
+
+#[test]
+fn signals_unmount_and_lose_nothing() {
+    let sandbox = Sandbox::new();
+    for (seed, signal) in (0..).zip([Signal::TERM, Signal::INT, Signal::HUP]) {
+        let daemon = sandbox.mount_in_foreground(&[]);
+        sandbox.write("file", noise(seed, 4 * MIB));
+        sandbox.signal(signal);
+        assert_exits(daemon, 0, "");
+        assert!(!sandbox.is_mounted());
+        sandbox.mount(&[]);
+        sandbox.assert_holds("file", noise(seed, 4 * MIB));
+        sandbox.umount();
+    }
+}
+
+#[test]
+fn after_a_signal_open_files_are_served_to_their_end() {
+    let sandbox = Sandbox::new();
+    let daemon = sandbox.mount_in_foreground(&[]);
+    let mut file = sandbox.open("file");
+    file.write_all(b"before, ").unwrap();
+    sandbox.signal(Signal::TERM);
+    eventually("the mount is detached", || !sandbox.is_mounted());
+    file.write_all(b"after").unwrap();
+    drop(file);
+    assert_exits(daemon, 0, "");
+    sandbox.mount(&[]);
+    sandbox.assert_holds("file", "before, after");
+}
+
+#[test]
+fn a_second_signal_leaves_with_what_the_kernel_had_cached() {
+    let sandbox = Sandbox::new();
+    let daemon = sandbox.mount_in_foreground(&[]);
+    let mut file = sandbox.open("file");
+    sandbox.signal(Signal::TERM);
+    eventually("the mount is detached", || !sandbox.is_mounted());
+    file.write_all(&noise(1, MIB)).unwrap();
+    sandbox.signal(Signal::TERM);
+    assert_exits(daemon, 1, "still open");
+    drop(file);
+    sandbox.mount(&[]);
+    sandbox.assert_holds("file", noise(1, MIB));
+}
+
+#[test]
+fn a_cached_write_that_is_refused_fails_the_unmount() {
+    let sandbox = Sandbox::new();
+    let daemon = sandbox.mount_in_foreground(&["-o", "size=16m"]);
+    let file = sandbox.open("file");
+    sandbox.signal(Signal::TERM);
+    eventually("the mount is detached", || !sandbox.is_mounted());
+    // Whether this call already learns of the full store is up to the kernel.
+    let _ = file.write_all_at(&noise(1, 20 * MIB), 0);
+    drop(file);
+    assert_exits(daemon, 1, "No space left");
+}
+
+#[test]
+fn after_a_kill_the_next_mount_has_all_that_was_synced() {
+    let sandbox = Sandbox::mounted();
+    for round in 0..3 {
+        sandbox.write("synced", noise(round, MIB));
+        sync(sandbox.path("synced"));
+        sandbox.write("draft", noise(10 + round, 8 * MIB));
+        fs::rename(sandbox.path("draft"), sandbox.path(format!("final{round}"))).unwrap();
+        sandbox.crash();
+        sandbox.mount(&[]);
+        sandbox.assert_holds("synced", noise(round, MIB));
+        if sandbox.path(format!("final{round}")).exists() {
+            sandbox.assert_holds(format!("final{round}"), noise(10 + round, 8 * MIB));
+        }
+    }
+}
+
+#[test]
+fn changes_are_committed_without_being_asked() {
+    let sandbox = Sandbox::mounted();
+    let commits = || {
+        let stats: serde_json::Value =
+            serde_json::from_str(&sandbox.run(&["stats", "--json", "mnt"])).unwrap();
+        stats["mount"]["commits"].as_u64().unwrap()
+    };
+    let before = commits();
+    fs::create_dir(sandbox.path("folder")).unwrap();
+    eventually("a commit happens", || commits() > before);
+    sandbox.crash();
+    sandbox.mount(&[]);
+    assert!(sandbox.metadata("folder").is_dir());
+}
+
+#[test]
+fn umount_clears_a_stale_mount_and_says_so() {
+    let sandbox = Sandbox::mounted();
+    sandbox.crash();
+    sandbox.refuses(&["umount", "mnt"], 1, "daemon had died");
+    assert!(!sandbox.is_mounted());
+}
+
+#[test]
+#[ignore = "needs root, or the filesystem fusectl"]
+fn a_daemon_killed_while_it_waits_for_its_own_mount_is_cleared_away() {
+    let sandbox = Sandbox::undisturbed();
+    sandbox.mount(&[]);
+    let mount_again = sandbox.when_told("mount store mnt");
+    let mut file = sandbox.open("file");
+    let threads = format!("/proc/{}/task", sandbox.daemon().as_raw_pid());
+    let is_seeking = |thread: &String| {
+        fs::read(format!("{threads}/{thread}/stat")).is_ok_and(|it| it.windows(8).any(|it| it == b"(seek) D"))
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            // Each seek has the daemon collect these pages from the kernel.
+            while file.write_all(&noise(1, 4 * MIB)).is_ok()
+                && rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(0)).is_ok()
+            {}
+        });
+        eventually("the daemon waits for a page", || list(&threads).iter().any(is_seeking));
+        sandbox.signal(Signal::KILL);
+        mount_again();
+    });
+    sandbox.write("next", "works");
+}

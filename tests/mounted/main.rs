@@ -1,0 +1,16 @@
+//! The `oncefs` command and its mounts, used from outside as a user would.
+//!
+//! Tests that need root or other programs are ignored: `cargo test --test mounted -- --ignored`.
+
+mod harness;
+
+mod attributes;
+mod commands;
+mod contents;
+mod crowds;
+mod endings;
+mod names;
+mod rsync;
+mod snapshots;
+mod space;
+mod users;

@@ -1,0 +1,147 @@
+//! Snapshots and clones.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::attributes::{set_xattr, xattr};
+use crate::crowds::meanwhile;
+use crate::harness::*;
+
+#[test]
+fn a_snapshot_outlives_the_original_and_its_collection() {
+    let sandbox = Sandbox::mounted();
+    sandbox.write("file", noise(1, 2 * MIB));
+    assert!(!sandbox.path(".snapshots/monday").exists());
+    sandbox.run(&["snapshot", "create", "mnt", "monday"]);
+    sandbox.shell("rm mnt/file");
+    sandbox.run(&["gc", "mnt"]);
+    sandbox.crash();
+    sandbox.mount(&[]);
+    sandbox.assert_holds(".snapshots/monday/file", noise(1, 2 * MIB));
+    assert!(list(&sandbox.point).is_empty());
+    assert_eq!(list(sandbox.path(".snapshots")), ["monday"]);
+    assert!(sandbox.run(&["snapshot", "list", "mnt"]).contains("monday"));
+
+    sandbox.run(&["snapshot", "delete", "mnt", "monday"]);
+    assert!(!sandbox.path(".snapshots/monday").exists() && list(sandbox.path(".snapshots")).is_empty());
+    eventually("its bytes are freed", || sandbox.stat("unique_bytes") == 0);
+}
+
+#[test]
+fn a_name_can_be_used_again_and_shows_the_new_snapshot() {
+    let sandbox = Sandbox::mounted();
+    for text in ["first", "second"] {
+        sandbox.write("file", text);
+        sandbox.run(&["snapshot", "create", "mnt", "latest"]);
+        sandbox.assert_holds(".snapshots/latest/file", text);
+        sandbox.refuses(&["snapshot", "create", "mnt", "latest"], 1, "already");
+        sandbox.run(&["snapshot", "delete", "mnt", "latest"]);
+    }
+    sandbox.refuses(&["snapshot", "delete", "mnt", "latest"], 1, "no snapshot");
+    sandbox.refuses(&["snapshot", "create", "mnt", "a/b"], 2, "slash");
+}
+
+#[test]
+fn nothing_in_a_snapshot_can_be_changed() {
+    let sandbox = Sandbox::mounted();
+    sandbox.write("file", "kept");
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    let (frozen, live) = (&sandbox.path(".snapshots/one/file"), &sandbox.path("other"));
+    assert_errno(File::options().write(true).open(frozen), libc::EROFS);
+    assert_errno(fs::remove_file(frozen), libc::EROFS);
+    assert_errno(fs::rename(frozen, live), libc::EROFS);
+    assert_errno(fs::hard_link(frozen, live), libc::EXDEV);
+    assert_errno(rustix::fs::chmod(frozen, rustix::fs::Mode::RWXU), libc::EROFS);
+    assert_errno(fs::create_dir(sandbox.path(".snapshots/one/new")), libc::EROFS);
+    assert_errno(fs::remove_dir(sandbox.path(".snapshots")), libc::EROFS);
+    sandbox.before_and_after_remount(|| sandbox.assert_holds(frozen, "kept"));
+}
+
+#[test]
+fn snapshots_and_clones_include_what_the_kernel_still_holds() {
+    for (command, copy) in
+        [("snapshot create mnt one", ".snapshots/one/folder"), ("clone mnt/folder mnt/copy", "copy")]
+    {
+        let sandbox = Sandbox::undisturbed();
+        sandbox.mount(&[]);
+        fs::create_dir(sandbox.path("folder")).unwrap();
+        let (copy, make_copy) = (sandbox.path(copy), sandbox.when_told(command));
+        // Far more requests than the kernel sends at a time.
+        let files: Vec<File> = (0..100).map(|number| sandbox.open(format!("folder/{number}"))).collect();
+        (0..).zip(&files).for_each(|(seed, mut file)| file.write_all(&noise(seed, 100_000)).unwrap());
+        let sparse = sandbox.open("folder/sparse");
+        sparse.write_all_at(b"far", 1 << 40).unwrap();
+        write_mapped(&sandbox.open("folder/mapped"), &noise(1, MIB), make_copy);
+
+        (0..100).for_each(|seed| sandbox.assert_holds(copy.join(seed.to_string()), noise(seed, 100_000)));
+        sandbox.assert_holds(copy.join("mapped"), noise(1, MIB));
+        assert_eq!(sandbox.metadata(copy.join("sparse")).len(), (1 << 40) + 3);
+    }
+}
+
+#[test]
+fn a_snapshot_under_a_running_writer_has_all_that_was_written_before() {
+    let sandbox = Sandbox::mounted();
+    let (bytes, written) = (noise(1, 96 * MIB), AtomicUsize::new(0));
+    let mut snapshots =
+        (0..4).map(|it| (it, sandbox.when_told(&format!("snapshot create mnt {it}")))).collect::<Vec<_>>();
+    let mut file = sandbox.open("log");
+    let append = || {
+        for piece in bytes.chunks(50_000) {
+            file.write_all(piece).unwrap();
+            written.fetch_add(piece.len(), SeqCst);
+        }
+    };
+    meanwhile(append, || {
+        for (name, take) in snapshots.drain(..) {
+            eventually("there is something to lose", || written.load(SeqCst) > 8 * MIB);
+            let before = written.load(SeqCst);
+            take();
+            let found = fs::read(sandbox.path(format!(".snapshots/{name}/log"))).unwrap();
+            assert_same(&found[..before.min(found.len())], &bytes[..before]);
+        }
+    });
+}
+
+#[test]
+fn a_clone_keeps_links_xattrs_and_times_and_moves_no_data() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("cd mnt && mkdir -p tree/inner && ln -s inner/file tree/symlink");
+    sandbox.write("tree/inner/file", noise(1, MIB));
+    set_xattr(sandbox.path("tree/inner/file"), "user.note", b"kept");
+    sandbox.shell("cd mnt/tree && ln inner/file link && touch -d 2001-02-03 link inner");
+    sandbox.remount();
+    sandbox.run(&["clone", "mnt/tree", "mnt/copy"]);
+    assert_eq!((sandbox.stat("mount.read_bytes"), sandbox.stat("mount.written_bytes")), (0, 0));
+    sandbox.refuses(&["clone", "mnt/tree", "mnt/copy"], 1, "exists");
+    sandbox.refuses(&["clone", "mnt/tree", "mnt/tree/inner/loop"], 1, "into itself");
+    sandbox.refuses(&["clone", "mnt/tree", "elsewhere"], 1, "not in an oncefs mount");
+
+    let time = sandbox.metadata("tree/link").mtime();
+    sandbox.shell("echo changed > mnt/tree/link && rm -r mnt/tree");
+    sandbox.run(&["gc", "mnt"]);
+    sandbox.before_and_after_remount(|| {
+        assert_eq!(list(&sandbox.point), ["copy"]);
+        sandbox.assert_holds("copy/symlink", noise(1, MIB));
+        let (file, link) = (sandbox.metadata("copy/inner/file"), sandbox.metadata("copy/link"));
+        assert_eq!((file.ino(), file.nlink(), file.mtime()), (link.ino(), 2, time));
+        assert_eq!(sandbox.metadata("copy/inner").mtime(), time);
+        assert_eq!(xattr(sandbox.path("copy/link"), "user.note"), Ok(b"kept".to_vec()));
+    });
+}
+
+#[test]
+fn a_clone_of_a_snapshot_rolls_back() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("mkdir mnt/work && echo good > mnt/work/file");
+    sandbox.umount();
+    sandbox.run(&["snapshot", "create", "store", "good"]);
+    sandbox.mount(&[]);
+    sandbox.shell("rm -r mnt/work");
+    sandbox.run(&["clone", "mnt/.snapshots/good/work", "mnt/work"]);
+    sandbox.run(&["snapshot", "delete", "mnt", "good"]);
+    sandbox.shell("echo better >> mnt/work/file");
+    sandbox.before_and_after_remount(|| sandbox.assert_holds("work/file", "good\nbetter\n"));
+}

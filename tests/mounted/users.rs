@@ -1,0 +1,132 @@
+//! Who may do what. These tests change users, which takes root.
+
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use crate::attributes::{ACCESS_ACL, acl, set_xattr, xattr};
+use crate::harness::*;
+
+const EVERYONE: [&str; 2] = ["-o", "allow_other,suid,dev"];
+
+fn as_user(user: u32, mut command: Command) -> Command {
+    command.uid(user).gid(user);
+    command
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_other_tests_pass_for_an_ordinary_user() {
+    let sandbox = Sandbox::of_ordinary_user();
+    let mut tests = sandbox.command(sandbox.copy_of_program(&std::env::current_exe().unwrap()));
+    let report = succeed(tests.env(PROGRAM_VARIABLE, &sandbox.program));
+    assert!(report.contains("signals_unmount_and_lose_nothing ... ok"), "{report}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_mount_is_its_owners_alone_by_default() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("echo public > mnt/file && chmod 644 mnt/file");
+    fail(&mut as_user(NOBODY, sandbox.script("cat mnt/file")), 1, "Permission denied");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn other_users_are_held_to_modes_and_acls() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&EVERYONE);
+    sandbox
+        .shell("cd mnt && echo 1 > public && chmod 644 public && umask 077 && echo 2 | tee private granted");
+    set_xattr(sandbox.path("granted"), ACCESS_ACL, &acl([6, 4, 0, 4, 0]));
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    for folder in ["mnt", "mnt/.snapshots/one"] {
+        let nobody = |script| as_user(NOBODY, sandbox.script(&format!("cd {folder} && {script}")));
+        assert_eq!(succeed(&mut nobody("cat public granted")), "1\n2\n");
+        for script in ["cat private", "tee granted", "touch new", "rm -f public"] {
+            fail(&mut nobody(script), 1, "Permission denied");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_changed_file_loses_its_privileges() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&EVERYONE);
+    let changes = [
+        (NOBODY, "echo more >> FILE", 0o777),
+        (NOBODY, "truncate -s 1 FILE", 0o777),
+        (NOBODY, ": > FILE", 0o777),
+        (NOBODY, "fallocate -l 1M FILE", 0o777),
+        (NOBODY, "dd if=/dev/zero of=FILE bs=4k count=1 oflag=direct conv=notrunc", 0o777),
+        (0, "chown 1 FILE", 0o777),
+        (0, "echo more >> FILE", 0o6777),
+    ];
+    // Version 2, granting one capability.
+    let capability = [0x0200_0000_u32, 1, 0, 0, 0].map(u32::to_le_bytes).concat();
+    for (number, (user, change, _)) in changes.iter().enumerate() {
+        sandbox.shell(&format!("echo program > mnt/{number} && chmod 6777 mnt/{number}"));
+        set_xattr(sandbox.path(number.to_string()), "security.capability", &capability);
+        succeed(&mut as_user(*user, sandbox.script(&change.replace("FILE", &format!("mnt/{number}")))));
+    }
+    sandbox.before_and_after_remount(|| {
+        for (number, (_, change, mode)) in changes.iter().enumerate() {
+            assert_eq!(sandbox.metadata(number.to_string()).mode() & 0o7777, *mode, "{change}");
+            assert_errno(xattr(sandbox.path(number.to_string()), "security.capability"), libc::ENODATA);
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn owners_devices_and_setgid_folders_are_kept() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&EVERYONE);
+    sandbox.shell("cd mnt && mknod zero c 1 5 && mknod disk b 259 70000 && mkdir -m 2777 team && chown 4000000000:77 team");
+    assert_eq!(sandbox.shell("head -c 2 mnt/zero"), "\0\0");
+    succeed(&mut as_user(
+        NOBODY,
+        sandbox.script("umask 022 && mkdir mnt/team/folder && touch mnt/team/file"),
+    ));
+    sandbox.before_and_after_remount(|| {
+        let shown = sandbox.shell("cd mnt && stat -c '%u:%g %a' team team/folder team/file");
+        assert_eq!(shown, "4000000000:77 2777\n65534:77 2755\n65534:77 644\n");
+        assert_eq!(sandbox.metadata("disk").rdev(), rustix::fs::makedev(259, 70_000));
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn only_the_owner_and_root_may_control_a_mount() {
+    let sandbox = Sandbox::of_ordinary_user();
+    sandbox.mount(&[]);
+    sandbox.shell("echo text > mnt/file");
+    for command in [
+        &["stats", "mnt"][..],
+        &["gc", "store"],
+        &["snapshot", "create", "mnt", "theirs"],
+        &["umount", "mnt"],
+    ] {
+        fail(&mut as_user(1, sandbox.oncefs(command)), 1, "owner");
+    }
+    succeed(&mut as_user(0, sandbox.oncefs(&["snapshot", "create", "mnt", "by-root"])));
+    assert_eq!(sandbox.shell("cat mnt/.snapshots/*/file"), "text\n");
+    when_not_busy(&mut as_user(0, sandbox.oncefs(&["umount", "mnt"])));
+    // What root does to the unmounted store must leave it usable by its owner.
+    succeed(&mut as_user(0, sandbox.oncefs(&["snapshot", "delete", "store", "by-root"])));
+    succeed(&mut as_user(0, sandbox.oncefs(&["gc", "store"])));
+    assert_eq!(sandbox.shell("find store ! -user nobody"), "");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_clone_reaches_no_file_that_its_mode_forbids() {
+    let sandbox = Sandbox::of_ordinary_user();
+    sandbox.mount(&[]);
+    sandbox.shell("cd mnt && mkdir tree closed && echo secret > tree/file && chmod 0 tree/file && chmod 500 closed && touch plain");
+    sandbox.refuses(&["clone", "mnt/tree/file", "mnt/copy"], 1, "Permission denied");
+    sandbox.refuses(&["clone", "mnt/tree", "mnt/copy"], 1, "may not read");
+    sandbox.refuses(&["clone", "mnt/plain", "mnt/closed/copy"], 1, "Permission denied");
+    assert_eq!(sandbox.shell("ls mnt"), "closed\nplain\ntree\n");
+}
