@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -78,7 +79,9 @@ pub fn run(arguments: &[OsString]) -> ExitCode {
 
 impl Helper {
     fn mount(self) -> Result<()> {
-        let options = self.options(rustix::process::geteuid().is_root())?;
+        let is_roots = self.store.metadata().is_ok_and(|store| store.uid() == 0);
+        let defaults = defaults(rustix::process::geteuid().is_root(), is_roots);
+        let options = vec![defaults.to_owned(), self.options()?];
         let names = format!("{} on {}", escape::path(&self.store), escape::path(&self.dir));
         if self.fake {
             options.join(",").parse::<MountOptions>().map_err(Error::Usage)?;
@@ -92,7 +95,7 @@ impl Helper {
         Ok(())
     }
 
-    fn options(&self, as_root: bool) -> Result<Vec<String>> {
+    fn options(&self) -> Result<String> {
         let given = self.options.iter().flat_map(|list| list.split(','));
         if given.clone().any(|option| option == "remount") {
             return Err(Error::Usage(
@@ -100,8 +103,17 @@ impl Helper {
             ));
         }
         let kept = given.filter(|option| !self.sloppy || MountOptions::knows(option));
-        // What root mounts this way is there for all users, like any other filesystem in fstab.
-        Ok(kept.chain(as_root.then_some("allow_other")).map(str::to_owned).collect())
+        Ok(kept.collect::<Vec<_>>().join(","))
+    }
+}
+
+/// What root mounts this way is like any filesystem in fstab. There `suid` and `dev` go without
+/// saying, so `mount` never passes them on; but they would give the store's owner the rights of root.
+fn defaults(as_root: bool, store_is_roots: bool) -> &'static str {
+    match (as_root, store_is_roots) {
+        (true, true) => "allow_other,suid,dev",
+        (true, false) => "allow_other",
+        (false, _) => "",
     }
 }
 
@@ -125,8 +137,8 @@ mod tests {
 
     #[test]
     fn sloppiness_skips_unknown_options_but_not_wrong_values() {
-        let options = |line, as_root| Helper::parse_from(words(line)).options(as_root).unwrap().join(",");
-        assert_eq!(options("mount.oncefs s d -sn -o ro,what,size=x", false), "ro,size=x");
-        assert_eq!(options("mount.oncefs s d -o ro,what -t fuse.oncefs", true), "ro,what,allow_other");
+        let options = |line| Helper::parse_from(words(line)).options().unwrap();
+        assert_eq!(options("mount.oncefs s d -sn -o ro,what,size=x"), "ro,size=x");
+        assert_eq!(options("mount.oncefs s d -o ro,what -t fuse.oncefs"), "ro,what");
     }
 }
