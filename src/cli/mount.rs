@@ -28,6 +28,9 @@ const READY: &str = "ready";
 /// Mount a store, making it and the mount point first if they are missing
 ///
 /// It goes to the background, and returns once the mount answers. Messages go to the file `log` in the store.
+///
+/// `mount -t oncefs STORE DIR` and a line in /etc/fstab do the same, but never make a store; and if root
+/// mounts that way, all users are let in.
 #[derive(Args, Default)]
 pub struct Mount {
     /// The folder that keeps the data
@@ -77,13 +80,14 @@ for others, such as nofail and x-systemd.automount, is accepted.";
 impl Mount {
     pub fn run(self) -> Result<()> {
         let options: MountOptions = self.options.join(",").parse().map_err(Error::Usage)?;
+        let budget = self.budget(&options);
         if self.foreground {
             let (daemon, _) = self.attach(&options)?;
-            systemd::notify_ready();
+            systemd::notify_ready_after(move || fuse::await_answers(&self.dir, budget));
             return daemon.serve();
         }
         if !is_daemon() {
-            return start_daemon(&self.dir, self.budget(&options));
+            return start_daemon(&self.dir, budget);
         }
         let (daemon, layout) = self.attach(&options)?;
         // No sooner: an automounter lets only its own process group touch the mount point, and has

@@ -5,14 +5,20 @@ use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::thread;
 
-/// Does nothing unless we were started as a service that is to say so.
-pub fn notify_ready() {
-    if let Some(socket) = std::env::var_os("NOTIFY_SOCKET")
-        && let Err(error) = send(&socket, "READY=1")
-    {
-        log::warn!("cannot tell the service manager that the mount is ready: {error}");
-    }
+use crate::error::{IoContext, Result};
+
+/// Returns at once, and says so when `wait` has ended well. Unless we were started as a service
+/// that is to say so, it does nothing.
+pub fn notify_ready_after(wait: impl FnOnce() -> Result<()> + Send + 'static) {
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    thread::spawn(move || {
+        let notify = |()| send(&socket, "READY=1").at("notify the service manager at", socket.as_ref());
+        if let Err(error) = wait().and_then(notify) {
+            log::warn!("{error}");
+        }
+    });
 }
 
 fn send(socket: &OsStr, state: &str) -> io::Result<()> {
