@@ -1,10 +1,11 @@
 //! Manual pages and shell completions, made from the same definitions as `--help`.
 
-use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
-use clap::{Args, CommandFactory, ValueHint};
+use clap::{Args, Command, CommandFactory, ValueHint};
 use clap_complete::Shell;
+use clap_mangen::Man;
 
 use super::{Cli, output};
 use crate::error::{IoContext, Result};
@@ -38,14 +39,25 @@ pub struct Manual {
 impl Manual {
     pub fn run(self) -> Result<()> {
         fs::create_dir_all(&self.dir).at("create", &self.dir)?;
-        clap_mangen::generate_to(Cli::command(), &self.dir).at("write the manual to", &self.dir)
+        let mut command = Cli::command().disable_help_subcommand(true);
+        command.build();
+        write_pages(&command, &self.dir).at("write the manual to", &self.dir)
     }
+}
+
+fn write_pages(command: &Command, folder: &Path) -> io::Result<()> {
+    let (man, mut page) =
+        (Man::new(command.clone()).source(concat!("oncefs ", env!("CARGO_PKG_VERSION"))), Vec::new());
+    man.render(&mut page)?;
+    fs::write(
+        folder.join(man.get_filename()),
+        String::from_utf8_lossy(&page).replace(".SH EXTRA", ".SH NOTES"),
+    )?;
+    command.get_subcommands().try_for_each(|command| write_pages(command, folder))
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::Command;
-
     use super::*;
 
     #[test]
