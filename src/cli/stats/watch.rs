@@ -1,5 +1,6 @@
 //! `stats --watch`: a look at the figures now and then, shown on a screen or as lines.
 
+use std::collections::VecDeque;
 use std::io;
 use std::path::Path;
 use std::sync::mpsc;
@@ -13,7 +14,7 @@ use crate::cli::output;
 use crate::cli::target::Target;
 use crate::error::{IoContext, Result};
 use crate::escape;
-use crate::fs::Stats;
+use crate::fs::{Activity, Stats};
 use crate::fuse::control::Request;
 use crate::size::human;
 
@@ -23,12 +24,17 @@ pub struct Sample {
     pub rates: Option<Rates>,
 }
 
+/// Shares are of at least this long, since small files reach the pipeline only with each commit.
+const SHARE_SPAN: Duration = Duration::from_secs(5);
+
 /// Takes samples for ever, through unmounts and new mounts.
 struct Sampler {
     target: Target,
     interval: Duration,
     last: Stats,
     taken: Instant,
+    /// The latest looks at this mount, oldest first.
+    recent: VecDeque<(Instant, Activity)>,
 }
 
 impl Sampler {
@@ -37,23 +43,35 @@ impl Sampler {
         // Without a daemon the store is opened only once, so that we keep no mount or repair out of it.
         let fresh = match self.target.ask_daemon(&Request::Stats) {
             Ok(None) if self.last.mount.is_some() => self.target.ask(&Request::Stats).ok(),
-            Ok(None) => None,
             Ok(stats) => stats,
             // It is being unmounted, or has just died.
             Err(_) => Some(self.last.clone()),
         };
-        let stats = fresh.unwrap_or_else(|| Stats { mount: None, ..self.last.clone() });
-        let mounts = self.last.mount.as_ref().zip(stats.mount.as_ref());
-        let rates = mounts.map(|(before, after)| Rates::between(before, after, self.taken.elapsed()));
+        self.record(fresh.unwrap_or_else(|| Stats { mount: None, ..self.last.clone() }))
+    }
+
+    fn record(&mut self, stats: Stats) -> Sample {
         (self.last, self.taken) = (stats.clone(), Instant::now());
+        let Some(mount) = &stats.mount else {
+            self.recent.clear();
+            return Sample { stats, rates: None };
+        };
+        while self.recent.get(1).is_some_and(|(time, _)| self.taken - *time >= SHARE_SPAN) {
+            self.recent.pop_front();
+        }
+        let since = |(time, before): &(Instant, Activity)| Rates::between(before, mount, self.taken - *time);
+        let spans = self.recent.back().map(since).zip(self.recent.front().map(since));
+        let rates = spans.map(|(short, long)| Rates { write: short.write, read: short.read, ..long });
+        self.recent.push_back((self.taken, mount.clone()));
         Sample { stats, rates }
     }
 }
 
 pub fn run(target: Target, interval: Duration, json: bool) -> Result<()> {
-    let stats: Stats = target.ask(&Request::Stats)?;
-    let sampler = Sampler { target, interval, last: stats.clone(), taken: Instant::now() };
-    let first = Sample { stats, rates: None };
+    let stats = target.ask(&Request::Stats)?;
+    let mut sampler =
+        Sampler { target, interval, last: Stats::default(), taken: Instant::now(), recent: VecDeque::new() };
+    let first = sampler.record(stats);
     if json {
         print_lines(first, sampler, |sample| serde_json::json!(sample.stats).to_string())
     } else if output::terminal_size(io::stdout()).is_none() {
