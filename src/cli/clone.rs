@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use super::target::Target;
+use super::target::{Target, locate};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fuse::control::Request;
@@ -24,8 +24,8 @@ pub struct CloneTree {
 
 impl CloneTree {
     pub fn run(self) -> Result<()> {
-        let (source, destination) =
-            (fs::canonicalize(&self.source).at("find", &self.source)?, absolute(&self.destination)?);
+        let (from, source) = locate(&self.source)?.ok_or_else(|| outside(&self.source))?;
+        let destination = absolute(&self.destination)?;
         let shown = escape::path(&self.destination);
         let exists =
             || Error::Refused(format!("{shown} exists already; move it away, or choose another name"));
@@ -34,7 +34,7 @@ impl CloneTree {
         }
         let (parent, name) = destination.parent().zip(destination.file_name()).ok_or_else(exists)?;
         fs::metadata(parent).at("find", parent)?;
-        let (from, to) = (mount_of(&source)?, mount_of(parent)?);
+        let to = Mount::containing(parent)?.ok_or_else(|| outside(parent))?;
         if from.device != to.device {
             return Err(Error::Refused(format!(
                 "{shown} is in another store than the source; use `cp -a` between stores"
@@ -48,8 +48,6 @@ impl CloneTree {
     }
 }
 
-fn mount_of(path: &Path) -> Result<Mount> {
-    Mount::containing(path)?.ok_or_else(|| {
-        Error::Refused(format!("{} is not in an oncefs mount; use `cp -a` there", escape::path(path)))
-    })
+fn outside(path: &Path) -> Error {
+    Error::Refused(format!("{} is not in an oncefs mount; use `cp -a` there", escape::path(path)))
 }

@@ -1,12 +1,11 @@
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde::Serialize;
 
 use super::output;
-use super::target::Target;
-use crate::error::{Error, IoContext, Result};
+use super::target::{Target, locate};
+use crate::error::{Error, Result};
 use crate::escape;
 use crate::fs::{Usage, Usages};
 use crate::fuse::Mount;
@@ -46,7 +45,7 @@ struct Row {
 impl Du {
     pub fn run(self) -> Result<()> {
         let (mounts, paths): (Vec<_>, _) =
-            self.paths.iter().map(|path| locate(path)).collect::<Result<_>>()?;
+            self.paths.iter().map(|path| place(path)).collect::<Result<_>>()?;
         if let Some(other) = mounts.iter().position(|mount| mount.device != mounts[0].device) {
             return Err(Error::Refused(format!(
                 "{} and {} are in different stores; measure one store at a time",
@@ -68,25 +67,16 @@ impl Du {
     }
 }
 
-/// A path's mount, and its place in there. A symlink in a mount stands for itself, as it does for `rm`.
-fn locate(path: &Path) -> Result<(Mount, Vec<u8>)> {
-    let in_mount =
-        |real: &Path| Ok(Mount::containing(real)?.map(|mount| (mount.clone(), mount.inner_path(real))));
-    if fs::symlink_metadata(path).at("find", path)?.is_symlink() {
-        let link = std::path::absolute(path).at("find", path)?;
-        if let Some((folder, name)) = link.parent().zip(link.file_name())
-            && let Some(found) = in_mount(&fs::canonicalize(folder).at("find", path)?.join(name))?
-        {
-            return Ok(found);
-        }
-    }
-    let found: Result<_> = in_mount(&fs::canonicalize(path).at("find", path)?);
-    found?.ok_or_else(|| {
+/// A path's mount, and its place in there.
+fn place(path: &Path) -> Result<(Mount, Vec<u8>)> {
+    let (mount, real) = locate(path)?.ok_or_else(|| {
         Error::Refused(format!(
             "{} is not in an oncefs mount; mount the store, and name a path under its mount point",
             escape::path(path)
         ))
-    })
+    })?;
+    let inner = mount.inner_path(&real);
+    Ok((mount, inner))
 }
 
 fn table(report: &Report) -> String {

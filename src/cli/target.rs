@@ -1,13 +1,13 @@
 //! What a command is aimed at: a store, which a daemon may have mounted or not.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 
 use super::output::ProgressLine;
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fs::{Fs, Requester, Threads};
 use crate::fuse::control::{Client, Context, Request, Status};
@@ -39,6 +39,10 @@ impl Target {
         let mount = Mount::containing(layout.root())?;
         match mount.filter(|mount| verdict.is_err() || mount.point == layout.root()) {
             Some(mount) if mount.point == layout.root() || layout.root().exists() => Self::of(&mount),
+            _ if layout.is_absent() => Err(Error::Refused(format!(
+                "there is no store at {}, nor a mount; `findmnt -t fuse.oncefs` shows what is mounted",
+                escape::path(layout.root())
+            ))),
             _ => verdict.map(|()| Self { layout }),
         }
     }
@@ -77,6 +81,8 @@ impl Target {
             !mount.is_stale() && Mount::at(&mount.point).is_ok_and(|top| top.as_ref() == Some(mount))
         };
         match mounts.iter().find(reachable).map(|mount| flush_kernel_cache(&mount.point)) {
+            // It may be of any write since the last `syncfs`, and its writer is told too.
+            Some(Err(error)) if error.is_disk_full() => log::warn!("some earlier write found the store full"),
             // Root cannot enter another user's mount, and can do without this short cut.
             Some(Err(error)) if !error.is_denied() => return Err(error),
             _ => {}
@@ -118,6 +124,21 @@ impl Target {
         serde_json::from_value(value)
             .map_err(|error| Error::Refused(format!("cannot decode the answer: {error}")))
     }
+}
+
+/// The mount that `path` lies in, and the path in full with no symlink on the way. A symlink in a
+/// mount stands for itself, as it does for `cp -a` and `rm`; one that leads into a mount is followed.
+pub fn locate(path: &Path) -> Result<Option<(Mount, PathBuf)>> {
+    let in_mount = |real: PathBuf| Ok(Mount::containing(&real)?.map(|mount| (mount, real)));
+    if path.symlink_metadata().at("find", path)?.is_symlink() {
+        let link = std::path::absolute(path).at("find", path)?;
+        if let Some((folder, name)) = link.parent().zip(link.file_name())
+            && let Some(found) = in_mount(folder.canonicalize().at("find", path)?.join(name))?
+        {
+            return Ok(Some(found));
+        }
+    }
+    in_mount(path.canonicalize().at("find", path)?)
 }
 
 /// Runs `work` while its progress shows on the terminal.

@@ -82,6 +82,11 @@ impl Layout {
         }
     }
 
+    /// Whether there is no sign that a store was ever here.
+    pub fn is_absent(&self) -> bool {
+        [self.format(), self.packs()].iter().all(|part| matches!(part.try_exists(), Ok(false)))
+    }
+
     /// Refuses all but a store of a format that this version knows. Changes nothing.
     pub fn verify(&self) -> Result<()> {
         let root = escape::path(&self.root);
