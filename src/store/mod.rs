@@ -6,6 +6,7 @@ pub mod frame;
 mod layout;
 pub mod pack;
 mod packs;
+pub mod remote;
 mod reserve;
 
 use std::fmt;
