@@ -53,6 +53,11 @@ impl Budget {
         (self.0 / 6 / MIB).min(128)
     }
 
+    /// How many packs go to a remote at once. Each is held whole.
+    pub fn uploads(self) -> usize {
+        (self.0 / 160 / MIB).clamp(1, 6)
+    }
+
     /// The most worker threads that this much memory can feed.
     pub fn threads(self) -> usize {
         self.0 / 32 / MIB

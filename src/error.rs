@@ -30,6 +30,17 @@ pub enum Error {
     #[error("the store {} is in use by another oncefs process; wait for it to finish", escape::path(.0))]
     Busy(PathBuf),
 
+    /// The remote cannot be used just now. It says nothing about the data.
+    #[error("{0}")]
+    Remote(String),
+
+    #[error("the local cache is full of data that cannot be uploaded: {0}")]
+    CacheFull(String),
+
+    /// Another store has written to the remote.
+    #[error("{0}")]
+    Stale(String),
+
     /// A request that cannot be met. The text names the cause and the next step.
     #[error("{0}")]
     Refused(String),
@@ -45,6 +56,7 @@ impl Error {
         match self {
             Self::Posix(errno) => *errno,
             Self::Halted(_) => libc::EROFS,
+            Self::CacheFull(_) => libc::ENOSPC,
             _ if self.is_disk_full() => libc::ENOSPC,
             _ => libc::EIO,
         }

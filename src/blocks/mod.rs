@@ -8,6 +8,7 @@ mod ahead;
 mod collect;
 mod filler;
 mod read;
+mod remote;
 mod write;
 
 use std::sync::Arc;

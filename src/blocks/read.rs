@@ -81,7 +81,7 @@ impl Blocks {
     }
 
     pub fn read_frame(&self, stored: &StoredBlock) -> Result<Vec<u8>> {
-        self.read_pack(stored, 0, stored.head.size)
+        self.or_from_remote(stored, self.read_pack(stored, 0, stored.head.size)?)
     }
 
     /// Bytes that are gone come back as none, and fail their checksum like any others.

@@ -9,6 +9,7 @@ mod logging;
 mod manual;
 mod mount;
 mod output;
+mod restore;
 mod snapshot;
 mod stats;
 mod systemd;
@@ -46,6 +47,7 @@ enum Command {
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
     Clone(clone::CloneTree),
+    Restore(restore::Restore),
     Completions(manual::Completions),
     Manual(manual::Manual),
 }
@@ -61,6 +63,7 @@ impl Command {
             Self::Gc(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Clone(command) => command.run(),
+            Self::Restore(command) => command.run(),
             Self::Completions(command) => command.run(),
             Self::Manual(command) => command.run(),
         }

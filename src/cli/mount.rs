@@ -72,6 +72,10 @@ allow_other: let other users in, as far as the files' permissions allow.
 
 size=SIZE: the most that the store may take on disk, at least 16m.
 
+cache_size=SIZE: with a remote, the most that packs may take on the local disk; 10g, and at least 64m.
+
+take_over: write to a remote that a lost store never let go of.
+
 threads=N, memory=SIZE: as --threads and --memory.
 
 suid, dev, noexec, noatime, sync and their opposites: as for any filesystem. What fstab lines carry \
@@ -127,7 +131,14 @@ impl Mount {
 
         let access = if options.is_read_only() { Access::ReadOnly } else { Access::ReadWrite };
         let budget = self.budget(options);
-        let open = Options { access, budget, size: options.size, ..Options::default() };
+        let open = Options {
+            access,
+            budget,
+            size: options.size,
+            cache_size: Some(options.cache_size),
+            take_over: options.take_over,
+            ..Options::default()
+        };
         let workers = self.threads.or(options.threads).unwrap_or(Threads::default().workers);
         let threads = Threads { workers, timers: true };
         let fs = match (Target { layout: layout.clone() })

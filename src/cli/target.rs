@@ -120,7 +120,7 @@ impl Target {
         let value = with_progress(|progress| {
             request.run(&Context { fs: &fs, progress, requester, invalidate: None })
         })?;
-        fs.close()?;
+        with_progress(|progress| fs.close_with(progress))?;
         serde_json::from_value(value)
             .map_err(|error| Error::Refused(format!("cannot decode the answer: {error}")))
     }

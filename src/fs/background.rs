@@ -76,6 +76,9 @@ impl Fs {
         if writable && threads.timers {
             running.timers.push(spawn("commit", |fs| fs.volume.run_commits())?);
             running.timers.push(spawn("upkeep", Self::run_upkeep)?);
+            if fs.volume.mirror().is_some() {
+                running.timers.push(spawn("uplink", |fs| fs.volume.run_uplink())?);
+            }
             fs.reap_soon();
         }
         Ok(running)
@@ -141,7 +144,12 @@ struct Rounds {
 
 impl Running {
     /// Returns once everything is on disk, or says why it is not.
-    pub fn close(mut self) -> Result<()> {
+    pub fn close(self) -> Result<()> {
+        self.close_with(&Progress::default())
+    }
+
+    /// The same. If there is a remote, everything must be there too, which may take long.
+    pub fn close_with(mut self, progress: &Progress) -> Result<()> {
         let volume = &self.fs.volume;
         if volume.db.access() == Access::ReadOnly {
             return Ok(());
@@ -152,7 +160,7 @@ impl Running {
         if let Err(error) = self.tidy_up() {
             log::warn!("everything is stored, but tidying up failed: {error}");
         }
-        Ok(())
+        self.volume.leave_remote(progress)
     }
 
     fn tidy_up(&self) -> Result<()> {
@@ -175,6 +183,7 @@ impl Running {
     fn stop_timers(&mut self) {
         self.fs.background.cancel();
         self.fs.volume.upkeep_bell.stop();
+        self.fs.volume.stop_uplink();
         self.fs.volume.db.commit_bell.stop();
         join(&mut self.timers);
     }
@@ -182,6 +191,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
+        self.fs.volume.mirror().inspect(|mirror| mirror.hang_up());
         self.stop_timers();
         self.fs.volume.ingest.stop_workers();
         self.fs.volume.ingest.index.merge_bell.stop();

@@ -70,6 +70,7 @@ impl Fs {
         if range.is_empty() {
             return Ok(());
         }
+        volume.await_uploads(bytes.len() as u64)?;
         self.admit(METADATA_ROOM + bytes.len() as u64)?;
         let buffer = volume.ingest.buffer(bytes);
         let _file = volume.lock_files([ino]);

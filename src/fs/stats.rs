@@ -6,6 +6,7 @@ use super::Fs;
 use crate::error::Result;
 use crate::progress::Stage;
 use crate::store::Layout;
+use crate::volume::RemoteStats;
 
 /// The names of these fields are those of `stats --json`, and stay as they are.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -35,6 +36,8 @@ pub struct Stats {
     pub damaged: bool,
     /// Only for a mounted store.
     pub mount: Option<Activity>,
+    /// Only for a store that has one.
+    pub remote: Option<RemoteStats>,
 }
 
 /// Counted from the time of mounting.
@@ -77,14 +80,11 @@ impl Fs {
             chunks: totals.chunks.0,
             unique_bytes: totals.unique_bytes.0,
             compressed_bytes: totals.live_bytes.0,
-            stored_bytes: if is_mounted {
-                volume.stored_bytes()
-            } else {
-                crate::store::disk_usage(volume.layout.root())
-            },
-            free_bytes: volume.room()?,
+            stored_bytes: if is_mounted { volume.stored_bytes() } else { volume.measure() },
+            free_bytes: volume.available()?,
             damaged: totals.damaged,
             mount: is_mounted.then(|| self.activity()),
+            remote: volume.remote_stats(is_mounted),
         })
     }
 
@@ -106,7 +106,7 @@ impl Fs {
     }
 
     pub fn capacity(&self) -> Result<Capacity> {
-        let (used, available) = (self.volume.stored_bytes(), self.volume.room()?);
+        let (used, available) = (self.volume.stored_bytes(), self.volume.available()?);
         let total = self.volume.size_cap().unwrap_or(used.saturating_add(available));
         let inodes = self.volume.db.lock().totals.inodes.0;
         Ok(Capacity {

@@ -101,10 +101,10 @@ impl Daemon {
             signals_handle.close();
             served
         });
-        let result = server.finish(|remove_socket| {
+        let result = server.finish(|progress, remove_socket| {
             // Keeps the store locked, so that the socket we remove cannot be the next daemon's.
             let locked = Arc::clone(&fs);
-            let closed = fs.close();
+            let closed = fs.close_with(progress);
             remove_socket();
             drop(locked);
             closed.and(served).and(connection.writeback.require_no_loss())

@@ -10,6 +10,7 @@ use crate::size;
 
 /// Below this the database's own needs would leave no room for files.
 const MIN_SIZE: u64 = 16 << 20;
+const MIN_CACHE_SIZE: u64 = 2 * crate::store::pack::TARGET_SIZE;
 
 /// The kernel's flags, each with the option that sets it and the one that clears it.
 const FLAGS: [(MountFlags, &str, &str); 6] = [
@@ -52,6 +53,8 @@ pub struct MountOptions {
     pub size: Option<u64>,
     pub threads: Option<NonZeroUsize>,
     pub memory: Option<Budget>,
+    pub cache_size: u64,
+    pub take_over: bool,
 }
 
 impl Default for MountOptions {
@@ -62,6 +65,8 @@ impl Default for MountOptions {
             size: None,
             threads: None,
             memory: None,
+            cache_size: 10 << 30,
+            take_over: false,
         }
     }
 }
@@ -90,6 +95,11 @@ impl MountOptions {
         }
         match option.split_once('=') {
             None if option == "allow_other" => self.allow_other = true,
+            None if option == "take_over" => self.take_over = true,
+            Some(("cache_size", size)) => {
+                let size = Some(size::parse(size)?).filter(|size| *size >= MIN_CACHE_SIZE);
+                self.cache_size = size.ok_or("cache_size must be at least 64m, the size of two packs")?;
+            }
             Some(("size", size)) => {
                 let size = Some(size::parse(size)?).filter(|size| *size >= MIN_SIZE);
                 self.size = Some(size.ok_or("a store needs a size of at least 16m")?);

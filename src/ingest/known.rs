@@ -65,7 +65,7 @@ impl Known for Stored<'_> {
     }
 
     fn block(&mut self, block: BlockId) -> Option<Arc<Block>> {
-        self.ingest.blocks.get(block).ok()
+        self.ingest.blocks.get_if_at_hand(block)
     }
 
     fn claim(&mut self, extents: &[Extent], chunk: &[u8]) -> bool {

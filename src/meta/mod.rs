@@ -13,6 +13,7 @@ mod holders;
 mod inodes;
 mod maps;
 mod packs;
+mod remote;
 mod snapshots;
 mod sql;
 mod totals;

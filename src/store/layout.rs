@@ -50,6 +50,16 @@ impl Layout {
         self.root.join("backup")
     }
 
+    /// What the store remembers of its remote.
+    pub fn remote(&self) -> PathBuf {
+        self.root.join("remote")
+    }
+
+    /// Where pieces of packs lie that were fetched from the remote.
+    pub fn pieces(&self) -> PathBuf {
+        self.packs().join("pieces")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.root.join("log")
     }

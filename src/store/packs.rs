@@ -20,7 +20,7 @@ use rustix::fs::Advice;
 use rustix::io::Errno;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
-use super::{BlockId, Disk, Layout, PackId, PackName, PackRef, Reserve, Step};
+use super::{BlockId, Disk, Layout, Mirror, PackId, PackName, PackRef, Reserve, RunningMirror, Step};
 use crate::error::{Error, IoContext, Result};
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -33,6 +33,7 @@ pub struct Packs {
     reserve: Arc<Reserve>,
     readers: Mutex<LruCache<PackId, Arc<File>>>,
     unsynced: Mutex<Unsynced>,
+    mirror: Option<RunningMirror>,
 }
 
 #[derive(Default)]
@@ -74,7 +75,17 @@ impl Packs {
             reserve,
             readers: Mutex::new(LruCache::new(OPEN_FILES)),
             unsynced: Mutex::default(),
+            mirror: None,
         }
+    }
+
+    pub fn with_mirror(self, mirror: Option<RunningMirror>) -> Self {
+        Self { mirror, ..self }
+    }
+
+    /// `None` unless the store has a remote.
+    pub fn mirror(&self) -> Option<&Mirror> {
+        self.mirror.as_deref()
     }
 
     pub fn create(&self, id: PackId) -> Result<OpenPack> {
@@ -120,6 +131,7 @@ impl Packs {
         let path = self.layout.open_pack(pack.id);
         self.reserve.retry(|| self.disk.write_at(&pack.file, &path, bytes, pack.size))?;
         pack.size += bytes.len() as u64;
+        self.mirror().inspect(|mirror| mirror.grew(pack.id, bytes.len() as u64));
         let files = &mut self.unsynced.lock().files;
         if files.last().is_none_or(|(id, _)| *id != pack.id) {
             files.push((pack.id, Arc::clone(&pack.file)));
@@ -147,6 +159,7 @@ impl Packs {
                 self.disk.rename(&self.layout.open_pack(*id), &path)
             })?;
             folders.insert(folder);
+            self.mirror().inspect(|mirror| mirror.committed(*id, *name));
         }
         folders.iter().try_for_each(|folder| self.disk.sync_dir(folder))
     }
@@ -156,6 +169,7 @@ impl Packs {
         let mut folders = BTreeSet::new();
         for pack in packs {
             let path = self.path(*pack);
+            self.mirror().inspect(|mirror| mirror.removed(*pack));
             self.disk.remove(&path)?;
             self.forget(pack.id);
             folders.extend(path.parent().map(Path::to_owned));
@@ -187,7 +201,13 @@ impl Packs {
             (Err(_), Some(name)) => File::open(self.layout.sealed_pack(name))?,
             (file, _) => file?,
         });
-        let _closed_outside_the_lock = self.readers.lock().push(pack.id, Arc::clone(&file));
+        match self.mirror() {
+            // An open file would keep the space of an evicted pack.
+            Some(mirror) => mirror.touch(pack),
+            None => {
+                let _closed_outside_the_lock = self.readers.lock().push(pack.id, Arc::clone(&file));
+            }
+        }
         Ok(file)
     }
 
@@ -207,10 +227,13 @@ impl Packs {
             bytes.truncate(len as usize);
             Ok(bytes)
         };
-        read().map_err(|source: io::Error| match source.raw_os_error() {
-            Some(libc::ENOENT) => Error::Damaged(format!("{pack} is missing")),
-            Some(libc::EIO | libc::EBADMSG) => Error::Damaged(format!("{pack} cannot be read: {source}")),
-            _ => Error::Io { action: "read", path: self.path(pack), source },
+        read().or_else(|source: io::Error| match (source.raw_os_error(), self.mirror()) {
+            (Some(libc::ENOENT), Some(mirror)) => mirror.read(pack, offset, len),
+            (Some(libc::ENOENT), None) => Err(Error::Damaged(format!("{pack} is missing"))),
+            (Some(libc::EIO | libc::EBADMSG), _) => {
+                Err(Error::Damaged(format!("{pack} cannot be read: {source}")))
+            }
+            _ => Err(Error::Io { action: "read", path: self.path(pack), source }),
         })
     }
 
@@ -218,6 +241,8 @@ impl Packs {
     pub fn advise(&self, pack: PackRef, offset: u64, len: u32) {
         if let Ok(file) = self.reader(pack) {
             let _ = rustix::fs::fadvise(&*file, offset, NonZeroU64::new(len.into()), Advice::WillNeed);
+        } else if let Some(mirror) = self.mirror() {
+            mirror.prefetch(pack, offset, len);
         }
     }
 

@@ -71,6 +71,7 @@ fn compact(volume: &Volume, goal: Goal, tally: &Tally, progress: &Progress) -> R
             volume.settle()?;
             uncommitted = 0;
         }
+        volume.await_uploads(victim.live)?;
         if volume.has_room_to_move(victim.live)? {
             empty(volume, victim.pack.id, tally, progress)?;
             uncommitted += victim.size;
@@ -112,6 +113,7 @@ fn empty(volume: &Volume, pack: PackId, tally: &Tally, progress: &Progress) -> R
         after = last.head.id;
         for block in blocks {
             let dead = tally.get(block.head.id).map_or(Gaps::new(), |usage| usage.dead_ranges());
+            volume.blocks.bring_near(&block)?;
             let gate = volume.hold_off_commits();
             volume.blocks.relocate(&block, &dead)?;
             drop(gate);

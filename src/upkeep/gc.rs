@@ -8,7 +8,7 @@ use super::recut::recut_scattered;
 use crate::error::Result;
 use crate::meta::Meta;
 use crate::progress::Progress;
-use crate::store::{disk_usage, pack};
+use crate::store::pack;
 use crate::volume::Volume;
 
 /// The free pages of the database given back in one hold of its lock.
@@ -85,7 +85,7 @@ impl Collector {
         let _running = self.0.lock();
         progress.begin("checking the database", 0);
         volume.db.view()?.verify_pages()?;
-        let before = disk_usage(volume.layout.root());
+        let before = volume.measure();
 
         reap()?;
         volume.settle()?;
@@ -96,9 +96,10 @@ impl Collector {
         volume.ingest.index.rebuild();
         shrink_database(volume)?;
         volume.try_back_up();
+        volume.collect_remote(progress)?;
         volume.trim_log()?;
 
-        let after = disk_usage(volume.layout.root());
+        let after = volume.measure();
         Ok(Collected {
             stored_bytes_before: before,
             stored_bytes: after,

@@ -38,6 +38,7 @@ fn recut(volume: &Volume, ino: Ino, progress: &Progress) -> Result<()> {
     progress.begin("cutting scattered files anew", volume.db.lock().inode(ino)?.size);
     let mut at = 0;
     loop {
+        volume.await_uploads(SLICE)?;
         volume.admit(SLICE)?;
         let locks = (volume.lock_files([ino]), volume.hold_off_commits());
         if at == 0 {

@@ -19,11 +19,13 @@ const PART: usize = 1 << 20;
 /// Enough for a database of 4 TiB.
 const MAX_MANIFEST: u64 = 64 << 20;
 
-type PartName = [u8; 16];
+pub(super) const MAX_STORED_PART: u64 = 2 * PART as u64;
+
+pub(super) type PartName = [u8; 16];
 
 pub struct Manifest {
     pub created: Time,
-    parts: Vec<PartName>,
+    pub(super) parts: Vec<PartName>,
 }
 
 fn manifest_path(layout: &Layout) -> PathBuf {
@@ -43,11 +45,23 @@ fn read_at_most(path: &PathBuf, limit: u64) -> Option<Vec<u8>> {
     File::open(path).ok()?.take(limit).read_to_end(&mut bytes).ok().map(|_| bytes)
 }
 
+/// A part, from the bytes that are stored for it, if they are right.
+pub(super) fn unpack(stored: &[u8], name: &PartName) -> Option<Vec<u8>> {
+    zstd::bulk::decompress(stored, PART).ok().filter(|part| part_name(part) == *name)
+}
+
 impl Manifest {
     /// `None` if there is no intact one.
     pub fn load(layout: &Layout) -> Option<Self> {
-        let bytes = read_at_most(&manifest_path(layout), MAX_MANIFEST)?;
-        let mut reader = Reader::sealed(&bytes)?;
+        Self::decode(&read_at_most(&manifest_path(layout), MAX_MANIFEST)?)
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        wire::seal([&self.created.seconds.to_le_bytes(), self.parts.as_flattened()].concat())
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::sealed(bytes)?;
         let created = Time { seconds: reader.u64()? as i64, nanoseconds: 0 };
         Some(Self { created, parts: reader.0.as_chunks().0.to_vec() })
     }
@@ -55,9 +69,8 @@ impl Manifest {
     /// The database, part by part, each checked against its name.
     pub fn read<'a>(&'a self, layout: &'a Layout) -> impl Iterator<Item = Result<Vec<u8>>> + 'a {
         self.parts.iter().map(|name| {
-            read_at_most(&part_path(layout, name), 2 * PART as u64)
-                .and_then(|bytes| zstd::bulk::decompress(&bytes, PART).ok())
-                .filter(|part| part_name(part) == *name)
+            read_at_most(&part_path(layout, name), MAX_STORED_PART)
+                .and_then(|stored| unpack(&stored, name))
                 .ok_or_else(|| Error::Damaged("the copy of the database is damaged".into()))
         })
     }
@@ -77,16 +90,33 @@ impl Volume {
 
     /// Replaces the copy. If that fails the old one stands, and the store is none the worse.
     pub fn try_back_up(&self) -> bool {
-        self.back_up().inspect_err(|error| log::warn!("cannot copy the database: {error}")).unwrap_or(false)
+        let Some(_backing_up) = self.backing_up.try_lock() else { return false };
+        let copy = self.back_up(|| Ok(()), || Ok(()));
+        copy.inspect_err(|error| log::warn!("cannot copy the database: {error}")).is_ok_and(|it| it.is_some())
     }
 
-    /// False if it has to wait for a scan to end.
-    fn back_up(&self) -> Result<bool> {
+    /// A part as it is stored. A damaged one is removed, so that the next copy writes it anew.
+    pub(super) fn stored_part(&self, name: &PartName) -> Result<Vec<u8>> {
+        let path = part_path(&self.layout, name);
+        let Some(stored) = read_at_most(&path, MAX_STORED_PART).filter(|it| unpack(it, name).is_some())
+        else {
+            self.disk.remove(&path)?;
+            return Err(Error::Remote("a part of the database was damaged before it could be sent".into()));
+        };
+        Ok(stored)
+    }
+
+    /// `None` if it has to wait for a scan to end. Hold `backing_up`. [`Self::image`] runs the closures.
+    pub(super) fn back_up(
+        &self,
+        before: impl FnOnce() -> Result<()>,
+        after: impl FnOnce() -> Result<()>,
+    ) -> Result<Option<Manifest>> {
         // A damaged database must not push out the good copy.
         self.db.view()?.verify_pages()?;
         let size = self.db.lock().size()?;
         require(self.room()? >= size, libc::ENOSPC)?;
-        let Some(image) = self.image(|| Ok(()))? else { return Ok(false) };
+        let Some(image) = self.image(before, after)? else { return Ok(None) };
 
         let (layout, disk) = (&self.layout, &self.disk);
         disk.ensure_dir(&layout.backup())?;
@@ -108,13 +138,20 @@ impl Volume {
         drop(image);
         written.iter().try_for_each(|path| disk.sync(&File::open(path).at("open", path)?, path))?;
         disk.sync_dir(&layout.backup())?;
-        let manifest = wire::seal([&Time::now().seconds.to_le_bytes(), names.as_flattened()].concat());
-        disk.replace(&manifest_path(layout), &manifest)?;
+        let manifest = Manifest { created: Time::now(), parts: names };
+        disk.replace(&manifest_path(layout), &manifest.encode())?;
 
-        let used: HashSet<PathBuf> =
-            names.iter().map(|name| part_path(layout, name)).chain([manifest_path(layout)]).collect();
+        let used: HashSet<PathBuf> = manifest
+            .parts
+            .iter()
+            .map(|name| part_path(layout, name))
+            .chain([manifest_path(layout)])
+            .collect();
         let present =
             fs::read_dir(layout.backup()).at("list", &layout.backup())?.flatten().map(|entry| entry.path());
-        present.filter(|path| !used.contains(path)).try_for_each(|path| disk.remove(&path)).map(|()| true)
+        present
+            .filter(|path| !used.contains(path))
+            .try_for_each(|path| disk.remove(&path))
+            .map(|()| Some(manifest))
     }
 }

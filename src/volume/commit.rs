@@ -61,10 +61,15 @@ impl Volume {
     }
 
     /// Commits what `before` changes, and freezes that very commit; `None` if a view is in the way.
-    pub fn image(&self, before: impl FnOnce() -> Result<()>) -> Result<Option<Image<'_>>> {
+    /// Otherwise `after` runs before the next commit can.
+    pub fn image(
+        &self,
+        before: impl FnOnce() -> Result<()>,
+        after: impl FnOnce() -> Result<()>,
+    ) -> Result<Option<Image<'_>>> {
         let _committing = self.committing.lock();
         self.commit_locked(Urge::Flush, before, Ok)?;
-        self.or_halt(self.db.image())
+        self.or_halt(self.db.image())?.map(|image| after().map(|()| image)).transpose()
     }
 
     /// Also says whether it removed packs.
@@ -92,6 +97,7 @@ impl Volume {
         if committed {
             self.or_halt(self.db.sync().and_then(|()| self.blocks.packs.publish(&sealed)))?;
             self.counters.commits.add(1);
+            self.note_commit();
             self.upkeep_bell.ring_in(std::time::Duration::from_millis(200));
         }
         let removed = self.or_halt(self.remove_freed_packs())?;
@@ -112,7 +118,8 @@ impl Volume {
 
     /// The list of freed packs must be durable, as it is after a commit and at opening.
     pub(super) fn remove_freed_packs(&self) -> Result<bool> {
-        let freed = self.db.lock().freed_packs(REMOVALS_PER_COMMIT)?;
+        let mut freed = self.db.lock().freed_packs(REMOVALS_PER_COMMIT)?;
+        self.mirror().inspect(|mirror| freed.retain(|pack| !mirror.is_awaited(*pack)));
         if !freed.is_empty() {
             self.blocks.packs.remove(&freed)?;
             self.db.change(|meta| freed.iter().try_for_each(|pack| meta.forget_pack(pack.id)))?;

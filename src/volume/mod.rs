@@ -5,6 +5,7 @@
 pub mod backup;
 mod commit;
 mod contents;
+mod remote;
 mod space;
 
 use std::num::NonZeroUsize;
@@ -15,7 +16,9 @@ use lru::LruCache;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub use contents::Whence;
+pub use remote::RemoteStats;
 
+use self::remote::Uplink;
 use self::space::Space;
 use crate::bell::Bell;
 use crate::blocks::Blocks;
@@ -36,15 +39,26 @@ pub struct Options {
     /// The most that the store may take on disk.
     pub size: Option<u64>,
     pub disk: Disk,
+    /// The most that packs may take on the local disk if there is a remote; `None` for what they take now.
+    pub cache_size: Option<u64>,
+    /// Write to the remote although another store has not let go of it.
+    pub take_over: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { access: Access::ReadWrite, budget: Budget::default(), size: None, disk: Disk::default() }
+        Self {
+            access: Access::ReadWrite,
+            budget: Budget::default(),
+            size: None,
+            disk: Disk::default(),
+            cache_size: None,
+            take_over: false,
+        }
     }
 }
 
-/// It starts no thread, and works without any. Dropping it without a commit is a crash.
+/// It starts no thread but those of a remote, and works without any. Dropping it without a commit is a crash.
 pub struct Volume {
     pub layout: Layout,
     pub disk: Disk,
@@ -56,6 +70,9 @@ pub struct Volume {
     /// Rings when there may be something to tidy up.
     pub upkeep_bell: Bell,
     space: Space,
+    uplink: Uplink,
+    /// Held while the copy of the database is replaced or sent. It is taken before `committing`.
+    backing_up: Mutex<()>,
     /// Shared by every change, and taken whole by a commit: that makes the commit a consistent cut.
     gate: RwLock<()>,
     committing: Mutex<()>,
@@ -70,31 +87,43 @@ impl Volume {
     /// Makes a new, empty store, whose root belongs to the user who runs this.
     pub fn create(layout: &Layout, disk: &Disk, settings: &Settings) -> Result<()> {
         let _lock = layout.create(disk)?;
+        Self::create_database(layout, disk, settings, |_| Ok(()))?;
+        layout.mark(disk)
+    }
+
+    fn create_database(
+        layout: &Layout,
+        disk: &Disk,
+        settings: &Settings,
+        finish: impl FnOnce(&mut Meta) -> Result<()>,
+    ) -> Result<()> {
         Database::create(&layout.database(), disk, settings, Secret::random())?;
         let db = Database::open(&layout.database(), disk.clone(), Access::ReadWrite, 1 << 20)?;
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let mut root = Inode::new(libc::S_IFDIR | 0o755, uid, gid);
         (root.ino, root.parent, root.links) = (Ino::ROOT, Ino::ROOT, 2);
-        db.change(|meta| meta.save(&mut root))?;
+        db.change(|meta| meta.save(&mut root).and_then(|()| finish(meta)))?;
         db.commit()?;
-        db.sync()?;
-        layout.mark(disk)
+        db.sync()
     }
 
     /// Opens a store. After a crash that is all the recovery there is.
     pub fn open(layout: Layout, options: &Options) -> Result<Self> {
         layout.verify()?;
         let lock = layout.lock()?;
-        let Options { access, budget, size, ref disk } = *options;
+        let Options { access, budget, size, ref disk, .. } = *options;
         let db = Arc::new(Database::open(&layout.database(), disk.clone(), access, budget.database())?);
         let reserve = Arc::new(Reserve::new(layout.root()));
         let counters = Arc::<Counters>::default();
-        let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve));
+        let (uplink, mirror) = Uplink::open(&layout, &db.lock(), options)?;
+        let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve)).with_mirror(mirror);
         let blocks = Arc::new(Blocks::new(Arc::clone(&db), packs, Arc::clone(&counters), budget));
         let index = Index::new(Arc::clone(&db), layout.index(), disk.clone(), budget);
         let volume = Self {
             ingest: Ingest::new(Arc::clone(&db), Arc::clone(&blocks), index, Arc::clone(&counters), budget),
             space: Space::new(reserve, size),
+            uplink,
+            backing_up: Mutex::new(()),
             layout,
             disk: disk.clone(),
             budget,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::Volume;
 use crate::error::{IoContext, Result, require};
-use crate::store::Reserve;
+use crate::store::{Reserve, disk_usage};
 
 const MIB: u64 = 1 << 20;
 /// Left free for the database and its log.
@@ -18,6 +18,8 @@ const MARGIN: u64 = 8 * MIB;
 const MAX_RESERVE: u64 = 48 * MIB;
 /// How much is admitted before we look at the disk again.
 const MAX_CREDIT: u64 = 8 * MIB;
+/// What a remote is said to have free, since it does not tell.
+const REMOTE_ROOM: u64 = 64 << 40;
 const OVERHEAD_LIFE: Duration = Duration::from_millis(250);
 
 pub(super) struct Space {
@@ -75,6 +77,22 @@ impl Volume {
         let (_, overhead) =
             *overhead.insert(fresh.unwrap_or_else(|| (Instant::now(), self.layout.overhead())));
         overhead.saturating_add(self.db.lock().totals.pack_bytes.0)
+    }
+
+    /// What the store takes just now. A pack that is on the remote counts once, cached or not.
+    pub fn measure(&self) -> u64 {
+        match self.mirror() {
+            Some(_) => self.layout.overhead().saturating_add(self.db.lock().totals.pack_bytes.0),
+            None => disk_usage(self.layout.root()),
+        }
+    }
+
+    /// The bytes that may still be written in the long run, which a remote takes off the local disk.
+    pub fn available(&self) -> Result<u64> {
+        let room = self.room()?;
+        let under_cap =
+            self.space.cap.map_or(REMOTE_ROOM, |cap| cap.saturating_sub(self.stored_bytes() + MARGIN));
+        Ok(if self.mirror().is_some() && room > 0 { under_cap } else { room })
     }
 
     /// The bytes free on the store's disk, and how many we want in reserve there.

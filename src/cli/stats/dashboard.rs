@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use clap::builder::styling::{AnsiColor, Color};
 
-use super::figures::{Rates, factor, percent, settled, warnings, written};
+use super::figures::{Rates, factor, lag, percent, settled, stored_label, warnings, written};
 use super::screen::Style;
 use super::watch::Sample;
 use crate::cli::output::{counted, describe};
@@ -71,7 +71,7 @@ impl Dashboard {
         for (label, bytes, colour, note) in [
             ("written", written(stats), AnsiColor::Blue, counted(stats.files, "file", "files")),
             ("unique", stats.unique_bytes, AnsiColor::Cyan, smaller(stats.unique_bytes)),
-            ("on disk", stats.stored_bytes, AnsiColor::Green, smaller(stats.stored_bytes)),
+            (stored_label(stats), stats.stored_bytes, AnsiColor::Green, smaller(stats.stored_bytes)),
         ] {
             page.row(label, &human(bytes), &page.bar(bytes as f64 / longest as f64), colour, &note);
         }
@@ -112,6 +112,10 @@ impl Dashboard {
 
         page.text("", None);
         page.figure("pending", &human(mount.pending_bytes));
+        if let Some(remote) = &self.stats.remote {
+            page.figure("to upload", &human(remote.pending_bytes));
+            page.figure("remote", &lag(remote));
+        }
         page.figure("background", &mount.background.as_ref().map_or("idle".into(), describe));
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::fs::{Activity, Stats};
+use crate::volume::RemoteStats;
 
 /// The sizes of all files, in snapshots too.
 pub fn written(stats: &Stats) -> u64 {
@@ -29,11 +30,21 @@ pub fn factor(whole: u64, part: u64) -> Option<f64> {
     (part > 0 && whole > part).then(|| whole as f64 / part as f64)
 }
 
+pub fn stored_label(stats: &Stats) -> &'static str {
+    if stats.remote.is_some() { "stored" } else { "on disk" }
+}
+
+pub fn lag(remote: &RemoteStats) -> String {
+    let behind = |seconds| format!("{} behind", humantime::format_duration(Duration::from_secs(seconds)));
+    remote.behind_seconds.map_or("up to date".into(), behind)
+}
+
 /// What the user must act on.
 pub fn warnings(stats: &Stats) -> Vec<String> {
     let damage = stats.damaged.then(|| "damage was found: run `oncefs check --data --repair`".into());
     let failure = stats.mount.iter().flat_map(|mount| &mount.failure);
-    failure.map(|cause| format!("read-only until mounted again, because {cause}")).chain(damage).collect()
+    let failure = failure.map(|cause| format!("read-only until mounted again, because {cause}"));
+    failure.chain(damage).chain(stats.remote.iter().flat_map(|remote| remote.failure.clone())).collect()
 }
 
 /// What a mount did between two looks at it.

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use crate::escape;
 use crate::fs::{Activity, Stats};
+use crate::volume::RemoteStats;
 
 /// A name, a value and what it means. By convention a name that ends in `_total` is a counter's.
 type Metric = (&'static str, u64, &'static str);
@@ -11,6 +12,7 @@ type Metric = (&'static str, u64, &'static str);
 pub fn text(stats: &Stats, store: &Path) -> String {
     let store = escape::path(store).replace('\\', r"\\").replace('"', "\\\"");
     let metrics = of_store(stats).into_iter().chain(stats.mount.iter().flat_map(of_mount));
+    let metrics = metrics.chain(stats.remote.iter().flat_map(of_remote));
     let family = |(name, value, help): Metric| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         format!(
@@ -49,6 +51,15 @@ fn of_mount(it: &Activity) -> Vec<Metric> {
         ("index_memory_bytes", it.index_memory_bytes, "Memory that the fingerprint index takes."),
         ("background_work", it.background.is_some().into(), "1 while work goes on in the background."),
         ("failed", it.failure.is_some().into(), "1 if a failure has turned the mount read-only."),
+    ]
+}
+
+fn of_remote(it: &RemoteStats) -> Vec<Metric> {
+    vec![
+        ("remote_pending_bytes", it.pending_bytes, "Bytes of packs that are on the local disk only."),
+        ("remote_behind_seconds", it.behind_seconds.unwrap_or(0), "The age of the oldest change it lacks."),
+        ("remote_cached_bytes", it.cached_bytes, "Bytes of uploaded packs that are on the local disk too."),
+        ("remote_failing", it.failure.is_some().into(), "1 while the remote cannot be used."),
     ]
 }
 

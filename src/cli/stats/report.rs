@@ -1,13 +1,15 @@
 //! The figures as plain text.
 
-use super::figures::{factor, percent, settled, share, warnings, written};
+use super::figures::{factor, lag, percent, settled, share, stored_label, warnings, written};
 use crate::cli::output::{counted, describe};
 use crate::fs::{Activity, Stats};
 use crate::size::human;
+use crate::volume::RemoteStats;
 
 pub fn text(stats: &Stats) -> String {
     let mut paragraphs = vec![savings(stats)];
     paragraphs.extend(stats.mount.as_ref().map(activity));
+    paragraphs.extend(stats.remote.as_ref().map(remote));
     paragraphs.push(settings(stats));
     paragraphs.push(warnings(stats).iter().map(|warning| format!("WARNING: {warning}")).collect());
     paragraphs.retain(|lines| !lines.is_empty());
@@ -45,7 +47,7 @@ fn savings(stats: &Stats) -> Vec<String> {
             stats.compressed_bytes,
             &saved("compression", stats.unique_bytes, stats.compressed_bytes),
         ),
-        row("on disk", stats.stored_bytes, &format!("with the database{smaller}")),
+        row(stored_label(stats), stats.stored_bytes, &format!("with the database{smaller}")),
         row("free", stats.free_bytes, ""),
     ]
 }
@@ -69,6 +71,15 @@ fn activity(mount: &Activity) -> Vec<String> {
     );
     lines.extend(mount.background.iter().map(|stage| format!("background  {}", describe(stage))));
     lines
+}
+
+fn remote(remote: &RemoteStats) -> Vec<String> {
+    let limit = remote.cache_size.map_or(String::new(), |size| format!(", which may take {}", human(size)));
+    vec![
+        format!("remote      {}{}", remote.url, if remote.encrypted { ", encrypted" } else { "" }),
+        row("to upload", remote.pending_bytes, &format!("the remote is {}", lag(remote))),
+        row("cached", remote.cached_bytes, &format!("on the local disk{limit}")),
+    ]
 }
 
 fn settings(stats: &Stats) -> Vec<String> {
@@ -109,6 +120,13 @@ blocks      128.00 KiB, compression zstd:3";
         assert!(text(&stats).contains("deduplication saved nothing"));
         let emptied = Stats { unique_bytes: 100, stored_bytes: 4096, ..Stats::default() };
         assert!(text(&emptied).contains("`oncefs gc`") && !text(&emptied).contains("smaller"));
+    }
+
+    #[test]
+    fn a_remote_says_how_far_it_is_behind() {
+        let remote = RemoteStats { pending_bytes: 2048, behind_seconds: Some(75), ..RemoteStats::default() };
+        let text = text(&Stats { remote: Some(remote), ..example() });
+        assert!(text.contains("to upload     2.00 KiB  the remote is 1m 15s behind"), "{text}");
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! The filesystem, tested without a mount.
 
 mod cuts;
+mod remote;
 mod space;
 mod versions;
 

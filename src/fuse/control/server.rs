@@ -80,9 +80,14 @@ impl Server {
 impl Serving {
     /// Waits for running requests, runs `close`, and tells those who wait for it how it went.
     /// `close` is given a function to call while it still has the store locked.
-    pub fn finish(self, close: impl FnOnce(&dyn Fn()) -> Result<()>) -> Result<()> {
+    pub fn finish(self, close: impl FnOnce(&Progress, &dyn Fn()) -> Result<()>) -> Result<()> {
         self.shared.fs.write().take();
-        let result = close(&|| _ = self.address.as_ref().map(|address| fs::remove_file(&address.path)));
+        let remove_socket = || _ = self.address.as_ref().map(|address| fs::remove_file(&address.path));
+        let tell = |progress: &Progress| {
+            let message = Message::Progress(progress.stage());
+            self.shared.waiters.lock().iter_mut().for_each(|all| all.retain(|waiter| send(waiter, &message)));
+        };
+        let result = Progress::watch(|progress| close(progress, &remove_socket), tell);
         let message = outcome(result.as_ref().map(|()| Value::Null));
         for waiter in self.shared.waiters.lock().take().unwrap_or_default() {
             send(&waiter, &message);

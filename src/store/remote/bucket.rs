@@ -4,14 +4,17 @@
 
 use std::error::Error as _;
 use std::ops::Range;
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{Either, select};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path as ObjectPath;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode};
 use tokio::runtime::Runtime;
+use tokio::sync::Semaphore;
 
 use super::error::{Error, Result};
 use super::location::Location;
@@ -24,6 +27,9 @@ const SLOWEST_TRANSFER: u64 = 64 << 10;
 /// The most objects that S3 deletes in one request.
 const DELETE_BATCH: usize = 1000;
 
+/// The codes with which S3 refuses a key.
+const DENIALS: [&str; 4] = ["AccessDenied", "ExpiredToken", "InvalidAccessKeyId", "SignatureDoesNotMatch"];
+
 /// The object that marks a place as a remote.
 pub const CONFIG: &str = "config";
 
@@ -32,6 +38,8 @@ pub struct Bucket {
     objects: Box<dyn ObjectStore>,
     /// `None` only while being dropped.
     runtime: Option<Runtime>,
+    /// Has no permits, and is closed to end every call.
+    line: Semaphore,
     #[cfg(test)]
     pub faults: super::faults::Faults,
 }
@@ -70,6 +78,7 @@ impl Bucket {
             location,
             objects,
             runtime: Some(runtime),
+            line: Semaphore::new(0),
             #[cfg(test)]
             faults: Default::default(),
         })
@@ -174,6 +183,10 @@ impl Bucket {
         Ok(())
     }
 
+    pub fn hang_up(&self) {
+        self.line.close();
+    }
+
     pub fn unavailable(&self, cause: impl Into<String>) -> Error {
         Error::Unavailable { url: self.location.to_string(), cause: cause.into() }
     }
@@ -193,12 +206,21 @@ impl Bucket {
         let runtime = self.runtime.as_ref().expect("the runtime lives as long as the bucket");
         #[cfg(test)]
         let request = self.faults.around(call, key, request);
-        match runtime.block_on(async { tokio::time::timeout(deadline, request).await }) {
+        let outcome = runtime.block_on(async {
+            match select(pin!(self.line.acquire()), pin!(tokio::time::timeout(deadline, request))).await {
+                Either::Left(_) => Err(self.unavailable("the store is closing")),
+                Either::Right((outcome, _)) => Ok(outcome),
+            }
+        });
+        match outcome? {
             Ok(Ok(value)) => Ok(value),
             Ok(Err(object_store::Error::NotFound { .. })) if matches!(call, Call::Get | Call::Delete) => {
                 Err(Error::Missing { key: key.to_owned() })
             }
-            Ok(Err(error)) => Err(self.unavailable(describe(&error))),
+            Ok(Err(error)) => Err(match describe(&error) {
+                code if DENIALS.contains(&&*code) => Error::Denied { url: self.location.to_string(), code },
+                cause => self.unavailable(cause),
+            }),
             Err(_) => Err(self.unavailable(format!("no answer within {} s", deadline.as_secs()))),
         }
     }
@@ -227,16 +249,7 @@ fn describe(error: &object_store::Error) -> String {
     let text = causes(error).last().map_or_else(|| error.to_string(), ToString::to_string);
     let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map(|(code, _)| code);
     let text = code.or_else(|| text.split(['<', '{', '\n']).next()).unwrap_or_default();
-    let text: String =
-        text.trim_end_matches([':', ' ']).chars().filter(|c| !c.is_control()).take(200).collect();
-    let is_denial = matches!(error, object_store::Error::PermissionDenied { .. })
-        || ["AccessDenied", "ExpiredToken", "InvalidAccessKeyId", "SignatureDoesNotMatch"].contains(&&*text);
-    match is_denial {
-        true => {
-            format!("access denied ({text}); check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_REGION")
-        }
-        false => text,
-    }
+    text.trim_end_matches([':', ' ']).chars().filter(|c| !c.is_control()).take(200).collect()
 }
 
 #[cfg(test)]
@@ -248,9 +261,6 @@ mod tests {
         let answer = "403: <Error><Code>SignatureDoesNotMatch</Code><Request>token:hush</Request></Error>";
         let text =
             describe(&object_store::Error::PermissionDenied { path: "p".into(), source: answer.into() });
-        assert!(
-            text.starts_with("access denied (SignatureDoesNotMatch)") && !text.contains("hush"),
-            "{text}"
-        );
+        assert_eq!(text, "SignatureDoesNotMatch");
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::Remote;
 use super::error::{Error, Result};
@@ -13,15 +13,14 @@ use super::state::{self, Kind, Object};
 #[derive(Clone, Copy)]
 pub enum Keep {
     Newest,
-    /// Also each state that was the newest within this time of the newest being written: another machine
-    /// may be reading from it.
+    /// Also each state that was still the newest this long ago: another machine may be reading from it.
     Recent(Duration),
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Collected {
-    pub objects: u64,
-    pub bytes: u64,
+    pub deleted_objects: usize,
+    pub kept_states: usize,
 }
 
 impl Remote {
@@ -34,10 +33,10 @@ impl Remote {
 
         let mut states = list_states(&self.bucket)?;
         states.retain(|(number, _)| *number <= head.number);
-        let newest_at = states.last().map_or(0, |(_, newest)| newest.modified);
+        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64;
         let is_kept = |replaced_at: i64| match keep {
             Keep::Newest => false,
-            Keep::Recent(time) => newest_at.saturating_sub(replaced_at) < time.as_secs() as i64,
+            Keep::Recent(time) => now.saturating_sub(replaced_at) < time.as_secs() as i64,
         };
         let old = states.windows(2).take_while(|pair| !is_kept(pair[1].1.modified)).count();
         // One by one and oldest first, which `settle` relies on.
@@ -67,7 +66,7 @@ impl Remote {
         listed.retain(|found| is_dead(&found.key));
         self.bucket.delete(&listed.iter().map(|found| found.key.as_str()).collect::<Vec<_>>())?;
         self.remove_drafts(is_dead);
-        Ok(Collected { objects: listed.len() as u64, bytes: listed.iter().map(|found| found.size).sum() })
+        Ok(Collected { deleted_objects: listed.len(), kept_states: states.len() - old })
     }
 
     /// A crash during an upload to a folder leaves a file `KEY#N`, which listings hide. One that cannot be

@@ -26,7 +26,8 @@ pub struct Passphrase(Vec<u8>);
 impl Passphrase {
     /// Drops what editors add: a byte-order mark, carriage returns and final newlines.
     pub fn read(path: &Path) -> Result<Self> {
-        let refuse = |why: &str| Error::Setup(format!("the passphrase file {path:?} {why}"));
+        let refuse =
+            |why: &str| Error::Setup(format!("the passphrase file {} {why}", crate::escape::path(path)));
         let mut bytes = Vec::new();
         File::open(path)
             .and_then(|file| file.take(MAX_PASSPHRASE + 1).read_to_end(&mut bytes))
@@ -113,10 +114,10 @@ pub fn create(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option
     if !bucket.is_empty()? {
         return Err(occupied());
     }
-    let mut config = Config { format: FORMAT, salt: random()?, lock: None, checksum: String::new() };
+    let mut config = Config { format: FORMAT, salt: random(), lock: None, checksum: String::new() };
     let mut cipher = None;
     if let Some(passphrase) = passphrase {
-        let master_key = random()?;
+        let master_key = random();
         let sealed_key = derive(passphrase, &config.salt, COST)?.seal(CONFIG.as_bytes(), master_key.into());
         config.lock = Some(Lock { argon2id: COST, sealed_key });
         cipher = Some(Cipher { master_key });

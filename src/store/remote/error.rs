@@ -1,11 +1,13 @@
 //! What can go wrong with a remote. No message holds a secret.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+
+use crate::escape;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     /// A URL, a variable, a passphrase or a server that cannot work as it is.
     #[error("{0}")]
@@ -14,6 +16,9 @@ pub enum Error {
     /// Says nothing about the data: the same call may succeed later.
     #[error("the remote {url} is unavailable: {cause}")]
     Unavailable { url: String, cause: String },
+
+    #[error("{url} denies access ({code}); check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_REGION")]
+    Denied { url: String, code: String },
 
     #[error("{key} is missing from the remote")]
     Missing { key: String },
@@ -36,13 +41,34 @@ pub enum Error {
     )]
     Held { url: String, host: String },
 
-    #[error("{path:?}: {source}")]
-    Local { path: PathBuf, source: io::Error },
+    #[error("cannot use {path}: {cause}")]
+    Local { path: String, cause: String },
+}
+
+impl From<Error> for crate::error::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Stale { .. } => Self::Stale(error.to_string()),
+            Error::Setup(_) | Error::WrongPassphrase { .. } | Error::Held { .. } => {
+                Self::Refused(error.to_string())
+            }
+            _ => Self::Remote(error.to_string()),
+        }
+    }
 }
 
 impl Error {
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Missing { .. } | Self::Damaged { .. })
+    }
+
+    /// Whether any other request would fail too, for now.
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Unavailable { .. } | Self::Denied { .. })
+    }
+
     pub(super) fn local(path: &Path) -> impl FnOnce(io::Error) -> Self {
-        move |source| Self::Local { path: path.to_owned(), source }
+        move |cause| Self::Local { path: escape::path(path), cause: cause.to_string() }
     }
 
     pub(super) fn damaged(key: &str) -> Self {

@@ -40,15 +40,16 @@ use parking_lot::{Mutex, RwLock};
 
 use bucket::Bucket;
 use cipher::Cipher;
-pub use collect::{Collected, Keep};
+pub use collect::Keep;
 pub use config::Passphrase;
-pub use error::Error;
-use error::Result;
+pub use error::{Error, Result};
 use ledger::{Ledger, Link, Page};
 pub use location::Location;
 pub use publish::Copy;
 pub use state::{Kind, Name};
 use state::{State, Table};
+
+use crate::settings::random;
 
 /// A store's connection to its remote. Locks are taken in the order of the fields.
 pub struct Remote {
@@ -103,7 +104,7 @@ impl Remote {
     fn link(folder: &Path, bucket: Bucket, cipher: Option<Cipher>, head: &State) -> Result<Self> {
         let ledger = Ledger { folder: folder.to_owned() };
         let master_key = cipher.map_or_else(Vec::new, |cipher| cipher.master_key.into());
-        ledger.create(&Link { url: bucket.location().to_string(), writer: random()?, master_key }, head)?;
+        ledger.create(&Link { url: bucket.location().to_string(), writer: random(), master_key }, head)?;
         Self::load(ledger, bucket)
     }
 
@@ -133,6 +134,15 @@ impl Remote {
         self.cipher.is_some()
     }
 
+    /// Ends every request, now and from now on.
+    pub fn hang_up(&self) {
+        self.bucket.hang_up();
+    }
+
+    pub fn unavailable(&self, cause: String) -> Error {
+        self.bucket.unavailable(cause)
+    }
+
     fn head(&self) -> Arc<State> {
         self.book.read().head.clone()
     }
@@ -141,10 +151,4 @@ impl Remote {
     pub(crate) fn faults(&self) -> &faults::Faults {
         &self.bucket.faults
     }
-}
-
-fn random<const N: usize>() -> Result<[u8; N]> {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(|cause| Error::Setup(format!("no random numbers: {cause}")))?;
-    Ok(bytes)
 }

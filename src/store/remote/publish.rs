@@ -64,7 +64,7 @@ impl Remote {
         objects.retain(|(kind, name), _| wanted(*kind, name));
         let next = State {
             number: self.head().number + 1,
-            tag: random()?,
+            tag: random(),
             writer: self.writer,
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
             held,
@@ -175,7 +175,7 @@ pub(super) fn newest_state(bucket: &Bucket, cipher: Option<Cipher>) -> Result<St
 fn seal(state: &State, cipher: Option<Cipher>) -> Result<Vec<u8>> {
     let bytes = match cipher {
         Some(cipher) => {
-            let salt: [u8; 16] = random()?;
+            let salt: [u8; 16] = random();
             [&salt[..], &cipher.seal(&identity(state.number, &salt), state.encode())].concat()
         }
         None => state.encode(),

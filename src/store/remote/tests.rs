@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use super::collect::Collected;
 use super::faults::{Call, Fate};
 use super::*;
 
@@ -195,7 +196,7 @@ fn a_pack_that_no_state_names_yet_outlives_a_crash_and_a_collection() {
     upload(&remote, 2).unwrap();
     let remote = Remote::open(&world.path("a")).unwrap();
     remote.claim(false).unwrap();
-    assert_eq!(remote.collect(Keep::Newest).unwrap(), Collected::default());
+    assert_eq!(remote.collect(Keep::Newest).unwrap().deleted_objects, 0);
     assert_eq!(read(&remote, 2).unwrap(), contents(2));
 }
 
@@ -207,12 +208,14 @@ fn a_reader_keeps_its_packs_while_its_state_is_kept() {
     fs::write(&draft, "half a pack").unwrap();
     fs::write(world.root().join("packs/1-not-ours"), "").unwrap();
     save(&writer, &[2]).unwrap();
-    assert_eq!(writer.collect(Keep::Recent(Duration::from_secs(3600))).unwrap().objects, 0);
+    assert_eq!(writer.collect(Keep::Recent(Duration::from_secs(3600))).unwrap().deleted_objects, 0);
     assert_eq!(read(&reader, 1).unwrap(), contents(1));
 
-    let bytes = contents(1).len() as u64;
-    assert_eq!(writer.collect(Keep::Recent(Duration::ZERO)).unwrap(), Collected { objects: 1, bytes });
-    assert!(matches!(read(&reader, 1), Err(Error::Missing { .. })));
+    assert_eq!(
+        writer.collect(Keep::Recent(Duration::ZERO)).unwrap(),
+        Collected { deleted_objects: 1, kept_states: 1 }
+    );
+    assert!(matches!(read(&reader, 1), Err(Error::Stale { .. })));
     assert!(!Path::new(&draft).exists() && world.root().join("packs/1-not-ours").exists());
 }
 
@@ -293,8 +296,7 @@ fn an_encrypted_remote_shows_nothing_and_notices_everything() {
 #[ignore = "needs scripts/s3-server.sh, and the AWS_* variables that it names"]
 fn a_real_server_pages_listings_serves_ranges_and_keeps_writers_apart() {
     let world = World::new();
-    let location: Location =
-        format!("s3://test/a b+{}", hex::encode(random::<8>().unwrap())).parse().unwrap();
+    let location: Location = format!("s3://test/a b+{}", hex::encode(random::<8>())).parse().unwrap();
     let first = Remote::create(&world.path("a"), location.clone(), None).unwrap();
     for part in 0..1100_u16 {
         first
@@ -304,7 +306,7 @@ fn a_real_server_pages_listings_serves_ranges_and_keeps_writers_apart() {
     assert!(first.audit().unwrap().is_empty());
     upload(&first, 1).unwrap();
     first.publish(first.copy(), true, |kind, _| kind == Kind::Pack).unwrap();
-    assert_eq!(first.collect(Keep::Newest).unwrap().objects, 1100);
+    assert_eq!(first.collect(Keep::Newest).unwrap().deleted_objects, 1100);
     assert!(first.bucket.list(Kind::Part.folder()).unwrap().is_empty());
 
     let second = Remote::join(&world.path("b"), location, None).unwrap();

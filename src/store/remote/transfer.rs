@@ -16,6 +16,10 @@ impl Remote {
         self.object(kind, name).ok().map(|object| object.length.into())
     }
 
+    pub fn names(&self, kind: Kind) -> Vec<Name> {
+        self.book.read().objects.keys().filter(|(of, _)| *of == kind).map(|(_, name)| *name).collect()
+    }
+
     /// Uploads a pack or part, in place of any earlier upload. After this, a pack's local file may go.
     /// `read` is called only once the remote has answered.
     pub fn upload<E: From<Error>>(
@@ -31,7 +35,7 @@ impl Remote {
         let bytes = read()?;
         let length =
             u32::try_from(bytes.len()).map_err(|_| Error::Setup("an upload is over 4 GiB".into()))?;
-        let object = Object { born: self.head().number + 1, tag: random()?, length };
+        let object = Object { born: self.head().number + 1, tag: random(), length };
         let key = object.key(kind);
         let bytes = match self.cipher {
             Some(cipher) => cipher.seal(key.as_bytes(), bytes),
@@ -63,8 +67,13 @@ impl Remote {
         if range.is_empty() {
             return Ok(Bytes::new());
         }
-        let Some(cipher) = self.cipher else { return self.bucket.get_range(&key, range) };
-        let sealed = self.bucket.get_range(&key, cipher::sealed_range(&range, length))?;
+        let get = |range| match self.bucket.get_range(&key, range) {
+            // It is no damage if a newer writer has collected it.
+            Err(missing @ Error::Missing { .. }) => self.expect_newest().and(Err(missing)),
+            result => result,
+        };
+        let Some(cipher) = self.cipher else { return get(range) };
+        let sealed = get(cipher::sealed_range(&range, length))?;
         let opened = cipher.open_range(key.as_bytes(), length, range, sealed.into());
         opened.map(Bytes::from).ok_or(Error::Damaged { key })
     }

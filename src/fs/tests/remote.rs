@@ -1,0 +1,313 @@
+//! A store whose packs are on a `file://` remote.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use tempfile::TempDir;
+
+use super::*;
+use crate::error::Error;
+use crate::meta::Access;
+use crate::store::Disk;
+use crate::store::remote::faults::{Call, Fate};
+use crate::store::remote::{Location, Passphrase};
+use crate::testing::{noise, prose};
+
+const MIB: usize = 1 << 20;
+
+/// A remote, from which stores are made.
+struct Site {
+    folder: TempDir,
+    passphrase: Option<Passphrase>,
+}
+
+impl Site {
+    fn plain() -> Self {
+        Self { folder: TempDir::new().unwrap(), passphrase: None }
+    }
+
+    fn encrypted() -> Self {
+        let site = Self::plain();
+        let file = site.folder.path().join("passphrase");
+        fs::write(&file, "open sesame").unwrap();
+        Self { passphrase: Some(Passphrase::read(&file).unwrap()), ..site }
+    }
+
+    fn location(&self) -> Location {
+        format!("file://{}/remote", self.folder.path().display()).parse().unwrap()
+    }
+
+    /// A store that is not open yet.
+    fn store(make: impl FnOnce((&Layout, &Disk)) -> Result<()>) -> Fixture {
+        let folder = TempDir::new().unwrap();
+        let layout = Layout::new(folder.path().join("store"));
+        make((&layout, &Disk::default())).unwrap();
+        Fixture { fs: None, options: Options::default(), layout, _folder: folder }
+    }
+
+    fn init(&self) -> Fixture {
+        let (settings, passphrase) = (Settings::default(), self.passphrase.as_ref());
+        let mut fs = Self::store(|at| Volume::create_with_remote(at, &settings, self.location(), passphrase));
+        fs.open().unwrap();
+        fs
+    }
+
+    fn restore(&self, access: Access) -> Fixture {
+        let (passphrase, progress) = (self.passphrase.as_ref(), Progress::default());
+        let mut fs = Self::store(|at| Volume::restore(at, self.location(), passphrase, &progress).map(drop));
+        fs.options = Options { access, take_over: access == Access::ReadWrite, ..Options::default() };
+        fs.open().unwrap();
+        fs
+    }
+
+    /// A remote that holds these files, and whose store is gone.
+    fn holding(self, files: &[(&str, &[u8])]) -> Self {
+        let mut fs = self.init();
+        files.iter().for_each(|(name, bytes)| _ = fs.put(name, bytes));
+        fs.close().unwrap();
+        self
+    }
+
+    fn files(&self, folder: &str) -> Vec<PathBuf> {
+        let entries = fs::read_dir(self.location().folder().unwrap().join(folder)).unwrap();
+        entries.map(|entry| entry.unwrap().path()).collect()
+    }
+}
+
+impl Fixture {
+    fn on_request(&self, hook: impl FnMut(Call, &str) -> Fate + Send + 'static) {
+        self.volume.mirror().unwrap().remote.faults().set(hook);
+    }
+
+    /// Counts the requests of one kind for the objects in one folder.
+    fn count(&self, counted: Call, folder: &'static str) -> Arc<AtomicUsize> {
+        let count = Arc::new(AtomicUsize::new(0));
+        let counter = Arc::clone(&count);
+        self.on_request(move |call, key| {
+            counter.fetch_add(usize::from(call == counted && key.starts_with(folder)), Relaxed);
+            Fate::Works
+        });
+        count
+    }
+
+    fn sync_remote(&self) -> Result<()> {
+        self.volume.collect_remote(&Progress::default())
+    }
+
+    fn seal(&self) {
+        self.volume.commit_around(|| self.volume.blocks.seal(), Ok).unwrap();
+    }
+}
+
+fn flip_a_bit(path: &PathBuf, at: usize) {
+    let mut bytes = fs::read(path).unwrap();
+    bytes[at] ^= 1;
+    fs::write(path, bytes).unwrap();
+}
+
+#[test]
+fn more_than_the_cache_holds_goes_up_and_comes_back_on_another_machine() {
+    let (site, limit) = (Site::encrypted(), 8 * MIB as u64);
+    let mut fs = site.init();
+    fs.options.cache_size = Some(limit);
+    fs.reopen();
+    let contents = |seed| [noise(seed, 2 * MIB), prose(seed, MIB)].concat();
+    for seed in 0..10 {
+        fs.put(&format!("private-{seed}"), &contents(seed));
+        fs.seal();
+        assert!(disk_usage(&fs.layout.packs()) < limit + 3 * MIB as u64);
+    }
+    fs.close().unwrap();
+    drop(fs);
+
+    let mut fs = site.restore(Access::ReadWrite);
+    assert!(disk_usage(&fs.layout.packs()) < 100_000, "a restore fetches no pack");
+    fs.options.cache_size = Some(limit);
+    fs.reopen();
+    let requests = fs.count(Call::Get, "packs");
+    (0..10).for_each(|seed| fs.expect(&format!("private-{seed}"), &contents(seed)));
+    assert!(requests.load(Relaxed) <= 60, "240 blocks took {requests:?} requests");
+    // Each thread that fetches may be a piece over.
+    assert!(disk_usage(&fs.layout.packs()) < limit + 8 * MIB as u64);
+}
+
+#[test]
+fn while_the_remote_is_down_what_is_local_works_and_nothing_counts_as_damage() {
+    let (near, far, new) = (noise(1, 3 * MIB), noise(2, 3 * MIB), noise(3, MIB));
+    let site = Site::plain().holding(&[("near", &near)]);
+    let mut fs = site.restore(Access::ReadWrite);
+    fs.put("far", &far);
+    fs.close().unwrap();
+    let mut fs = site.restore(Access::ReadWrite);
+    fs.expect("near", &near);
+    fs.close().unwrap();
+
+    let (root, away) = (site.location().folder().unwrap(), site.folder.path().join("away"));
+    fs::rename(&root, &away).unwrap();
+    fs.open().unwrap();
+    fs.expect("near", &near);
+    let error = fs.try_get("far").unwrap_err();
+    assert!(error.errno() == libc::EIO && !error.is_damage(), "{error}");
+    fs.write_all(fs.ino("far"), far.len() as u64, b"appended");
+    fs.put("copy", &far);
+    fs.put("new", &new);
+    let stats = fs.figures();
+    let remote = stats.remote.unwrap();
+    assert!(!stats.damaged && remote.failure.is_some() && remote.behind_seconds.is_some());
+    assert!((MIB..2 * MIB).contains(&(remote.pending_bytes as usize)), "the copy was deduplicated unread");
+    assert!(fs.close().unwrap_err().to_string().contains("safe on the local disk"));
+
+    fs::rename(&away, &root).unwrap();
+    fs.open().unwrap();
+    fs.close().unwrap();
+    let fs = site.restore(Access::ReadOnly);
+    fs.expect("far", &[&far[..], b"appended"].concat());
+    fs.expect("new", &new);
+}
+
+#[test]
+fn a_full_cache_evicts_nothing_unsent_and_refuses_writes_until_the_remote_is_back() {
+    let site = Site::plain();
+    let mut fs = site.init();
+    fs.options.cache_size = Some(4 * MIB as u64);
+    fs.reopen();
+    fs.on_request(|_, _| Fate::RequestLost);
+    let (ino, bytes) = (fs.create("file"), noise(1, 6 * MIB));
+    let write = |at: usize| fs.write(ino, at as u64, &bytes[at..at + MIB], Stamp::default());
+    let refused =
+        (0..bytes.len()).step_by(MIB).find_map(|at| write(at).map(|()| fs.seal()).err().zip(Some(at)));
+    let (error, at) = refused.unwrap();
+    assert!(error.errno() == libc::ENOSPC && at >= 3 * MIB, "{error} at {at}");
+    fs.expect("file", &bytes[..at]);
+
+    fs.on_request(|_, _| Fate::Works);
+    fs.sync_remote().unwrap();
+    fs.write_all(ino, at as u64, &bytes[at..]);
+    fs.close().unwrap();
+    site.restore(Access::ReadOnly).expect("file", &bytes);
+}
+
+#[test]
+fn whenever_the_remote_is_cut_off_a_restore_gets_a_whole_state() {
+    let (old, new) = (noise(1, 50_000), noise(2, 50_000));
+    for requests in 0.. {
+        let site = Site::plain().holding(&[("file", &old)]);
+        let mut fs = site.restore(Access::ReadWrite);
+        let mut left = 0..requests;
+        fs.on_request(move |_, _| if left.next().is_some() { Fate::Works } else { Fate::RequestLost });
+        fs.delete("file");
+        fs.put("file", &new);
+        let is_done = fs.gc(&Progress::default()).is_ok();
+        fs.crash();
+        let restored = site.restore(Access::ReadOnly).try_get("file").unwrap();
+        assert!(restored == new || (restored == old && !is_done));
+        if is_done {
+            assert_eq!(site.files("packs").len(), 1);
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_pack_that_is_freed_while_a_copy_names_it_stays_until_it_is_up() {
+    let site = Site::plain();
+    let fs = site.init();
+    fs.put("file", &noise(1, 50_000));
+    let (running, mut is_deleted) = (Arc::downgrade(fs.fs.as_ref().unwrap()), false);
+    let (sender, packs_left) = std::sync::mpsc::channel();
+    // Every upload of the pack fails until the database is on its way, and the file is deleted then.
+    fs.on_request(move |call, key| {
+        if key.starts_with("parts") && !std::mem::replace(&mut is_deleted, true) {
+            let fs = running.upgrade().unwrap();
+            fs.remove(Ino::ROOT, b"file", false).and_then(|()| fs.reap(&Progress::default())).unwrap();
+            fs.volume.settle().unwrap();
+            sender.send(fs.volume.blocks.packs.list_sealed().unwrap().len()).unwrap();
+        }
+        if call == Call::Put && !is_deleted { Fate::RequestLost } else { Fate::Works }
+    });
+    fs.sync_remote().unwrap();
+    assert_eq!(packs_left.try_recv(), Ok(1));
+    fs.collect();
+    assert!(site.files("packs").is_empty() && fs.volume.blocks.packs.list_sealed().unwrap().is_empty());
+}
+
+#[test]
+fn only_the_changed_parts_of_the_database_are_sent() {
+    let site = Site::plain();
+    let fs = site.init();
+    for seed in 0..200 {
+        fs.set_xattr(fs.create(&seed.to_string()), b"user.a", &noise(seed, 50_000), 0, |_| true).unwrap();
+    }
+    let uploads = fs.count(Call::Put, "parts");
+    fs.sync_remote().unwrap();
+    assert!(uploads.swap(0, Relaxed) >= 9);
+    fs.create("one more");
+    fs.sync_remote().unwrap();
+    assert!((1..=4).contains(&uploads.load(Relaxed)), "{uploads:?}");
+}
+
+#[test]
+fn a_deleted_pack_stays_for_readers_until_gc() {
+    let bytes = noise(1, MIB);
+    let site = Site::plain().holding(&[("file", &bytes)]);
+    let (reader, late_reader) = (site.restore(Access::ReadOnly), site.restore(Access::ReadOnly));
+    let mut fs = site.restore(Access::ReadWrite);
+    fs.delete("file");
+    fs.reopen();
+    reader.expect("file", &bytes);
+    fs.collect();
+    assert_eq!((site.files("packs").len(), site.files("states").len()), (0, 1));
+    assert!(matches!(late_reader.try_get("file"), Err(Error::Stale(_))));
+}
+
+#[test]
+fn a_store_that_was_taken_over_changes_nothing_and_keeps_its_files() {
+    let bytes = noise(1, MIB);
+    let site = Site::plain().holding(&[("file", &bytes)]);
+    let mut old = site.restore(Access::ReadWrite);
+    let mut new = site.restore(Access::ReadOnly);
+    new.options.access = Access::ReadWrite;
+    new.close().unwrap();
+    assert!(new.open().unwrap_err().to_string().contains("-o take_over"));
+    new.options.take_over = true;
+    new.open().unwrap();
+
+    old.delete("file");
+    old.put("unsent", b"only here");
+    assert!(matches!(old.gc(&Progress::default()), Err(Error::Stale(_))));
+    assert!(matches!(old.close(), Err(Error::Stale(_))));
+    assert!(matches!(old.open(), Err(Error::Stale(_))));
+    old.options.access = Access::ReadOnly;
+    old.open().unwrap();
+    old.expect("unsent", b"only here");
+    new.expect("file", &bytes);
+}
+
+#[test]
+fn damage_on_one_side_is_made_up_for_by_the_other() {
+    let bytes = noise(1, 300_000);
+    let site = Site::encrypted();
+    let mut fs = site.init();
+    fs.put("file", &bytes);
+    fs.reopen();
+    let name = fs.volume.blocks.packs.list_sealed().unwrap()[0];
+    flip_a_bit(&fs.layout.sealed_pack(name), 1000);
+    fs.expect("file", &bytes);
+
+    let fs = site.restore(Access::ReadOnly);
+    flip_a_bit(&site.files("packs")[0], 1000);
+    assert!(fs.try_get("file").unwrap_err().is_damage());
+    assert!(fs.read(fs.ino("file"), 200_000, 1000).unwrap() == bytes[200_000..201_000]);
+}
+
+#[test]
+fn a_restore_that_fails_leaves_no_store() {
+    let site = Site::plain().holding(&[]);
+    flip_a_bit(&site.files("parts")[0], 100);
+    let layout = Layout::new(site.folder.path().join("store"));
+    let result = Volume::restore((&layout, &Disk::default()), site.location(), None, &Progress::default());
+    assert!(result.err().unwrap().to_string().contains("damaged or was tampered with"));
+    assert!(!layout.root().exists());
+}

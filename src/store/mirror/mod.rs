@@ -1,0 +1,116 @@
+//! The pack folder as a cache of a remote: packs go up once they are committed, and come back in pieces.
+//!
+//! It runs threads of its own, and only a store that has a remote has one. No two of its locks are
+//! ever held together.
+
+mod fetch;
+mod shelf;
+mod upload;
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use parking_lot::{Condvar, Mutex};
+
+use self::fetch::Fetches;
+use self::shelf::Shelf;
+use self::upload::Outbox;
+use super::remote::Remote;
+use super::{Disk, Layout, PackRef};
+use crate::error::{IoContext, Result};
+
+/// Enough requests at once to hide the latency of a distant server.
+const FETCHERS: usize = 8;
+
+pub struct Mirror {
+    pub remote: Remote,
+    layout: Layout,
+    disk: Disk,
+    shelf: Mutex<Shelf>,
+    outbox: Mutex<Outbox>,
+    outbox_changed: Condvar,
+    fetches: Mutex<Fetches>,
+    fetch_queued: Condvar,
+}
+
+/// A mirror with its threads, which end when it is dropped.
+pub struct RunningMirror {
+    mirror: Arc<Mirror>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// Where the bytes of the packs are.
+#[derive(Clone, Debug)]
+pub struct Usage {
+    /// On the local disk only.
+    pub unsent: u64,
+    /// On both.
+    pub cached: u64,
+    pub limit: u64,
+    /// Why the remote cannot be used just now.
+    pub failure: Option<String>,
+}
+
+impl Mirror {
+    /// `packs` are those of the database, with their sizes. With no `limit`, the cache keeps the size it has.
+    pub fn start(
+        remote: Remote,
+        (layout, disk): (&Layout, &Disk),
+        packs: impl Iterator<Item = (PackRef, u64)>,
+        limit: Option<u64>,
+        uploaders: usize,
+    ) -> Result<RunningMirror> {
+        let mirror = Arc::new(Self {
+            remote,
+            layout: layout.clone(),
+            disk: disk.clone(),
+            shelf: Mutex::default(),
+            outbox: Mutex::default(),
+            outbox_changed: Condvar::new(),
+            fetches: Mutex::default(),
+            fetch_queued: Condvar::new(),
+        });
+        mirror.take_stock(packs, limit);
+        let mut running = RunningMirror { mirror, threads: Vec::new() };
+        let fetch: fn(&Self) = Self::run_fetches;
+        for (name, body, count) in [("fetch", fetch, FETCHERS), ("upload", Self::run_uploads, uploaders)] {
+            for _ in 0..count {
+                let mirror = Arc::clone(&running.mirror);
+                let thread = thread::Builder::new().name(name.into()).spawn(move || body(&mirror));
+                running.threads.push(thread.at("start a thread for", layout.root())?);
+            }
+        }
+        Ok(running)
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (cached, limit) = self.shelf.lock().usage();
+        let (unsent, failure) = self.outbox.lock().usage();
+        Usage { unsent, cached, limit, failure: failure.or_else(|| self.outage().map(|it| it.to_string())) }
+    }
+
+    /// Ends every request and every wait, now and from now on.
+    pub fn hang_up(&self) {
+        self.stop_uploads();
+        self.stop_fetches();
+        self.remote.hang_up();
+    }
+}
+
+impl Deref for RunningMirror {
+    type Target = Mirror;
+
+    fn deref(&self) -> &Mirror {
+        &self.mirror
+    }
+}
+
+impl Drop for RunningMirror {
+    fn drop(&mut self) {
+        self.hang_up();
+        for thread in self.threads.drain(..) {
+            assert!(thread.join().is_ok() || thread::panicking(), "a thread of the mirror panicked");
+        }
+    }
+}

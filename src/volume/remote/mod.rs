@@ -1,0 +1,152 @@
+//! A store that has a remote: becoming its writer, holding writers back, and saying how far it is behind.
+
+mod copy;
+mod setup;
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Options, Volume};
+use crate::bell::Bell;
+use crate::error::{Error, Result};
+use crate::ingest::Urge;
+use crate::meta::{Access, Meta, Time};
+use crate::progress::Progress;
+use crate::store::remote::{self, Remote};
+use crate::store::{Layout, Mirror, PackId, RunningMirror};
+
+/// How long a writer who has filled the cache waits for a remote that fails.
+const WRITE_PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 100 } else { 30_000 });
+
+/// What a volume keeps about its remote. It stays idle if there is none.
+#[derive(Default)]
+pub(super) struct Uplink {
+    take_over: bool,
+    is_claimed: AtomicBool,
+    /// Rings when there may be something to send or to collect.
+    bell: Bell,
+    /// Of the thread that the bell wakes.
+    progress: Progress,
+    /// Held while a copy of the database is made and sent. It is taken before every other lock.
+    sending: Mutex<()>,
+    lag: Mutex<Lag>,
+}
+
+/// When the oldest commit was made that the remote lacks, in seconds since 1970.
+#[derive(Clone, Copy, Default)]
+struct Lag {
+    /// Of those in a copy that has not arrived.
+    sending: Option<i64>,
+    /// Of those since.
+    uncopied: Option<i64>,
+}
+
+impl Lag {
+    fn seconds(self) -> Option<u64> {
+        self.sending.or(self.uncopied).map(|since| Time::now().seconds.saturating_sub(since).max(0) as u64)
+    }
+}
+
+/// The names of these fields are those of `stats --json`, and stay as they are.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RemoteStats {
+    pub url: String,
+    pub encrypted: bool,
+    /// The bytes of packs that are on the local disk only.
+    pub pending_bytes: u64,
+    /// The age of the oldest commit that a restore would not get; `None` if it would get all.
+    pub behind_seconds: Option<u64>,
+    /// When the database that a restore would get was copied, in seconds since 1970.
+    pub copied_at: u64,
+    /// The bytes of packs that are on both.
+    pub cached_bytes: u64,
+    /// Only for a mounted store.
+    pub cache_size: Option<u64>,
+    /// Why the remote cannot be used just now.
+    pub failure: Option<String>,
+}
+
+/// A file that is there whenever the store may hold something that the remote lacks.
+fn behind_mark(layout: &Layout) -> PathBuf {
+    layout.remote().join("behind")
+}
+
+impl Uplink {
+    pub(super) fn open(
+        layout: &Layout,
+        meta: &Meta,
+        options: &Options,
+    ) -> Result<(Self, Option<RunningMirror>)> {
+        if !meta.has_remote()? {
+            if options.take_over {
+                return Err(Error::Refused(
+                    "`take_over` is for a store that has a remote; leave it out".into(),
+                ));
+            }
+            return Ok((Self::default(), None));
+        }
+        let remote = Remote::open(&layout.remote())?;
+        let uncopied = behind_mark(layout).exists().then(|| remote.copy().copied_at as i64);
+        let lag = Mutex::new(Lag { sending: None, uncopied });
+        let uplink = Self { take_over: options.take_over, lag, ..Self::default() };
+        let mut uploaders = 0;
+        if options.access == Access::ReadWrite {
+            uploaders = options.budget.uploads();
+            match remote.claim(options.take_over) {
+                Ok(()) => uplink.is_claimed.store(true, Relaxed),
+                // A restored store cannot know that the other has stopped, and the claim would only fail later.
+                Err(error @ remote::Error::Unavailable { .. }) if remote.holder().is_none() => {
+                    log::warn!("{error}; going on with what is cached");
+                }
+                Err(error) => return Err(error.into()),
+            }
+            options.disk.replace(&behind_mark(layout), b"")?;
+            uplink.bell.ring();
+        }
+        let packs = meta.packs(PackId(0), u32::MAX)?.into_iter().map(|it| (it.pack, it.size));
+        let mirror = Mirror::start(remote, (layout, &options.disk), packs, options.cache_size, uploaders)?;
+        Ok((uplink, Some(mirror)))
+    }
+}
+
+impl Volume {
+    pub fn mirror(&self) -> Option<&Mirror> {
+        self.blocks.packs.mirror()
+    }
+
+    pub(super) fn note_commit(&self) {
+        if self.mirror().is_some() {
+            self.uplink.lag.lock().uncopied.get_or_insert(Time::now().seconds);
+            self.uplink.bell.ring_in(copy::LOOK_INTERVAL);
+        }
+    }
+
+    /// Makes a writer that has outrun the uploads wait. Call it holding no lock.
+    pub fn await_uploads(&self, bytes: u64) -> Result<()> {
+        let Some(mirror) = self.mirror() else { return Ok(()) };
+        let commit = || self.sync(Urge::Flush);
+        match mirror.await_room(bytes + self.ingest.unstored_bytes() as u64, WRITE_PATIENCE, commit) {
+            Err(Error::Remote(cause)) => Err(Error::CacheFull(cause)),
+            result => result,
+        }
+    }
+
+    pub fn remote_stats(&self, is_mounted: bool) -> Option<RemoteStats> {
+        let mirror = self.mirror()?;
+        let usage = mirror.usage();
+        Some(RemoteStats {
+            url: mirror.remote.location().to_string(),
+            encrypted: mirror.remote.is_encrypted(),
+            pending_bytes: usage.unsent,
+            behind_seconds: self.uplink.lag.lock().seconds(),
+            copied_at: mirror.remote.copy().copied_at,
+            cached_bytes: usage.cached,
+            cache_size: is_mounted.then_some(usage.limit),
+            failure: usage.failure,
+        })
+    }
+}
