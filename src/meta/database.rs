@@ -117,6 +117,7 @@ impl Meta {
             totals,
             position_seed,
             unsettled: Default::default(),
+            recent: Default::default(),
             changes: 0,
         })
     }
@@ -219,6 +220,7 @@ impl Database {
     pub fn commit(&self) -> Result<bool> {
         self.change(|meta| {
             meta.settle_refs()?;
+            meta.write_deferred()?;
             if meta.connection.is_autocommit() {
                 return Ok(false);
             }

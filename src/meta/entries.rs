@@ -55,7 +55,10 @@ impl Meta {
                  WHERE directory = ? AND position > ? ORDER BY position LIMIT ?"
             ),
             params![directory, after.min(i64::MAX as u64), limit],
-            |row| Ok(Entry { inode: Inode::read(row)?, name: row.get(15)?, position: row.get(16)? }),
+            |row| {
+                let inode = self.recent.get(row.get(0)?).map_or_else(|| Inode::read(row), Ok)?;
+                Ok(Entry { inode, name: row.get(15)?, position: row.get(16)? })
+            },
         )
     }
 }

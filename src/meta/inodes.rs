@@ -177,8 +177,13 @@ impl Inode {
 
 impl Meta {
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.row(concat!("SELECT id, ", inode_columns!(), " FROM inodes WHERE id = ?"), [ino], Inode::read)?
-            .ok_or(Error::Posix(libc::ENOENT))
+        if let Some(inode) = self.recent.get(ino) {
+            return Ok(inode);
+        }
+        let sql = concat!("SELECT id, ", inode_columns!(), " FROM inodes WHERE id = ?");
+        let inode = self.row(sql, [ino], Inode::read)?.ok_or(Error::Posix(libc::ENOENT))?;
+        self.recent.keep(&inode);
+        Ok(inode)
     }
 
     pub fn new_ino(&mut self) -> Result<Ino> {
@@ -190,6 +195,35 @@ impl Meta {
 
     /// Adds or updates an inode. One without links becomes an orphan.
     pub fn save(&mut self, inode: &mut Inode) -> Result<()> {
+        let (before, after) = (inode.counted, inode.counts());
+        inode.counted = after;
+        // Statements ask which inodes exist and have links, so only other changes can wait.
+        if before.is_some() && after.is_some() {
+            self.begin()?;
+            self.changes += 1;
+            if self.recent.defer(inode) {
+                self.write_deferred()?;
+            }
+        } else {
+            self.recent.forget(inode.ino);
+            self.write_inode(inode)?;
+            self.recent.keep(inode);
+        }
+        let count = |size: Option<u64>| u64::from(size.is_some());
+        self.totals.inodes += count(after).wrapping_sub(count(before));
+        if inode.kind() == Kind::File {
+            self.totals.files += count(after).wrapping_sub(count(before));
+            self.totals.logical_bytes += after.unwrap_or(0).wrapping_sub(before.unwrap_or(0));
+        }
+        match (before, after) {
+            (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino])?,
+            _ if inode.links == 0 => self.change("INSERT OR IGNORE INTO orphans VALUES (?)", [inode.ino])?,
+            _ => 0,
+        };
+        Ok(())
+    }
+
+    fn write_inode(&mut self, inode: &Inode) -> Result<()> {
         self.change(
             concat!(
                 "INSERT INTO inodes (id, ",
@@ -216,20 +250,12 @@ impl Meta {
                 inode.parent,
             ],
         )?;
-        let (before, after) = (inode.counted, inode.counts());
-        inode.counted = after;
-        let count = |size: Option<u64>| u64::from(size.is_some());
-        self.totals.inodes += count(after).wrapping_sub(count(before));
-        if inode.kind() == Kind::File {
-            self.totals.files += count(after).wrapping_sub(count(before));
-            self.totals.logical_bytes += after.unwrap_or(0).wrapping_sub(before.unwrap_or(0));
-        }
-        match (before, after) {
-            (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino])?,
-            _ if inode.links == 0 => self.change("INSERT OR IGNORE INTO orphans VALUES (?)", [inode.ino])?,
-            _ => 0,
-        };
         Ok(())
+    }
+
+    /// Brings the table up to date with every saved inode, and forgets the copies in memory.
+    pub(super) fn write_deferred(&mut self) -> Result<()> {
+        self.recent.drain().iter().try_for_each(|inode| self.write_inode(inode))
     }
 
     /// A new inode like `source`, with its contents and xattrs, but no link and no entries yet.
@@ -282,6 +308,7 @@ impl Meta {
         }
         self.change("DELETE FROM xattrs WHERE inode = ?", [ino])?;
         self.change("DELETE FROM inodes WHERE id = ?", [ino])?;
+        self.recent.forget(ino);
         self.change("DELETE FROM orphans WHERE inode = ?", [ino])?;
         Ok(true)
     }

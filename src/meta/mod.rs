@@ -1,7 +1,8 @@
 //! SQLite: the schema and every statement.
 //!
 //! All changes go straight into one open transaction on one connection, which every reader of the
-//! live filesystem shares. So there is no second copy of the metadata to keep in step.
+//! live filesystem shares. Only the inodes of the moment and the latest changes to
+//! reference counts wait in memory, and a commit writes those first.
 
 mod blocks;
 mod chunks;
@@ -13,6 +14,7 @@ mod holders;
 mod inodes;
 mod maps;
 mod packs;
+mod recent;
 mod remote;
 mod snapshots;
 mod sql;
@@ -47,6 +49,7 @@ pub struct Meta {
     position_seed: u64,
     /// Changes to reference counts that are not in the table yet. A commit settles them first.
     unsettled: FxHashMap<BlockId, i64>,
+    recent: recent::Recent,
     /// Rows changed since the last commit.
     changes: usize,
 }

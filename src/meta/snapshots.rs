@@ -61,6 +61,7 @@ impl Meta {
 
     /// Starts a snapshot. Until it is given a name it counts as deleted.
     pub fn add_snapshot(&mut self) -> Result<SnapshotId> {
+        self.write_deferred()?;
         let id = self.totals.next_snapshot;
         require(id.0 < 1 << (63 - Ino::BITS), libc::ENOSPC)?;
         let (files, bytes) = (self.totals.files.0 as i64, self.totals.logical_bytes.0 as i64);
