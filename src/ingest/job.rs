@@ -71,7 +71,7 @@ impl Ingest {
 
     fn cut_window(&self, job: &Job, window: &Window, mut bytes: Vec<u8>) -> (Vec<Part>, Progress) {
         let Range { start, end } = window.range;
-        let mut chunks = whole(self.chunker.cuts(&bytes), Role::Whole);
+        let mut chunks = whole(self.chunker.cuts_on(&bytes, job.cutters), Role::Whole);
         let safe = self.sizes.last_safe_cut(end);
         let ends =
             chunks.iter().scan(start, |at, (len, _)| Some(*at + *len as u64).inspect(|end| *at = *end));

@@ -14,6 +14,9 @@ use super::overlay::Overlay;
 use super::stream::{Claim, Sizes, Stream, Urge};
 use crate::meta::Ino;
 
+/// This many jobs' worth of one file is a backlog.
+const BACKLOG: u64 = 6;
+const MAX_CUTTERS: usize = 8;
 const PARKED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// A file's true contents are its chunk map, under each flight in turn, under `fresh`.
@@ -42,6 +45,8 @@ pub struct Job {
     pub ino: Ino,
     pub claim: Claim,
     pub urge: Option<Urge>,
+    /// The threads to cut it on.
+    pub cutters: usize,
     pub flight: Arc<Overlay>,
     /// The unstored bytes in its window, its own and those of earlier jobs, oldest first.
     pub slices: Vec<(u64, Bytes)>,
@@ -57,6 +62,7 @@ pub struct Queue {
     pub parked: LruCache<Ino, (Stream, Trail)>,
     /// Jobs taken and not finished. A job finishes after it has landed, once its blocks are written.
     pub running: usize,
+    pub idle_workers: usize,
     pub flushing: Option<Urge>,
     pub stopped: bool,
 }
@@ -69,6 +75,7 @@ impl Queue {
             waiting: VecDeque::new(),
             parked: LruCache::sparse(PARKED),
             running: 0,
+            idle_workers: 0,
             flushing: None,
             stopped: false,
         }
@@ -128,6 +135,9 @@ impl Queue {
     pub fn job_for(&mut self, ino: Ino, sizes: &Sizes, urge: Option<Urge>) -> Option<Job> {
         let file = self.files.get_mut(&ino).filter(|file| !file.cutting)?;
         let claim = file.stream.claim(&file.fresh, sizes, urge)?;
+        // Workers that are idle beside a backlog wait for this cut: the stream has outrun one cutter.
+        let is_outrun = file.fresh.len() >= BACKLOG * sizes.job;
+        let cutters = if is_outrun { MAX_CUTTERS.min(1 + self.idle_workers) } else { 1 };
         let mut flight = Overlay::default();
         let slices = match &claim {
             Claim::Window(window) => {
@@ -145,6 +155,6 @@ impl Queue {
         file.flights.push_back(Arc::clone(&flight));
         self.running += 1;
         self.enlist(ino, sizes);
-        Some(Job { ino, claim, urge, flight, slices })
+        Some(Job { ino, claim, urge, cutters, flight, slices })
     }
 }
