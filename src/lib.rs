@@ -26,6 +26,7 @@ mod store;
 pub mod chunker;
 
 // What any layer may use.
+mod allocator;
 mod bell;
 mod budget;
 mod counters;

@@ -32,6 +32,7 @@ impl Blocks {
         while let Some(id) = self.next_ahead() {
             let stored = self.db.lock().block(id);
             match stored {
+                // Raw blocks are read straight from their pack, and a local one the kernel reads ahead best.
                 Ok(Some(it)) if it.head.codec == Codec::Raw && it.head.gaps.is_empty() => {
                     self.packs.advise(it.pack, it.offset.into(), it.head.size);
                 }

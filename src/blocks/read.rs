@@ -8,8 +8,8 @@ use crate::meta::{Extent, StoredBlock};
 use crate::store::{Block, BlockId};
 
 impl Blocks {
-    /// Fills `out` with the bytes of an extent.
-    pub fn read(&self, extent: &Extent, out: &mut [u8]) -> Result<()> {
+    /// Appends the bytes of an extent to `out`.
+    pub fn read(&self, extent: &Extent, out: &mut Vec<u8>) -> Result<()> {
         let id = extent.block;
         if id < self.first_unwritten() && !self.cache.contains(id) && self.read_part(extent, out)? {
             return Ok(());
@@ -22,18 +22,18 @@ impl Blocks {
             self.suspect(&error);
             return Err(error);
         };
-        out.copy_from_slice(bytes);
+        out.extend_from_slice(bytes);
         Ok(())
     }
 
     /// Reads just the slices needed from a raw block, for which the kernel's cache is cache enough.
     /// False if the whole block has to be loaded, be it only to find out what is wrong.
-    fn read_part(&self, extent: &Extent, out: &mut [u8]) -> Result<bool> {
+    fn read_part(&self, extent: &Extent, out: &mut Vec<u8>) -> Result<bool> {
         let Some(stored) = self.db.lock().block(extent.block)? else { return Ok(false) };
         let Some(part) = stored.head.locate(&extent.in_block()) else { return Ok(false) };
         let bytes = self.read_pack(&stored, part.start, part.len() as u32)?;
         self.counters.cache_misses.add(1);
-        Ok(stored.head.decode_part(&bytes, extent.offset, out).is_some())
+        Ok(stored.head.decode_part(&bytes, extent.in_block(), out))
     }
 
     /// A block, with gaps for whatever of it is damaged.

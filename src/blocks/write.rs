@@ -98,6 +98,11 @@ impl Blocks {
         self.seal_open(&mut self.writer.lock()).inspect_err(|error| self.db.halt(error))
     }
 
+    /// Readies the open pack for a series of small commits.
+    pub fn expect_small_commits(&self) {
+        self.writer.lock().open.iter_mut().for_each(|pack| self.packs.pad(pack));
+    }
+
     /// The packs that the commit under way will name. It publishes them once it is durable.
     pub fn take_sealed(&self) -> Vec<(PackId, PackName)> {
         std::mem::take(&mut self.writer.lock().sealed)

@@ -72,6 +72,7 @@ impl Command {
 
 /// Runs the `oncefs` command with the arguments of this process.
 pub fn run() -> ExitCode {
+    crate::allocator::tune();
     logging::start();
     let arguments: Vec<_> = std::env::args_os().collect();
     if helper::is_called_by_mount(&arguments) {

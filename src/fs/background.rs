@@ -127,6 +127,7 @@ impl Fs {
             volume.upkeep_bell.ring_in(IDLE.saturating_sub(rounds.changed.elapsed()));
         } else if !std::mem::replace(&mut rounds.is_tidy, true) {
             volume.trim_log()?;
+            crate::allocator::trim();
         }
         rounds.commits = commits();
         Ok(())

@@ -19,13 +19,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rangemap::RangeSet;
 
 pub use fingerprint::Fingerprinter;
 pub use index::Index;
 pub use stream::Urge;
 
-use self::overlay::Meter;
+use self::overlay::{Meter, Overlay};
 use self::queue::{DirtyFile, Job, Queue};
 use self::stream::{Sizes, Stream};
 use crate::blocks::{Blocks, Filler};
@@ -150,7 +149,11 @@ impl Ingest {
             let urge = self.urge(&queue);
             match queue.next_job(&self.sizes, urge) {
                 Some(job) => MutexGuard::unlocked(&mut queue, || self.run(job)),
-                None => self.work.wait(&mut queue),
+                None => {
+                    queue.idle_workers += 1;
+                    self.work.wait(&mut queue);
+                    queue.idle_workers -= 1;
+                }
             }
         }
         self.progress.notify_all();
@@ -238,17 +241,20 @@ impl Ingest {
 
     /// Lays unstored `slices`, oldest first, over what is stored. It reads nothing that they cover.
     fn compose(&self, ino: Ino, range: Range<u64>, slices: Vec<(u64, Bytes)>) -> Result<Vec<u8>> {
-        let mut out = vec![0; (range.end - range.start) as usize];
-        let covered: RangeSet<u64> = slices.iter().map(|(at, bytes)| *at..at + bytes.len() as u64).collect();
-        let gaps: Vec<Range<u64>> = covered.gaps(&range).collect();
-        if let (Some(first), Some(last)) = (gaps.first(), gaps.last()) {
-            let pinned = self.blocks.pin(ino, first.start..last.end)?;
-            for extent in gaps.iter().flat_map(|gap| extent::clip(&pinned, gap.clone())) {
-                self.blocks.read(&extent, &mut out[extent.within(range.start)])?;
+        let mut newest = Overlay::default();
+        slices.into_iter().for_each(|(at, bytes)| newest.write(at, bytes));
+        let is_covered = newest.len() == range.end - range.start;
+        let pinned = (!is_covered).then(|| self.blocks.pin(ino, range.clone())).transpose()?;
+
+        let mut out = Vec::with_capacity((range.end - range.start) as usize);
+        for (at, bytes) in newest.slices(range.clone()).chain([(range.end, Bytes::new())]) {
+            let gap = range.start + out.len() as u64..at;
+            for extent in extent::clip(pinned.as_deref().unwrap_or_default(), gap) {
+                out.resize(extent.within(range.start).start, 0);
+                self.blocks.read(&extent, &mut out)?;
             }
-        }
-        for (at, bytes) in slices {
-            out[(at - range.start) as usize..][..bytes.len()].copy_from_slice(&bytes);
+            out.resize((at - range.start) as usize, 0);
+            out.extend_from_slice(&bytes);
         }
         Ok(out)
     }

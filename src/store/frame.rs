@@ -16,6 +16,10 @@ use crate::wire::Reader;
 /// A raw block has a checksum for each slice of this size, so a small read fetches little.
 const SLICE: usize = 4096;
 const CHECKSUM: usize = 8;
+/// zstd at this level looks only for repeats, and hurries over bytes that have none.
+const PROBE_LEVEL: i32 = -1;
+/// A block is stored raw unless compression saves one part in this many.
+const MIN_SAVING: usize = 32;
 const HEAD: usize = 25 + CHECKSUM;
 const GAP: usize = 8;
 
@@ -77,11 +81,33 @@ pub fn encode(id: BlockId, stamp: u32, block: &Block, compression: Compression) 
 /// `None` unless compression saves enough to be worth the slower reads.
 fn compress(bytes: &[u8], compression: Compression) -> Option<Vec<u8>> {
     let Compression::Zstd(level) = compression else { return None };
-    let compressed = COMPRESSOR.with_borrow_mut(|zstd| {
-        zstd.set_compression_level(level)?;
-        zstd.compress(bytes)
-    });
-    compressed.ok().filter(|compressed| compressed.len() < bytes.len() - bytes.len() / 32)
+    let at_level = |level| {
+        let compressed = COMPRESSOR.with_borrow_mut(|zstd| {
+            zstd.set_compression_level(level)?;
+            zstd.compress(bytes)
+        });
+        compressed.ok().filter(|compressed| compressed.len() < bytes.len() - bytes.len() / MIN_SAVING)
+    };
+    // Evenly spread bytes can shrink only by repeating, which a far quicker level shows as well.
+    if is_evenly_spread(bytes) {
+        at_level(PROBE_LEVEL)?;
+    }
+    at_level(level)
+}
+
+/// Whether, by a sample from all over `bytes`, coding each value by its frequency would save too little.
+fn is_evenly_spread(bytes: &[u8]) -> bool {
+    const LINE: usize = 16;
+    const SAMPLE: usize = 4096;
+    let mut counts = [0u16; 256];
+    // An odd stride does not fall in step with records.
+    let lines = bytes.as_chunks::<LINE>().0.iter().step_by((bytes.len() / SAMPLE) | 1);
+    lines.flatten().for_each(|byte| counts[usize::from(*byte)] += 1);
+    let total: f32 = counts.iter().copied().map(f32::from).sum();
+    let shares = counts.iter().filter(|count| **count > 0).map(|count| f32::from(*count) / total);
+    let bits: f32 = shares.map(|share| -share * share.log2()).sum();
+    // A sample understates the entropy by about this much (Miller and Madow).
+    bits + 184.0 / total > 8.0 - 8.0 / MIN_SAVING as f32 && total >= 1024.0
 }
 
 fn checksum(bytes: &[u8], seed: u64, index: usize) -> [u8; CHECKSUM] {
@@ -196,16 +222,19 @@ impl Head {
         Some(place(range.start as usize / SLICE)..place((range.end as usize).div_ceil(SLICE)))
     }
 
-    /// Fills `out` from `offset` of the block, given the part of the frame that [`Self::locate`] named.
-    pub fn decode_part(&self, part: &[u8], offset: u32, mut out: &mut [u8]) -> Option<()> {
-        let (_, seed) = self.encode();
-        let mut skip = offset as usize % SLICE;
-        for (index, slice) in (offset as usize / SLICE..).zip(part.chunks(SLICE + CHECKSUM)) {
-            let bytes = checked(slice, seed, index)?.get(std::mem::take(&mut skip)..)?;
-            let len = bytes.len().min(out.len());
-            out.split_off_mut(..len)?.copy_from_slice(&bytes[..len]);
+    /// Appends `range` of the block to `out`, given the part of the frame that [`Self::locate`] named.
+    /// If that is damaged it appends nothing, and says false.
+    pub fn decode_part(&self, part: &[u8], range: Range<u32>, out: &mut Vec<u8>) -> bool {
+        let ((_, seed), start, end) = (self.encode(), out.len(), out.len() + range.len());
+        let mut skip = range.start as usize % SLICE;
+        for (index, slice) in (range.start as usize / SLICE..).zip(part.chunks(SLICE + CHECKSUM)) {
+            let Some(bytes) = checked(slice, seed, index).and_then(|it| it.get(skip..)) else { break };
+            out.extend_from_slice(&bytes[..bytes.len().min(end - out.len())]);
+            skip = 0;
         }
-        out.is_empty().then_some(())
+        let is_whole = out.len() == end;
+        out.truncate(if is_whole { end } else { start });
+        is_whole
     }
 }
 
@@ -234,7 +263,9 @@ mod tests {
 
     #[test]
     fn only_compressible_blocks_are_compressed() {
-        for (bytes, codec) in [(noise(1, 20_000), Codec::Raw), (prose(1, 20_000), Codec::Zstd)] {
+        let lopsided = noise(1, 20_000).iter().map(|byte| byte & 0x7f).collect();
+        let compressible = [prose(1, 20_000), noise(1, 5000).repeat(4), lopsided].map(|it| (it, Codec::Zstd));
+        for (bytes, codec) in compressible.into_iter().chain([(noise(1, 20_000), Codec::Raw)]) {
             let block = Block::whole(bytes);
             let (head, frame) = encode(BlockId(7), 9, &block, ZSTD);
             assert_eq!((head.codec, head.size as usize), (codec, frame.len()));
@@ -261,11 +292,12 @@ mod tests {
         let (head, mut frame) = encode(BlockId(7), 9, &block, ZSTD);
         for range in [0..1, 4000..8200, 19_000..20_000] {
             let part = wide(head.locate(&range).unwrap());
-            let mut out = vec![0; range.len()];
-            head.decode_part(&frame[part.clone()], range.start, &mut out).unwrap();
+            let mut out = Vec::new();
+            assert!(head.decode_part(&frame[part.clone()], range.clone(), &mut out));
             assert_eq!(out, block.bytes[wide(range.clone())]);
             frame[part.start] ^= 1;
-            assert_eq!(head.decode_part(&frame[part.clone()], range.start, &mut out), None);
+            assert!(!head.decode_part(&frame[part.clone()], range.clone(), &mut out));
+            assert_eq!(out.len(), range.len());
             frame[part.start] ^= 1;
         }
     }

@@ -6,17 +6,16 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::num::{NonZeroU64, NonZeroUsize};
+use std::num::NonZeroUsize;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::fs::Advice;
 use rustix::io::Errno;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
@@ -26,6 +25,7 @@ use crate::error::{Error, IoContext, Result};
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 /// The disk is set to work after this many bytes, so that a commit finds little left to sync.
 const WRITE_BEHIND: u64 = 4 << 20;
+const PADDING: usize = 512 << 10;
 
 pub struct Packs {
     layout: Layout,
@@ -47,6 +47,8 @@ pub struct OpenPack {
     id: PackId,
     file: Arc<File>,
     size: u64,
+    /// The length of the file, which has zeros from `size` on.
+    padded: u64,
     table: Table,
 }
 
@@ -91,7 +93,7 @@ impl Packs {
     pub fn create(&self, id: PackId) -> Result<OpenPack> {
         let file = Arc::new(self.reserve.retry(|| self.disk.create(&self.layout.open_pack(id)))?);
         self.unsynced.lock().new_names = true;
-        Ok(OpenPack { id, file, size: 0, table: Table::default() })
+        Ok(OpenPack { id, file, size: 0, padded: 0, table: Table::default() })
     }
 
     /// Takes up the pack that was open at a crash, dropping what follows its committed `size`.
@@ -104,7 +106,7 @@ impl Packs {
         let file = Arc::new(file.at("open", &path)?);
         self.disk.step(Step::Write, &path, || file.set_len(size))?;
         let table = Table::recover(&Self::read_file(&path)?);
-        Ok(OpenPack { id, file, size, table })
+        Ok(OpenPack { id, file, size, padded: size, table })
     }
 
     pub fn append(&self, pack: &mut OpenPack, block: BlockId, frame: &[u8]) -> Result<Appended> {
@@ -120,9 +122,27 @@ impl Packs {
         Ok(Appended { pack: pack.id, offset: offset as u32 })
     }
 
+    /// Writes zeros ahead of the pack's end. To sync bytes that overwrite them is quicker than to sync
+    /// bytes that make the file grow, as the filesystem below has nothing of its own to record.
+    pub fn pad(&self, pack: &mut OpenPack) {
+        if pack.padded < pack.size + PADDING as u64 / 8 {
+            let (start, path) = (pack.padded.max(pack.size), self.layout.open_pack(pack.id));
+            pack.padded = start + PADDING as u64;
+            // Page by page, or the kernel would write back a large page for each small change.
+            let pages = (start..pack.padded).step_by(4096);
+            let write = || pages.into_iter().try_for_each(|at| pack.file.write_all_at(&[0; 4096], at));
+            if let Err(error) = write() {
+                log::debug!("cannot pad {}: {error}", crate::escape::path(&path));
+            }
+        }
+    }
+
     /// Ends a pack with its table. Gives its name, and the bytes that this added.
     pub fn seal(&self, mut pack: OpenPack) -> Result<(PackName, u64)> {
         let (table, name) = pack.table.finish(pack.id);
+        if pack.padded > pack.size {
+            self.disk.step(Step::Write, &self.layout.open_pack(pack.id), || pack.file.set_len(pack.size))?;
+        }
         self.write(&mut pack, &table)?;
         Ok((name, table.len() as u64))
     }
@@ -237,11 +257,9 @@ impl Packs {
         })
     }
 
-    /// Has the kernel fetch a range from the disk in the background.
+    /// Starts fetching a range from the remote, if the pack is not here.
     pub fn advise(&self, pack: PackRef, offset: u64, len: u32) {
-        if let Ok(file) = self.reader(pack) {
-            let _ = rustix::fs::fadvise(&*file, offset, NonZeroU64::new(len.into()), Advice::WillNeed);
-        } else if let Some(mirror) = self.mirror() {
+        if let Some(mirror) = self.mirror().filter(|_| self.reader(pack).is_err()) {
             mirror.prefetch(pack, offset, len);
         }
     }

@@ -15,6 +15,8 @@ use crate::meta::{Access, Image, Meta};
 /// Removing a pack takes a while, and the next fsync waits for it.
 const REMOVALS_PER_COMMIT: u32 = 32;
 
+const SMALL_COMMIT: usize = 64 << 10;
+
 impl Volume {
     /// Returns once all that was acknowledged before the call is durable. Callers share commits.
     pub fn sync(&self, urge: Urge) -> Result<()> {
@@ -81,7 +83,9 @@ impl Volume {
     ) -> Result<(B, bool)> {
         self.db.require_writable()?;
         self.prepare_to_commit();
-        if urge != Urge::Fsync {
+        if urge == Urge::Fsync && (1..SMALL_COMMIT).contains(&self.ingest.unstored_bytes()) {
+            self.blocks.expect_small_commits();
+        } else {
             // Most of the waiting for the disk can be done with the gate open.
             self.or_halt(self.blocks.packs.sync())?;
         }
