@@ -1,0 +1,140 @@
+"""Memory, speed and promptness as a store grows large."""
+
+import ctypes
+import mmap
+import os
+import random
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+
+from harness import GIB, MB, MIB, Oncefs, Setup, Table, drop_caches, fio, run, seconds
+
+AT_FDCWD = -100
+AT_STATX_FORCE_SYNC = 0x2000
+STATX_BASIC_STATS = 0x7FF
+
+
+def delays_during(fs: Oncefs, action: Callable[[], object]) -> dict[str, float | str]:
+    """Times `action`, and meanwhile `stat` and a small read of the file `probe`, past the kernel's caches."""
+    statx, path = ctypes.CDLL(None).statx, fs.top / "probe"
+    delays: dict[str, list[float]] = {"stat": [], "read": []}
+    finished = threading.Event()
+
+    def probe() -> None:
+        answer, page = ctypes.create_string_buffer(256), mmap.mmap(-1, 4096)
+        file, pages = os.open(path, os.O_RDONLY | os.O_DIRECT), path.stat().st_size // 4096
+        while not finished.wait(0.005):
+            flags = (AT_STATX_FORCE_SYNC, STATX_BASIC_STATS)
+            delays["stat"].append(seconds(lambda: statx(AT_FDCWD, bytes(path), *flags, answer)))
+            delays["read"].append(seconds(lambda: os.preadv(file, [page], 4096 * random.randrange(pages))))
+        os.close(file)
+
+    prober = threading.Thread(target=probe)
+    prober.start()
+    try:
+        row: dict[str, float | str] = {"seconds": seconds(action)}
+    finally:
+        finished.set()
+        prober.join()
+    for name, times in delays.items():
+        row[f"{name} p99 ms"] = 1000 * sorted(times)[len(times) * 99 // 100] if times else ""
+    return row
+
+
+def memory(setup: Setup) -> Table:
+    """One mount does it all, so each row's peak is the peak so far."""
+    table: Table = {}
+    with Oncefs(setup) as fs, fs.mounted():
+        large, size = fs.top / "large", setup.scaled(20 * GIB, MIB)
+        scattered = f"--io_size={setup.scaled(GIB, MIB)}"
+
+        def delete() -> None:
+            large.unlink()
+            while fs.stats()["stored_bytes"] > size // 2:
+                time.sleep(0.2)
+
+        fio(fs.top / "probe", 16 * MIB, "--rw=write", "--bs=1m")
+        steps: dict[str, Callable[[], object]] = {
+            "64 writers at once": lambda: fio(fs.top, setup.scaled(32 * MIB, MIB), "--rw=write", "--numjobs=64", "--bs=128k"),
+            f"a file of {size / GIB:g} GiB": lambda: fio(large, size, "--rw=write", "--bs=1m"),
+            "scattered 4 KiB writes to it": lambda: fio(large, size, "--rw=randwrite", scattered),
+            "deleting it": delete,
+        }
+        for name, step in steps.items():
+            table[name] = {**delays_during(fs, step), "peak MiB": fs.peak_memory() / MIB}
+    return table
+
+
+def chunks(setup: Setup) -> Table:
+    """Tiny chunks, for an index of many millions on a small disk."""
+    table: Table = defaultdict(dict)
+    sample, size = setup.scratch / "sample", setup.scaled(128 * MIB, MIB)
+    with Oncefs(setup, init=("--chunker=fastcdc:avg=256",)) as fs:
+        for count in (setup.scaled(2_000_000), setup.scaled(20_000_000)):
+            column, speeds = f"{count:,} chunks", defaultdict(list)
+            with fs.mounted():
+                while (missing := count - fs.stats()["chunks"]) > 0:
+                    fio(fs.top / f"fill {missing}", min(GIB, missing * 300 // MIB * MIB + MIB), "--rw=write", "--bs=1m")
+                for attempt in range(3):
+                    fio(sample, size, "--rw=write", "--bs=1m")
+                    for row in ("new data MB/s", "duplicate data MB/s"):
+                        copy = ("dd", f"if={sample}", f"of={fs.top}/{count} {attempt} {row[:3]}", "bs=1M", "conv=fsync")
+                        speeds[row].append(size / MB / seconds(lambda: run(*copy)))
+                stats = fs.stats()
+                table["index memory MiB"][column] = stats["mount"]["index_memory_bytes"] / MIB
+                table["peak memory MiB"][column] = fs.peak_memory() / MIB
+            for row, figures in speeds.items():
+                table[row][column] = sorted(figures)[1]
+            for name in ("meta.db", "index.db"):
+                table[f"{name} bytes a chunk"][column] = (fs.data / name).stat().st_size / stats["chunks"]
+            upkeep(fs, table, column)
+    return table
+
+
+def files(setup: Setup) -> Table:
+    """Folders of 200,000 small files, or of as many as there are."""
+    table: Table = defaultdict(dict)
+    made, sample = 0, setup.scaled(20_000)
+
+    def path(number: int) -> Path:
+        return fs.top / str(number // setup.scaled(200_000)) / f"file {number}"
+
+    def make(count: int) -> None:
+        nonlocal made
+        for number in range(made, made + count):
+            if number % setup.scaled(200_000) == 0:
+                path(number).parent.mkdir()
+            file = os.open(path(number), os.O_WRONLY | os.O_CREAT)
+            os.write(file, b"%d\n" % number * 10)
+            os.close(file)
+        made += count
+
+    with Oncefs(setup) as fs:
+        for count in (setup.scaled(100_000), setup.scaled(1_000_000)):
+            column = f"{count:,} files"
+            with fs.mounted():
+                make(count - sample - made)
+                table["files made a second"][column] = sample / seconds(lambda: make(sample))
+                Path("/proc/sys/vm/drop_caches").write_text("2")
+                wanted = [path(number) for number in random.sample(range(made), sample)]
+                table["lookups a second"][column] = sample / seconds(lambda: [it.stat() for it in wanted])
+                run("find", fs.top, "-size", "+1")
+                table["peak memory MiB"][column] = fs.peak_memory() / MIB
+            table["meta.db bytes a file"][column] = (fs.data / "meta.db").stat().st_size / count
+            upkeep(fs, table, column)
+    return table
+
+
+def upkeep(fs: Oncefs, table: Table, column: str) -> None:
+    drop_caches()
+    table["mount seconds"][column] = seconds(fs.attach)
+    try:
+        fio(fs.top / "probe", MIB, "--rw=write")
+        for command in ("check", "gc"):
+            for name, figure in delays_during(fs, lambda: fs.command(command, fs.top)).items():
+                table[f"{command}, {name}"][column] = figure
+    finally:
+        fs.detach()
