@@ -9,6 +9,7 @@ use env_logger::{Builder, Env, Target};
 use parking_lot::Mutex;
 
 use crate::error::Error;
+use crate::store::leave_to_owner;
 
 /// The log, and the one older log that is kept, each stay below this size.
 const MAX_SIZE: u64 = 256 << 10;
@@ -35,7 +36,13 @@ fn append(path: &Path, line: &[u8]) -> io::Result<()> {
     if fs::metadata(path).is_ok_and(|log| log.len() + line.len() as u64 > MAX_SIZE) {
         fs::rename(path, path.with_extension("old"))?;
     }
-    File::options().append(true).create(true).mode(0o600).open(path)?.write_all(line)
+    File::options()
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(path)
+        .inspect(|_| leave_to_owner(path))?
+        .write_all(line)
 }
 
 pub fn start() {

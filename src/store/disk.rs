@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, lchown};
 use std::path::Path;
 
 use crate::error::{IoContext, Result};
@@ -47,15 +47,25 @@ impl Disk {
     pub fn create(&self, path: &Path) -> Result<File> {
         let mut options = File::options();
         options.read(true).write(true).create(true).truncate(true).mode(0o600);
-        self.step(Step::Create, path, || options.open(path))
+        self.step(Step::Create, path, || options.open(path).inspect(|_| leave_to_owner(path)))
     }
 
-    /// Makes sure that the folder exists, durably.
+    /// Makes sure that a folder within the store exists, durably.
     pub fn ensure_dir(&self, path: &Path) -> Result<()> {
+        self.make_dir(path, leave_to_owner)
+    }
+
+    /// The same for the store's own folder, which is its maker's.
+    pub(super) fn ensure_root(&self, path: &Path) -> Result<()> {
+        self.make_dir(path, |_| {})
+    }
+
+    fn make_dir(&self, path: &Path, made: fn(&Path)) -> Result<()> {
         if path.is_dir() {
             return Ok(());
         }
         self.step(Step::Create, path, || DirBuilder::new().mode(0o700).recursive(true).create(path))?;
+        made(path);
         self.sync_parent(path)
     }
 
@@ -95,5 +105,16 @@ impl Disk {
         self.sync(&file, &draft)?;
         self.rename(&draft, path)?;
         self.sync_parent(path)
+    }
+}
+
+/// What root makes in a user's store must be that user's, or they could not use the store any more.
+pub fn leave_to_owner(path: &Path) {
+    if rustix::process::geteuid().is_root()
+        && let Some(folder) = path.parent().and_then(|folder| fs::metadata(folder).ok())
+        && folder.uid() != 0
+    {
+        // Some filesystems have no owners to change.
+        let _ = lchown(path, Some(folder.uid()), Some(folder.gid()));
     }
 }

@@ -133,7 +133,7 @@ impl Layout {
         if let Some(parent) = self.root.parent() {
             fs::create_dir_all(parent).at("create", parent)?;
         }
-        disk.ensure_dir(&self.root)?;
+        disk.ensure_root(&self.root)?;
         let lock = self.lock()?;
         if !self.is_vacant()? {
             self.verify()?;

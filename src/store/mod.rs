@@ -16,7 +16,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 pub use cache::Cache;
-pub use disk::{Disk, Step};
+pub use disk::{Disk, Step, leave_to_owner};
 pub use layout::{Layout, StoreLock, disk_usage};
 pub use mirror::{Mirror, RunningMirror};
 pub use pack::{PackId, PackName, PackRef};
