@@ -44,7 +44,7 @@ impl Umount {
             Some(_) if target.status()?.is_some_and(|status| !status.closing) => {
                 log::warn!("the store is still mounted elsewhere: by a bind mount, or in another namespace");
             }
-            Some(closed) => closed.wait::<()>(|stage| line.show(stage))?,
+            Some(closed) => closed.wait_for_exit(|stage| line.show(stage))?,
             None => drop(target.acquire(|| target.layout.lock())?),
         }
         Ok(())

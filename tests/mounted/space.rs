@@ -42,7 +42,7 @@ fn on_a_small_disk(test: impl FnOnce(&Sandbox)) {
     sandbox.mount(&[]);
     test(&sandbox);
     sandbox.umount();
-    sandbox.shell("umount --lazy disk && rm store");
+    sandbox.shell("umount disk && rm store");
 }
 
 #[test]
@@ -89,11 +89,15 @@ fn a_disk_that_another_program_fills_loses_nothing() {
 
 #[test]
 #[ignore = "needs root and a loop device"]
-fn a_disk_that_was_filled_while_unmounted_can_be_mounted_and_emptied() {
+fn a_disk_filled_to_its_last_byte_while_unmounted_can_be_read_and_needs_little_room_to_delete() {
     on_a_small_disk(|sandbox| {
         (0..20).for_each(|number| sandbox.write(number.to_string(), noise(number, 4 * MIB)));
         sandbox.umount();
         sandbox.shell("for try in 1 2 3; do dd if=/dev/zero bs=1k >> disk/other || sync -f disk; done");
+        sandbox.mount(&[]);
+        sandbox.assert_holds("0", noise(0, 4 * MIB));
+        sandbox.umount();
+        sandbox.shell("truncate -s -2M disk/other && sync -f disk");
         sandbox.mount(&[]);
         assert_recovers(sandbox, &[], 20);
     });

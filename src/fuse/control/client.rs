@@ -3,6 +3,9 @@
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::{PidfdFlags, pidfd_open};
 use serde::de::DeserializeOwned;
 
 use super::{Address, Message, Request};
@@ -10,6 +13,8 @@ use crate::error::{Error, Result};
 use crate::escape;
 use crate::progress::Stage;
 use crate::store::Layout;
+
+const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 
 /// One request, sent. Dropping it calls the request off.
 pub struct Client {
@@ -21,7 +26,7 @@ pub struct Client {
 pub fn daemon_is_dying(layout: &Layout) -> bool {
     let status = || {
         let socket = UnixStream::connect(&Address::of(layout).ok()?.path).ok()?;
-        let pid = rustix::net::sockopt::socket_peercred(socket).ok()?.pid;
+        let pid = socket_peercred(socket).ok()?.pid;
         std::fs::read_to_string(format!("/proc/{}/status", pid.as_raw_pid())).ok()
     };
     let is_killed =
@@ -59,6 +64,17 @@ impl Client {
             Message::Failed { usage: true, reason } => Err(Error::Usage(reason)),
             Message::Failed { usage: false, reason } => Err(Error::Refused(reason)),
         }
+    }
+
+    /// Like [`Self::wait`], and then waits for the daemon's exit: until then the store's disk is busy.
+    pub fn wait_for_exit(self, show: impl FnMut(&Stage)) -> Result<()> {
+        let peer = socket_peercred(self.answers.get_ref());
+        let daemon = peer.and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty()));
+        let result = self.wait(show);
+        if let Ok(daemon) = daemon {
+            let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_PATIENCE));
+        }
+        result
     }
 
     pub fn wait<T: DeserializeOwned>(mut self, mut show: impl FnMut(&Stage)) -> Result<T> {
