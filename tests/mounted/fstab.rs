@@ -1,0 +1,109 @@
+//! Being mounted by `mount` and by a service manager.
+
+use std::fs;
+use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::time::Duration;
+
+use rustix::process::{Signal, getsid};
+
+use crate::harness::{Sandbox, fail, succeed};
+
+fn helper(sandbox: &Sandbox, arguments: &str) -> Command {
+    let mut command = sandbox.oncefs(&["store", "mnt"]);
+    command.arg0("/sbin/mount.oncefs").args(arguments.split(' '));
+    command
+}
+
+/// Lets the sandbox's namespace find the program in `folder` under these names.
+fn install(sandbox: &Sandbox, folder: &str, names: &[&str]) {
+    let links = tempfile::tempdir_in(sandbox.outside("")).unwrap().keep();
+    names.iter().for_each(|name| std::os::unix::fs::symlink(&sandbox.program, links.join(name)).unwrap());
+    sandbox.shell(&format!("mount -t overlay none -o lowerdir={}:{folder} {folder}", links.display()));
+}
+
+fn options(sandbox: &Sandbox) -> String {
+    sandbox.shell("findmnt --noheadings --output OPTIONS mnt")
+}
+
+#[test]
+fn the_helper_takes_the_flags_of_mount_and_makes_no_store() {
+    let sandbox = Sandbox::new();
+    fail(&mut helper(&sandbox, "-o rw"), 32, "no store");
+    fail(&mut helper(&sandbox, "-f"), 32, "no store");
+    sandbox.refuses(&["mount", "--no-create", "store", "mnt"], 1, "no store");
+    assert!(!sandbox.store.exists() && !sandbox.point.exists());
+
+    sandbox.run(&["init", "store"]);
+    fail(&mut helper(&sandbox, "-o what"), 1, "`what` is no option");
+    fail(&mut helper(&sandbox, "-s -o memory=1m"), 1, "128m");
+    fail(&mut helper(&sandbox, "-o remount,ro"), 1, "unmount it");
+    assert_eq!(succeed(&mut helper(&sandbox, "-fv")), "oncefs: would mount store on mnt\n");
+    assert!(!sandbox.is_mounted());
+
+    let said = succeed(&mut helper(&sandbox, "-snv -o what,threads=1,memory=128m -t fuse.oncefs"));
+    assert_eq!(said, "oncefs: mounted store on mnt\n");
+    assert_eq!(getsid(Some(sandbox.daemon())).unwrap(), sandbox.daemon());
+    let threads = format!("grep -lx ingest /proc/{}/task/*/comm | wc -l", sandbox.daemon().as_raw_pid());
+    assert_eq!(sandbox.shell(&threads), "1\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_line_of_fstab_mounts_with_either_type() {
+    let sandbox = Sandbox::isolated();
+    install(&sandbox, "/sbin", &["mount.oncefs", "mount.fuse.oncefs"]);
+    sandbox.shell("mkdir mnt");
+    sandbox.run(&["init", "store"]);
+    for kind in ["oncefs", "fuse.oncefs"] {
+        let (store, point) = (sandbox.store.display(), sandbox.point.display());
+        let line =
+            format!("{store} {point} {kind} defaults,nofail,_netdev,noatime,x-systemd.automount 0 0\n");
+        fs::write(sandbox.outside("fstab"), line).unwrap();
+        // The second time, `mount` must see that there is nothing to do.
+        sandbox.shell("mount -n --all --fstab fstab; mount -n --all --fstab fstab");
+        let options = options(&sandbox);
+        assert!(options.starts_with("rw,noatime,") && options.contains("allow_other"), "{options}");
+        sandbox.write(kind, kind);
+        sandbox.shell("umount -n mnt");
+        fail(&mut sandbox.script(&format!("mount -n -t {kind} missing mnt")), 32, "no store");
+        assert!(!sandbox.outside("missing").exists());
+    }
+    sandbox.shell("chown 65534 store; mount -n -t oncefs -o ro store mnt");
+    assert!(options(&sandbox).starts_with("ro,nosuid,nodev,"), "another user's store grants no privileges");
+    sandbox.assert_holds("oncefs", "oncefs");
+    sandbox.assert_holds("fuse.oncefs", "fuse.oncefs");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn without_our_helpers_that_of_fuse_will_do() {
+    let sandbox = Sandbox::isolated();
+    install(&sandbox, "/usr/local/bin", &["oncefs"]);
+    sandbox.shell("mkdir mnt");
+    let mount = "mount -n -t fuse.oncefs $PWD/store mnt";
+    fail(&mut sandbox.script(mount), 32, "no store");
+    sandbox.run(&["init", "store"]);
+    sandbox.shell(mount);
+    assert!(sandbox.is_mounted());
+}
+
+#[test]
+fn a_service_says_when_it_is_ready_and_stops_cleanly() {
+    let sandbox = Sandbox::new();
+    sandbox.run(&["init", "store"]);
+    let manager = UnixDatagram::bind(sandbox.outside("notify")).unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let mut service = sandbox.oncefs(&["mount", "--foreground", "--no-create", "store", "mnt"]);
+    let mut service = service.env("NOTIFY_SOCKET", sandbox.outside("notify")).spawn().unwrap();
+
+    let mut message = [0; 64];
+    let len = manager.recv(&mut message).unwrap();
+    assert!(&message[..len] == b"READY=1" && sandbox.is_mounted());
+    sandbox.write("a", "kept");
+    sandbox.signal(Signal::TERM);
+    assert!(service.wait().unwrap().success() && !sandbox.is_mounted());
+    sandbox.mount(&[]);
+    sandbox.assert_holds("a", "kept");
+}
