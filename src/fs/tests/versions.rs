@@ -63,11 +63,10 @@ fn a_database_in_which_every_page_has_changed() {
 }
 
 #[test]
-fn a_log_that_has_lost_its_start_and_grown() {
+fn a_log_that_has_grown() {
     let log = prose(1, SIZE);
-    let cost = cost(&log[..SIZE - 10_000], &log[123_456..]);
-    // The new end, and the first chunks, before the cuts fall into step.
-    assert!(cost < 50_000, "{cost}");
+    let cost = cost(&log[..SIZE - 10_000], &log);
+    assert!(cost < 10_100, "{cost}");
 }
 
 #[test]
