@@ -42,8 +42,9 @@ pub fn parse_block_size(text: &str) -> Result<u32, String> {
 pub struct Secret(pub [u8; 32]);
 
 impl Secret {
+    /// Unit tests are seeded, and the secret decides which chunks can be found by likeness.
     pub fn random() -> Self {
-        Self(random())
+        Self(if cfg!(test) { [7; 32] } else { random() })
     }
 }
 

@@ -85,7 +85,7 @@ impl Fs {
     }
 
     fn run_upkeep(&self) {
-        let mut rounds = Rounds { commits: 0, changed: Instant::now(), is_tidy: false, backed_up: 0 };
+        let mut rounds = Rounds { commits: 0, changed: Instant::now(), is_trimmed: false, backed_up: 0 };
         while self.volume.upkeep_bell.wait() {
             match self.upkeep_round(&mut rounds) {
                 Ok(()) => {}
@@ -107,12 +107,10 @@ impl Fs {
         progress.begin("freeing deleted files", 0);
         self.reap(progress)?;
         if commits() != rounds.commits {
-            (rounds.changed, rounds.is_tidy) = (Instant::now(), false);
+            (rounds.changed, rounds.is_trimmed) = (Instant::now(), false);
         }
         let is_idle = rounds.changed.elapsed() >= IDLE;
-        if !rounds.is_tidy {
-            self.collector.tend(volume, if is_idle { Pace::Idle } else { Pace::Busy }, progress)?;
-        }
+        self.collector.tend(volume, if is_idle { Pace::Idle } else { Pace::Busy }, progress)?;
         if commits() != rounds.backed_up {
             let due_in = volume.backup_due_in()?;
             if due_in.is_zero() {
@@ -125,7 +123,7 @@ impl Fs {
         }
         if !is_idle {
             volume.upkeep_bell.ring_in(IDLE.saturating_sub(rounds.changed.elapsed()));
-        } else if !std::mem::replace(&mut rounds.is_tidy, true) {
+        } else if !std::mem::replace(&mut rounds.is_trimmed, true) {
             volume.trim_log()?;
             crate::allocator::trim();
         }
@@ -139,7 +137,7 @@ struct Rounds {
     /// The count of commits after the last round, and when it was last seen to grow by others' doing.
     commits: u64,
     changed: Instant,
-    is_tidy: bool,
+    is_trimmed: bool,
     backed_up: u64,
 }
 

@@ -111,7 +111,10 @@ impl Meta {
         )?;
         self.totals.next_block = self.totals.next_block.max(head.id.next());
         self.count_frame(head, place.pack, 1)?;
-        old.map_or(Ok(()), |old| self.count_frame(&old.head, old.pack.id, -1))
+        let Some(old) = old else { return Ok(()) };
+        let blanked = old.head.kept().saturating_sub(head.kept());
+        self.totals.released = self.totals.released.saturating_sub(blanked.into());
+        self.count_frame(&old.head, old.pack.id, -1)
     }
 
     fn count_frame(&mut self, head: &Head, pack: PackId, sign: i64) -> Result<()> {

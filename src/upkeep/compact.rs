@@ -28,7 +28,7 @@ pub fn compact_packs(volume: &Volume, goal: Goal, progress: &Progress) -> Result
 
 /// Frees the dead ranges of live blocks too, which takes a scan of every chunk map.
 pub fn compact_blocks(volume: &Volume, goal: Goal, progress: &Progress) -> Result<()> {
-    let (mut after, released) = (BlockId(0), volume.db.lock().totals.released);
+    let mut after = BlockId(0);
     loop {
         progress.begin("finding dead bytes", 0);
         let begin = |()| {
@@ -46,13 +46,9 @@ pub fn compact_blocks(volume: &Volume, goal: Goal, progress: &Progress) -> Resul
         compact(volume, goal, &tally, progress)?;
         match tally.0.get(limit - 1) {
             Some(last) => after = last.id,
-            None => break,
+            None => return Ok(()),
         }
     }
-    volume.change(|meta| {
-        meta.totals.released = meta.totals.released.saturating_sub(released);
-        if released > 0 { meta.save_totals() } else { Ok(()) }
-    })
 }
 
 fn compact(volume: &Volume, goal: Goal, tally: &Tally, progress: &Progress) -> Result<()> {

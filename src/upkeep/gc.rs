@@ -32,19 +32,19 @@ pub struct Collected {
     pub recut_files: u64,
 }
 
-/// Only one collection runs at a time.
+/// Only one collection runs at a time. The lock guards the released bytes that the last busy scan let lie.
 #[derive(Default)]
-pub struct Collector(Mutex<()>);
+pub struct Collector(Mutex<u64>);
 
 impl Collector {
     /// Keeps collection from running, so that blocks stay in the packs where they are.
-    pub fn pause(&self) -> MutexGuard<'_, ()> {
+    pub fn pause(&self) -> MutexGuard<'_, impl Sized> {
         self.0.lock()
     }
 
     /// Does what is worth doing at this pace, unless a collection is running already.
     pub fn tend(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<()> {
-        let Some(_running) = self.0.try_lock() else { return Ok(()) };
+        let Some(mut tolerated) = self.0.try_lock() else { return Ok(()) };
         // Work starts once garbage is 1/`share` of the store, so its cost is in step with its yield.
         let (share, least, goal) = match pace {
             Pace::Busy => (4, 2 * pack::TARGET_SIZE, Goal { percent: 33, limit: u64::MAX }),
@@ -53,8 +53,14 @@ impl Collector {
         };
         let totals = volume.db.lock().totals;
         let is_much = |garbage: u64, of: u64| garbage > (of / share).max(least);
-        if pace != Pace::Closing && is_much(totals.released, totals.unique_bytes.0) {
+        *tolerated = if pace == Pace::Busy { totals.released.min(*tolerated) } else { 0 };
+        if pace != Pace::Closing && is_much(totals.released - *tolerated, totals.unique_bytes.0) {
             compact_blocks(volume, goal, progress)?;
+            if pace == Pace::Busy {
+                *tolerated = volume.db.lock().totals.released;
+            } else {
+                write_off(volume, totals.released)?;
+            }
         } else if is_much(totals.pack_bytes.0.saturating_sub(totals.live_bytes.0), totals.live_bytes.0) {
             compact_packs(volume, goal, progress)?;
         }
@@ -91,7 +97,9 @@ impl Collector {
         volume.settle()?;
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
+        let released = volume.db.lock().totals.released;
         compact_blocks(volume, Goal { percent: 1, limit: u64::MAX }, progress)?;
+        write_off(volume, released)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();
         shrink_database(volume)?;
@@ -107,6 +115,14 @@ impl Collector {
             recut_files,
         })
     }
+}
+
+/// What a thorough scan has left of these bytes was shared, or is not worth freeing.
+fn write_off(volume: &Volume, released: u64) -> Result<()> {
+    volume.change(|meta| {
+        let left = meta.totals.released.saturating_sub(released);
+        if std::mem::replace(&mut meta.totals.released, left) == left { Ok(()) } else { meta.save_totals() }
+    })
 }
 
 fn shrink_database(volume: &Volume) -> Result<()> {
