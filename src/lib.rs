@@ -11,6 +11,7 @@ mod fs;
 
 mod upkeep;
 
+mod analyze;
 mod volume;
 
 mod ingest;

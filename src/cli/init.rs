@@ -3,11 +3,11 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::restore::parse_url;
+use super::store_flags::StoreFlags;
 use crate::chunker::Spec;
 use crate::error::Result;
 use crate::fs::{Fs, Threads};
 use crate::fuse::absolute;
-use crate::settings::{Compression, Hash, Settings, parse_block_size};
 use crate::store::remote::Passphrase;
 use crate::store::{Disk, Layout};
 use crate::volume::{Options, Volume};
@@ -24,21 +24,8 @@ pub struct Init {
     #[arg(long, value_name = "SPEC", default_value_t)]
     chunker: Spec,
 
-    /// How many new bytes are compressed as one block
-    #[arg(long, value_name = "SIZE", default_value = "128k", value_parser = parse_block_size)]
-    block_size: u32,
-
-    /// The hash of the fingerprints: sha1, sha256 or blake3. Each is keyed with a secret of the store
-    #[arg(long, default_value_t = Settings::default().hash)]
-    hash: Hash,
-
-    /// none, zstd, or zstd:LEVEL from 1 to 19
-    #[arg(long, value_name = "CODEC", default_value_t = Settings::default().compression)]
-    compression: Compression,
-
-    /// Store a changed chunk whole, instead of only the bytes that differ
-    #[arg(long)]
-    no_narrowing: bool,
+    #[command(flatten)]
+    flags: StoreFlags,
 
     /// Keep the data at s3://BUCKET/PREFIX or file:///PATH, with the store as its cache
     ///
@@ -53,9 +40,8 @@ pub struct Init {
 
 impl Init {
     pub fn run(self) -> Result<()> {
-        let Self { store, chunker, block_size, hash, compression, no_narrowing, remote, passphrase_file } =
-            self;
-        let settings = Settings { chunker, block_size, hash, compression, narrowing: !no_narrowing };
+        let Self { store, chunker, flags, remote, passphrase_file } = self;
+        let settings = flags.settings(chunker);
         let (layout, disk) = (Layout::new(absolute(&store)?), Disk::default());
         let Some(location) = remote.as_deref().map(parse_url).transpose()? else {
             return Volume::create(&layout, &disk, &settings);

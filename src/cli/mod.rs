@@ -1,5 +1,6 @@
 //! The command line: one file for each command.
 
+mod analyze;
 mod clone;
 mod du;
 mod gc;
@@ -12,6 +13,7 @@ mod output;
 mod restore;
 mod snapshot;
 mod stats;
+mod store_flags;
 mod systemd;
 mod target;
 mod umount;
@@ -44,6 +46,7 @@ enum Command {
     Stats(stats::Stats),
     Du(du::Du),
     Gc(gc::Gc),
+    Analyze(analyze::Analyze),
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
     Clone(clone::CloneTree),
@@ -61,6 +64,7 @@ impl Command {
             Self::Stats(command) => command.run(),
             Self::Du(command) => command.run(),
             Self::Gc(command) => command.run(),
+            Self::Analyze(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Clone(command) => command.run(),
             Self::Restore(command) => command.run(),

@@ -85,6 +85,11 @@ impl ProgressLine {
         }
     }
 
+    /// Makes way for a message; the next `show` brings the line back.
+    pub fn clear(&mut self) {
+        self.replace(String::new());
+    }
+
     fn replace(&mut self, line: String) {
         if line != self.shown {
             let _ = io::stderr().write_all(format!("\r{line}\x1b[K").as_bytes());
@@ -95,7 +100,7 @@ impl ProgressLine {
 
 impl Drop for ProgressLine {
     fn drop(&mut self) {
-        self.replace(String::new());
+        self.clear();
     }
 }
 

@@ -22,6 +22,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use fingerprint::Fingerprinter;
 pub use index::Index;
+pub use matcher::{Known, Trail};
+pub use section::{Plan, Role, Section};
 pub use stream::Urge;
 
 use self::overlay::{Meter, Overlay};

@@ -88,7 +88,7 @@ impl ChunkList {
         wire::seal(out)
     }
 
-    fn decode(bytes: &[u8], width: usize) -> Option<Self> {
+    pub fn decode(bytes: &[u8], width: usize) -> Option<Self> {
         const MAX_CHUNK: u64 = 16 << 20;
         let (mut reader, mut coder, mut chunks) = (Reader::sealed(bytes)?, Coder::default(), Vec::new());
         while !reader.is_empty() {

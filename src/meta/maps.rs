@@ -14,7 +14,7 @@ use super::sql::blob;
 use super::{Ino, Meta};
 use crate::error::{Error, Result};
 
-const MAX_INLINE: usize = 8;
+pub const MAX_INLINE: usize = 8;
 const RUN_MIN: usize = 16;
 const RUN_MAX: usize = 256;
 const RUN_END_ODDS: u64 = 96;
@@ -33,7 +33,7 @@ fn damaged(ino: Ino) -> Error {
 }
 
 /// Cuts extents into runs.
-fn split(mut extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
+pub fn runs_of(mut extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
     let starts_run = |extent: &Extent| {
         xxh3_64(&(extent.block.0 << 22 ^ u64::from(extent.offset)).to_le_bytes()).is_multiple_of(RUN_END_ODDS)
     };
@@ -146,7 +146,7 @@ impl Meta {
     }
 
     fn replace_runs(&mut self, ino: Ino, old: &[Run], new: &[Extent]) -> Result<()> {
-        let new: Vec<&[Extent]> = split(new).collect();
+        let new: Vec<&[Extent]> = runs_of(new).collect();
         for run in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
             self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, run.start])?;
             if run.refs > 1 {

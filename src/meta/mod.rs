@@ -31,6 +31,7 @@ pub use entries::Entry;
 pub use extent::{Edit, Extent};
 pub use hints::{BatchId, Hint, Hints};
 pub use inodes::{Ino, Inode, Kind, Time};
+pub use maps::{MAX_INLINE, runs_of};
 pub use packs::PackUse;
 pub use snapshots::{Snapshot, SnapshotId};
 pub use totals::Totals;

@@ -4,6 +4,7 @@
 
 mod harness;
 
+mod analyze;
 mod attributes;
 mod commands;
 mod contents;

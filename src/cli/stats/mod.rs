@@ -1,7 +1,7 @@
 //! `oncefs stats`, with a file for each way of showing the figures.
 
 mod dashboard;
-mod figures;
+pub mod figures;
 mod prometheus;
 mod report;
 mod screen;

@@ -1,5 +1,6 @@
 //! The filesystem, tested without a mount.
 
+mod chunkers;
 mod cuts;
 mod remote;
 mod space;
