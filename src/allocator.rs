@@ -7,7 +7,7 @@ pub fn tune() {
     for (setting, value) in [
         // Above a job's buffer; below fuser's, most of which is never touched.
         (libc::M_MMAP_THRESHOLD, 6 << 20),
-        (libc::M_TRIM_THRESHOLD, 48 << 20),
+        (libc::M_TRIM_THRESHOLD, 16 << 20),
         (
             libc::M_ARENA_MAX,
             std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8)) as i32,

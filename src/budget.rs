@@ -1,4 +1,4 @@
-//! How `--memory` is shared out. The shares leave a quarter for threads and the allocator's slack.
+//! How `--memory` is shared out. The shares leave a good quarter for threads and the allocator's slack.
 
 use std::str::FromStr;
 
@@ -16,36 +16,41 @@ impl Budget {
         Self(bytes.max(Self::MIN))
     }
 
+    /// What is left beside the needs of any mount: the program, the requests and jobs in hand.
+    fn spare(self) -> usize {
+        self.0 - 64 * MIB
+    }
+
     /// Written bytes that wait for the pipeline. More would only lengthen a commit.
     pub fn dirty(self) -> usize {
-        (self.0 / 16).min(32 * MIB)
+        (self.spare() / 14).clamp(8 * MIB, 32 * MIB)
     }
 
     pub fn block_cache(self) -> usize {
-        (self.0 / 8).min(1024 * MIB)
+        (self.spare() / 7).min(1024 * MIB)
     }
 
     pub fn chunk_lists(self) -> usize {
-        (self.0 / 32).min(256 * MIB)
+        (self.spare() / 28).min(256 * MIB)
     }
 
     /// SQLite's page cache. A commit writes it out while lookups wait, so it stays small.
     pub fn database(self) -> usize {
-        (self.0 / 32).min(16 * MIB)
+        (self.spare() / 28).min(16 * MIB)
     }
 
     /// Index entries that gather in memory before they are written as one sorted batch.
     pub fn index_batch(self) -> usize {
-        (self.0 / 1200).min(1 << 21)
+        (self.spare() / 1050).min(1 << 21)
     }
 
     pub fn index_filters(self) -> usize {
-        self.0 / 8 * 3
+        self.spare() / 3
     }
 
     /// The blocks that one scan of all chunk maps can keep a tally for.
     pub fn tallied_blocks(self) -> usize {
-        self.0 / 16 / 64
+        self.spare() / 14 / 64
     }
 
     /// The threads that take requests. Each may come to hold a request of 1 MiB.
