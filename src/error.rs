@@ -62,6 +62,17 @@ impl Error {
         }
     }
 
+    /// The message without its advice to run a check, for the check itself to show.
+    pub fn cause(&self) -> String {
+        match self {
+            Self::Damaged(cause) => cause.clone(),
+            Self::Database(error) => {
+                format!("the database failed: {}", escape::name(error.to_string().as_bytes()))
+            }
+            _ => self.to_string(),
+        }
+    }
+
     pub fn is_disk_full(&self) -> bool {
         match self {
             Self::Io { source, .. } => matches!(source.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT)),

@@ -1,6 +1,7 @@
 //! The command line: one file for each command.
 
 mod analyze;
+mod check;
 mod clone;
 mod du;
 mod gc;
@@ -45,6 +46,7 @@ enum Command {
     Umount(umount::Umount),
     Stats(stats::Stats),
     Du(du::Du),
+    Check(check::Check),
     Gc(gc::Gc),
     Analyze(analyze::Analyze),
     #[command(subcommand)]
@@ -63,6 +65,7 @@ impl Command {
             Self::Umount(command) => command.run(),
             Self::Stats(command) => command.run(),
             Self::Du(command) => command.run(),
+            Self::Check(command) => command.run(),
             Self::Gc(command) => command.run(),
             Self::Analyze(command) => command.run(),
             Self::Snapshot(command) => command.run(),

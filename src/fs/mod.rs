@@ -33,7 +33,7 @@ pub use stats::{Activity, Stats};
 use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Inode, Meta};
 use crate::progress::Progress;
-use crate::upkeep::{Collected, Collector, Pace};
+use crate::upkeep::{self, Collected, Collector, Pace, Report};
 use crate::volume::Volume;
 
 /// What a new inode or name is taken to need on disk.
@@ -66,6 +66,16 @@ impl Fs {
             }
             admitted => admitted,
         }
+    }
+
+    /// Looks for damage. With `data` it reads every stored byte.
+    pub fn check(&self, data: bool, progress: &Progress) -> Result<Report> {
+        upkeep::check(&self.volume, data, progress)
+    }
+
+    /// Mends what can be mended while the filesystem is in use, and reports what is left.
+    pub fn repair(&self, data: bool, progress: &Progress) -> Result<Report> {
+        upkeep::repair(&self.volume, &self.collector, data, progress)
     }
 
     /// Gives back all the space that it can, now.

@@ -328,10 +328,15 @@ impl Meta {
 
     /// Fails unless every page of the database is well-formed.
     pub fn verify_pages(&self) -> Result<()> {
-        match self.value::<String>("PRAGMA quick_check(1)", [])?.unwrap_or_default() {
+        self.verify("PRAGMA quick_check(1)")
+    }
+
+    pub(super) fn verify(&self, pragma: &str) -> Result<()> {
+        match self.value::<String>(pragma, [])?.unwrap_or_default() {
             verdict if verdict == "ok" => Ok(()),
             verdict => {
-                Err(Error::Damaged(format!("the database is damaged ({})", escape::name(verdict.as_bytes()))))
+                let detail = escape::name(verdict.lines().last().unwrap_or_default().as_bytes());
+                Err(Error::Damaged(format!("the database is damaged ({detail})")))
             }
         }
     }

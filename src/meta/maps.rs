@@ -218,17 +218,6 @@ impl Meta {
         })
     }
 
-    /// Visits the extents of one file, a slice at a time.
-    pub fn each_extent(&self, ino: Ino, mut visit: impl FnMut(&Extent)) -> Result<()> {
-        let mut from = 0;
-        while from < MAX_FILE_SIZE {
-            let end = self.slice_end(ino, from)?;
-            self.extents(ino, from..end)?.iter().for_each(&mut visit);
-            from = end;
-        }
-        Ok(())
-    }
-
     /// The last content-defined cut that is known of the file, and whether it is scattered.
     pub fn cut_state(&self, ino: Ino) -> Result<(u64, bool)> {
         let state =

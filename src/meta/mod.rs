@@ -4,6 +4,7 @@
 //! live filesystem shares. Only the inodes of the moment and the latest changes to
 //! reference counts wait in memory, and a commit writes those first.
 
+mod audit;
 mod blocks;
 mod chunks;
 mod database;
@@ -16,6 +17,7 @@ mod maps;
 mod packs;
 mod recent;
 mod remote;
+mod salvage;
 mod snapshots;
 mod sql;
 mod totals;

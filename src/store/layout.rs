@@ -60,6 +60,11 @@ impl Layout {
         self.packs().join("pieces")
     }
 
+    /// What repairs have taken out of use.
+    pub fn damaged(&self) -> PathBuf {
+        self.root.join("damaged")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.root.join("log")
     }

@@ -91,17 +91,28 @@ impl Table {
     }
 }
 
+/// A sealed pack's frames and its table, if the table is the one that `name` stands for.
+fn split(pack: &[u8], name: PackName) -> Option<(&[u8], &[u8])> {
+    let count = Reader(&pack.last_chunk::<FOOT>()?[8..]).u32()? as usize;
+    let (frames, table) = pack.split_at(pack.len().checked_sub(count.checked_mul(ENTRY)? + FOOT)?);
+    (blake3::hash(table) == name.0).then_some((frames, table))
+}
+
+/// The id that a sealed pack was written under, if its table is intact.
+pub fn id(pack: &[u8], name: PackName) -> Option<PackId> {
+    Reader(split(pack, name)?.1.last_chunk::<FOOT>()?).u64().filter(|id| id >> 62 == 0).map(PackId)
+}
+
 /// Checks every byte of a sealed pack against its name, with no database.
 pub fn is_intact(pack: &[u8], name: PackName) -> bool {
     let verify = || {
-        let count = Reader(&pack.last_chunk::<FOOT>()?[8..]).u32()? as usize;
-        let (frames, table) = pack.split_at(pack.len().checked_sub(count.checked_mul(ENTRY)? + FOOT)?);
-        let (mut frames, mut entries) = (Reader(frames), Reader(table));
-        for _ in 0..count {
+        let (frames, table) = split(pack, name)?;
+        let (mut frames, mut entries) = (Reader(frames), Reader(&table[..table.len() - FOOT]));
+        while !entries.is_empty() {
             let (_block, size, checksum) = (entries.u64()?, entries.u32()?, entries.u64()?);
             (xxh3_64(frames.bytes(size as usize)?) == checksum).then_some(())?;
         }
-        Some(frames.is_empty() && blake3::hash(table) == name.0)
+        Some(frames.is_empty())
     };
     verify().unwrap_or(false)
 }
@@ -142,6 +153,7 @@ mod tests {
         let (pack, name) = sealed(frames());
         assert!(is_intact(&pack, name));
         assert_eq!(scan(&pack).map(|(_, head)| head.id.0).collect::<Vec<_>>(), [1, 2, 3, 4, 5]);
+        assert_eq!(id(&pack, name), Some(PackId(3)));
         assert_eq!(PackName::parse(name.to_string().as_bytes()), Some(name));
     }
 

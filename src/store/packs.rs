@@ -90,6 +90,11 @@ impl Packs {
         self.mirror.as_deref()
     }
 
+    /// The packs of a store that is not open.
+    pub fn at(layout: &Layout, disk: &Disk) -> Self {
+        Self::new(layout.clone(), disk.clone(), Arc::new(Reserve::new(layout.root())))
+    }
+
     pub fn create(&self, id: PackId) -> Result<OpenPack> {
         let file = Arc::new(self.reserve.retry(|| self.disk.create(&self.layout.open_pack(id)))?);
         self.unsynced.lock().new_names = true;
@@ -262,6 +267,38 @@ impl Packs {
         if let Some(mirror) = self.mirror().filter(|_| self.reader(pack).is_err()) {
             mirror.prefetch(pack, offset, len);
         }
+    }
+
+    /// Drops the pack from the kernel's cache, so that the next read is of the disk.
+    pub fn evict(&self, pack: PackRef) {
+        if let Ok(file) = self.reader(pack) {
+            let _ = rustix::fs::fadvise(&*file, 0, None, rustix::fs::Advice::DontNeed);
+        }
+    }
+
+    /// The length of the pack's file; `None` if there is none.
+    pub fn size(&self, pack: PackRef) -> Result<Option<u64>> {
+        match self.reader(pack).and_then(|file| file.metadata()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            metadata => metadata.map(|it| Some(it.len())).at("open", &self.path(pack)),
+        }
+    }
+
+    /// Like [`Self::read_file`], but pages that the disk cannot read come back as zeros, and
+    /// a file that is gone as no bytes.
+    pub fn read_what_is_left(path: &Path) -> Result<Vec<u8>> {
+        const PAGE: usize = 4096;
+        Self::read_file(path).or_else(|error| {
+            if error.is_not_found() {
+                return Ok(Vec::new());
+            }
+            let file = File::open(path).at("open", path)?;
+            let mut bytes = vec![0; file.metadata().at("read", path)?.len().min(MAX_SIZE) as usize];
+            for (offset, page) in (0..).step_by(PAGE).zip(bytes.chunks_mut(PAGE)) {
+                let _ = file.read_exact_at(page, offset);
+            }
+            Ok(bytes)
+        })
     }
 
     /// A whole pack file, or as much of an overlong one as a pack can be.

@@ -95,6 +95,22 @@ impl Volume {
         copy.inspect_err(|error| log::warn!("cannot copy the database: {error}")).is_ok_and(|it| it.is_some())
     }
 
+    /// Reads all of the copy. To have none yet is no damage.
+    pub fn is_backup_intact(&self) -> bool {
+        let (layout, _backing_up) = (&self.layout, self.backing_up.lock());
+        match Manifest::load(layout) {
+            Some(manifest) => manifest.read(layout).all(|part| part.is_ok()),
+            None => !manifest_path(layout).exists(),
+        }
+    }
+
+    /// Makes a copy that takes over no part of the old one.
+    pub fn replace_backup(&self) -> Result<()> {
+        let _backing_up = self.backing_up.lock();
+        self.disk.remove(&manifest_path(&self.layout))?;
+        self.back_up(|| Ok(()), || Ok(())).map(drop)
+    }
+
     /// A part as it is stored. A damaged one is removed, so that the next copy writes it anew.
     pub(super) fn stored_part(&self, name: &PartName) -> Result<Vec<u8>> {
         let path = part_path(&self.layout, name);

@@ -101,8 +101,9 @@ fn spell_out(view: &Meta, folder: Ino, path: &str, names: &mut BTreeMap<String, 
             spell_out(view, entry.inode.ino, &path, names);
         } else {
             let bytes = names.entry(path).or_default();
-            view.each_extent(entry.inode.ino, |it| bytes.extend(it.in_block().map(|at| (it.block, at))))
-                .unwrap();
+            for it in view.extents(entry.inode.ino, 0..u64::MAX).unwrap() {
+                bytes.extend(it.in_block().map(|at| (it.block, at)));
+            }
         }
     }
 }

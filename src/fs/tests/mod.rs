@@ -2,11 +2,14 @@
 
 mod chunkers;
 mod cuts;
+mod damage;
 mod remote;
+mod repair;
 mod space;
 mod versions;
 
 use std::ops::Deref;
+use std::path::Path;
 
 use tempfile::TempDir;
 
@@ -17,6 +20,7 @@ use crate::meta::Ino;
 use crate::progress::Progress;
 use crate::settings::Settings;
 use crate::store::{Layout, disk_usage};
+use crate::upkeep::{Report, check_store, repair_store};
 use crate::volume::{Options, Volume};
 
 /// A store in a temporary folder. Nothing in it happens by timer, so a test decides when things do.
@@ -24,7 +28,22 @@ pub struct Fixture {
     fs: Option<Running>,
     pub options: Options,
     pub layout: Layout,
+    /// Unless this is set, the store must pass a check at the end.
+    pub skips_check: bool,
     _folder: TempDir,
+}
+
+impl Drop for Fixture {
+    fn drop(&mut self) {
+        if !self.skips_check && !std::thread::panicking() {
+            // A store that has halted, or is on a failing disk, is checked as of its last commit.
+            let _ = self.fs.as_ref().map(|fs| fs.volume.settle());
+            self.crash();
+            self.options.disk = Default::default();
+            let report = self.check_closed(true);
+            assert!(report.is_clean(), "{report:#?}");
+        }
+    }
 }
 
 impl Deref for Fixture {
@@ -44,7 +63,7 @@ impl Fixture {
         let folder = TempDir::new().unwrap();
         let layout = Layout::new(folder.path().join("store"));
         Volume::create(&layout, &options.disk, settings).unwrap();
-        let mut fixture = Self { fs: None, options, layout, _folder: folder };
+        let mut fixture = Self { fs: None, options, layout, skips_check: false, _folder: folder };
         fixture.open().unwrap();
         fixture
     }
@@ -120,6 +139,14 @@ impl Fixture {
         self.gc(&Progress::default()).unwrap();
     }
 
+    pub fn check_closed(&self, data: bool) -> Report {
+        check_store(&self.layout, &self.options, data, &Progress::default()).unwrap()
+    }
+
+    pub fn repair_closed(&self, data: bool) -> Result<Report> {
+        repair_store(&self.layout, &self.options, data, &Progress::default())
+    }
+
     /// The figures once everything is committed.
     pub fn figures(&self) -> Stats {
         self.volume.settle().unwrap();
@@ -132,5 +159,21 @@ impl Fixture {
         let bytes = disk_usage(self.layout.root());
         self.open().unwrap();
         bytes
+    }
+}
+
+/// How many rounds a seeded test runs. `ONCEFS_TEST_EFFORT=50` makes it fifty times as many.
+pub fn rounds(usual: u64) -> u64 {
+    usual * std::env::var("ONCEFS_TEST_EFFORT").map_or(1, |effort| effort.parse().unwrap())
+}
+
+pub fn copy_tree(from: &Path, to: &Path) {
+    if from.is_dir() {
+        std::fs::create_dir(to).unwrap();
+        for name in from.read_dir().unwrap().map(|entry| entry.unwrap().file_name()) {
+            copy_tree(&from.join(&name), &to.join(&name));
+        }
+    } else {
+        std::fs::copy(from, to).unwrap();
     }
 }

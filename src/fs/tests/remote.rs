@@ -44,7 +44,7 @@ impl Site {
         let folder = TempDir::new().unwrap();
         let layout = Layout::new(folder.path().join("store"));
         make((&layout, &Disk::default())).unwrap();
-        Fixture { fs: None, options: Options::default(), layout, _folder: folder }
+        Fixture { fs: None, options: Options::default(), layout, skips_check: true, _folder: folder }
     }
 
     fn init(&self) -> Fixture {

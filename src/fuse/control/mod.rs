@@ -37,6 +37,10 @@ pub enum Request {
     Du {
         paths: Vec<Vec<u8>>,
     },
+    Check {
+        data: bool,
+        repair: bool,
+    },
     Gc,
     CreateSnapshot {
         name: Vec<u8>,
@@ -102,6 +106,8 @@ impl Request {
             Self::Commit => json(fs.fsync()?),
             Self::Du { paths } => json(fs.du(paths, requester, progress)?),
             Self::Stats => json(fs.stats(invalidate.is_some())?),
+            Self::Check { data, repair: false } => json(fs.check(*data, progress)?),
+            Self::Check { data, repair: true } => json(fs.repair(*data, progress)?),
             Self::Gc => json(fs.gc(progress)?),
             Self::CreateSnapshot { name } => {
                 json(fs.create_snapshot(name).inspect(|()| _ = changed(Ino::SNAPSHOTS, name))?)

@@ -1,0 +1,256 @@
+//! The rules of chunk maps, and of the blocks that they point into.
+
+use std::ops::Range;
+
+use rusqlite::params;
+use rustc_hash::FxHashMap;
+
+use super::Auditor;
+use crate::error::Result;
+use crate::meta::extent::{self, MAX_FILE_SIZE};
+use crate::meta::sql::blob;
+use crate::meta::{Edit, Extent, Ino, Meta};
+use crate::settings::BLOCK_SIZES;
+use crate::store::frame::{self, Head};
+use crate::store::{Appended, Block, BlockId, PackId};
+
+/// The blocks whose use is summed in memory before it goes to the workspace.
+const GATHERED: usize = 1 << 15;
+/// The extents that stand in for one unreadable run: 16 TiB. What lies beyond was nearly all holes.
+const MAX_STAND_INS: usize = 4096;
+
+#[derive(Default)]
+struct Use {
+    head: Option<Head>,
+    bytes: i64,
+    stop: u32,
+}
+
+#[derive(Default)]
+struct Uses {
+    blocks: FxHashMap<BlockId, Use>,
+    has_losses: bool,
+}
+
+impl Auditor<'_> {
+    pub(super) fn maps(&mut self) -> Result<()> {
+        self.rule(
+            "inodes that cannot have the runs they are given",
+            "SELECT DISTINCT inode, NULL, NULL FROM file_runs
+             WHERE NOT EXISTS (SELECT 1 FROM inodes WHERE id = inode AND extents IS NULL)",
+            "DELETE FROM file_runs WHERE inode IN (SELECT id FROM found)",
+        )?;
+        self.audit.is_miscounted |= self.rule(
+            "runs with a wrong reference count",
+            "SELECT id, coalesce(count, 0), NULL FROM runs
+             LEFT JOIN (SELECT run, count(*) AS count FROM file_runs GROUP BY run) ON run = id
+             WHERE refs IS NOT count",
+            "UPDATE runs SET refs = value FROM found WHERE found.id = runs.id; DELETE FROM runs WHERE refs = 0",
+        )?;
+        self.scan_maps()?;
+        self.rule(
+            "inodes with a misplaced run",
+            "SELECT inode, file_runs.start, NULL FROM file_runs CROSS JOIN spans USING (run)
+             WHERE file_runs.start != spans.start",
+            "UPDATE OR IGNORE file_runs SET start = (SELECT start FROM spans WHERE spans.run = file_runs.run)
+             WHERE (inode, start) IN (SELECT id, value FROM found);
+             DELETE FROM file_runs WHERE (inode, start) IN (SELECT id, value FROM found)",
+        )?;
+        self.rule(
+            "inodes that are shorter than their runs",
+            "SELECT inode, max(stop), NULL FROM file_runs CROSS JOIN spans USING (run)
+             GROUP BY inode HAVING max(stop) > (SELECT size FROM inodes WHERE id = inode)",
+            "UPDATE inodes SET size = value FROM found WHERE found.id = inodes.id",
+        )?;
+        self.run(
+            "INSERT INTO found SELECT inode, this.start, NULL FROM file_runs this LEFT JOIN spans USING (run)
+             WHERE stop IS NULL OR stop > (SELECT min(start) FROM file_runs next
+                                           WHERE next.inode = this.inode AND next.start > this.start)",
+        )?;
+        self.audit.has_losses |= self.judge("inodes with an unreadable run", |auditor| {
+            auditor.each_found(|meta, ino, start| meta.write_off_run(Ino(ino), start))
+        })?;
+        Ok(())
+    }
+
+    /// Decodes every list of extents once, to fill `spans` and `used`.
+    fn scan_maps(&mut self) -> Result<()> {
+        let mut uses = Uses::default();
+        self.meta.each("SELECT id, extents FROM runs", [], |row| {
+            let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
+            if let (Some(first), Some(last)) = (extents.first(), extents.last()) {
+                let run: i64 = row.get(0)?;
+                self.note("INSERT INTO spans VALUES (?, ?, ?)", params![run, first.at, last.end()])?;
+            }
+            self.count(&extents, &mut uses)
+        })?;
+        self.meta.each("SELECT id, extents, size FROM inodes WHERE extents NOT NULL", [], |row| {
+            let (ino, size): (i64, i64) = (row.get(0)?, row.get(2)?);
+            let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
+            let end = extents.last().map(Extent::end);
+            if end.is_none_or(|end| end as i64 > size) {
+                uses.has_losses |= end.is_none();
+                self.note("INSERT INTO found VALUES (?, ?, NULL)", params![ino, end])?;
+            }
+            self.count(&extents, &mut uses)
+        })?;
+        self.settle(&mut uses)?;
+        self.audit.has_losses |= uses.has_losses;
+        self.judge("inodes whose chunk map is unreadable or too long", |auditor| {
+            auditor.each_found(|meta, ino, end| match end {
+                0 => meta.write_off_inline(Ino(ino)),
+                _ => meta.change("UPDATE inodes SET size = ? WHERE id = ?", [end, ino]).map(drop),
+            })
+        })
+        .map(drop)
+    }
+
+    fn count(&self, extents: &[Extent], uses: &mut Uses) -> Result<()> {
+        for extent in extents {
+            let used = uses.blocks.entry(extent.block).or_insert_with(|| Use {
+                // A row that makes no sense is another rule's to report.
+                head: self.meta.block(extent.block).ok().flatten().map(|stored| stored.head),
+                ..Use::default()
+            });
+            used.bytes += i64::from(extent.len);
+            used.stop = used.stop.max(extent.in_block().end);
+            uses.has_losses |= !used.head.as_ref().is_some_and(|head| head.holds(extent.in_block()));
+        }
+        if uses.blocks.len() >= GATHERED {
+            self.settle(uses)?;
+        }
+        self.progress.advance(1)
+    }
+
+    fn settle(&self, uses: &mut Uses) -> Result<()> {
+        let mut blocks: Vec<_> = uses.blocks.drain().map(|(id, used)| (id, used.bytes, used.stop)).collect();
+        blocks.sort_unstable();
+        let sql = "INSERT INTO used VALUES (?1, ?2, ?3)
+                   ON CONFLICT DO UPDATE SET bytes = bytes + ?2, stop = max(stop, ?3)";
+        blocks.into_iter().try_for_each(|block| self.note(sql, block))
+    }
+
+    pub(super) fn blocks(&mut self) -> Result<()> {
+        self.meta.each("SELECT id FROM blocks", [], |row| {
+            let id: i64 = row.get(0)?;
+            match self.meta.block(BlockId(id as u64)) {
+                Err(error) if error.is_damage() => self.note("INSERT INTO found (id) VALUES (?)", [id]),
+                result => result.and_then(|_| self.progress.advance(1)),
+            }
+        })?;
+        self.judge("blocks whose record makes no sense", |auditor| {
+            auditor.run("DELETE FROM blocks WHERE id IN (SELECT id FROM found)")
+        })?;
+
+        self.run(
+            "INSERT INTO found SELECT block, stop, NULL FROM used WHERE block NOT IN (SELECT id FROM blocks)",
+        )?;
+        self.judge("blocks that are in use but have no record", |auditor| {
+            auditor.each_found(|meta, id, len| meta.add_unplaced_block(BlockId(id), len))?;
+            auditor.run(
+                "UPDATE blocks SET refs = bytes FROM used WHERE block = id AND id IN (SELECT id FROM found)",
+            )
+        })?;
+
+        self.run(
+            "INSERT INTO found SELECT id, refs > coalesce(bytes, 0), NULL FROM blocks LEFT JOIN used ON block = id
+             WHERE refs != coalesce(bytes, 0)",
+        )?;
+        self.audit.is_miscounted |= self.judge("blocks with a wrong reference count", |auditor| {
+            auditor.run(
+                "UPDATE blocks SET refs = coalesce((SELECT bytes FROM used WHERE block = id), 0)
+                 WHERE id IN (SELECT id FROM found);
+                 DELETE FROM found WHERE NOT value",
+            )?;
+            auditor.offer_found_blocks()
+        })?;
+        Ok(())
+    }
+
+    /// A count that is too high may be all that is left of a file, so those blocks get a file.
+    fn offer_found_blocks(&mut self) -> Result<()> {
+        let mut offer = None;
+        self.each_found(|meta, id, _| {
+            let Some(stored) = meta.block(BlockId(id))? else { return Ok(()) };
+            let file = match &mut offer {
+                Some(file) => file,
+                none => none.insert(meta.add_lost_file("blocks")?),
+            };
+            for kept in stored.head.gaps.gaps(&(0..stored.head.len)) {
+                let extent =
+                    Extent { at: file.size, len: kept.len() as u32, block: BlockId(id), offset: kept.start };
+                meta.splice(file.ino, &[Edit { range: extent.at..extent.end(), extents: vec![extent] }])?;
+                file.size = extent.end();
+            }
+            meta.save(file)
+        })?;
+        self.meta.settle_refs()
+    }
+}
+
+impl Meta {
+    /// Visits a file's chunk map run by run: the part that each covers, and its extents if readable.
+    pub fn each_run(
+        &self,
+        ino: Ino,
+        size: u64,
+        mut visit: impl FnMut(Range<u64>, Option<Vec<Extent>>) -> Result<()>,
+    ) -> Result<()> {
+        let mut start = 0;
+        while start < size {
+            let range = start..self.next_run(ino, start)?.min(size);
+            start = range.end;
+            match self.extents(ino, range.clone()) {
+                Err(error) if error.is_damage() => visit(range, None)?,
+                extents => visit(range, Some(extents?))?,
+            }
+        }
+        Ok(())
+    }
+
+    fn next_run(&self, ino: Ino, after: u64) -> Result<u64> {
+        let sql = "SELECT min(start) FROM file_runs WHERE inode = ? AND start > ?";
+        Ok(self.value(sql, params![ino, after])?.unwrap_or(MAX_FILE_SIZE))
+    }
+
+    /// A chunk map for `range` that points into a lost block. A hole would read as zeros, not as an error.
+    fn stand_in(&mut self, range: Range<u64>) -> Result<Option<Vec<u8>>> {
+        if range.is_empty() {
+            return Ok(None);
+        }
+        let block = self.totals.next_block;
+        self.add_unplaced_block(block, 1)?;
+        let extent =
+            |at: u64| Extent { at, len: (range.end - at).min(u32::MAX.into()) as u32, block, offset: 0 };
+        let extents: Vec<_> =
+            range.clone().step_by(u32::MAX as usize).take(MAX_STAND_INS).map(extent).collect();
+        Ok(Some(extent::encode(&extents)))
+    }
+
+    fn write_off_inline(&mut self, ino: Ino) -> Result<()> {
+        let extents = self.stand_in(0..self.inode(ino)?.size)?;
+        self.change("UPDATE inodes SET extents = ? WHERE id = ?", params![extents, ino]).map(drop)
+    }
+
+    /// The next pass sees to the reference counts.
+    fn write_off_run(&mut self, ino: Ino, start: u64) -> Result<()> {
+        self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, start])?;
+        if let Some(extents) = self.stand_in(start..self.next_run(ino, start)?.min(self.inode(ino)?.size))? {
+            // Above the ids of missing runs too, which other files may still name.
+            self.change(
+                "INSERT INTO runs SELECT 1 + max(coalesce((SELECT max(id) FROM runs), 0),
+                                                 coalesce((SELECT max(run) FROM file_runs), 0)), 0, 1, ?",
+                [extents],
+            )?;
+            self.change("INSERT INTO file_runs VALUES (?, ?, last_insert_rowid())", params![ino, start])?;
+        }
+        Ok(())
+    }
+
+    /// Records a block as lost, in no pack. A repair of the packs then looks for it.
+    fn add_unplaced_block(&mut self, id: BlockId, len: u64) -> Result<()> {
+        let block = Block::lost(len.min((*BLOCK_SIZES.end()).into()) as u32);
+        let (head, _) = frame::encode(id, 0, &block, self.settings.compression);
+        self.place_block(&head, Appended { pack: PackId(0), offset: 0 }, None)
+    }
+}

@@ -1,0 +1,224 @@
+//! The rules of the namespace. No mend drops an inode: what has lost its place goes to `lost+found`.
+
+use rusqlite::params;
+
+use super::{Auditor, expand};
+use crate::error::Result;
+use crate::meta::sql::blob;
+use crate::meta::{Ino, Inode, Meta, SnapshotId};
+
+const COUNT_NAMES: &str =
+    "DELETE FROM names; INSERT INTO names SELECT inode, count(*), min(directory) FROM entries GROUP BY inode";
+
+const REMOVE_ENTRIES: &str =
+    "DELETE FROM entries WHERE (directory, position, name) IN (SELECT id, value, name FROM found)";
+
+const UNREACHABLE: &str = "
+    WITH RECURSIVE reached (id) AS (
+        SELECT id << $BITS | 1 FROM trees
+        UNION SELECT inode FROM names WHERE directory NOT IN (SELECT inode FROM names)
+        UNION SELECT inode FROM reached CROSS JOIN entries ON directory = reached.id
+              CROSS JOIN inodes ON inodes.id = inode WHERE mode & $KIND = $DIRECTORY)
+    SELECT id, NULL, NULL FROM names CROSS JOIN inodes ON id = inode
+    WHERE mode & $KIND = $DIRECTORY AND id >> $BITS IN trees AND id NOT IN reached";
+
+impl Auditor<'_> {
+    pub(super) fn inodes(&mut self) -> Result<()> {
+        self.rule(
+            "inodes with impossible values",
+            "SELECT id, NULL, NULL FROM inodes
+             WHERE (mode | uid | gid | links | device | atime_ns | mtime_ns | ctime_ns) >> 32
+                OR (id | size | holes | resume | parent) < 0 OR max(size, holes, resume) > $MAX_SIZE",
+            "DELETE FROM inodes WHERE id < 0;
+             UPDATE inodes SET mode = mode & 0xffff, uid = uid & 0xffffffff, gid = gid & 0xffffffff,
+                 links = links & 0xffffffff, device = device & 0xffffffff, parent = max(parent, 0),
+                 size = size & ($MAX_SIZE - 1), holes = 0, resume = 0,
+                 atime_ns = atime_ns & 0x3fffffff, mtime_ns = mtime_ns & 0x3fffffff,
+                 ctime_ns = ctime_ns & 0x3fffffff
+             WHERE id IN (SELECT id FROM found)",
+        )?;
+        self.rule(
+            "snapshots that have inodes but no record",
+            "SELECT DISTINCT id >> $BITS, NULL, NULL FROM inodes
+             WHERE id > $NUMBER AND id >> $BITS NOT IN (SELECT id FROM snapshots)",
+            "INSERT INTO snapshots SELECT id, CAST('lost+found-' || id AS BLOB), unixepoch(), 0, 0 FROM found",
+        )?;
+        let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        self.rule(
+            "inodes that are missing, though their contents are there",
+            "SELECT id, NULL, NULL
+             FROM (SELECT id << $BITS | 1 AS id FROM trees
+                   UNION SELECT directory FROM entries UNION SELECT inode FROM file_runs)
+             WHERE id NOT IN (SELECT id FROM inodes) AND id >> $BITS IN trees",
+            &format!(
+                "INSERT INTO inodes (id, mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns,
+                                     ctime, ctime_ns, device, parent)
+                 SELECT id, iif(id IN (SELECT inode FROM file_runs), $FILE | 0x180, $DIRECTORY | 0x1c0),
+                        {uid}, {gid}, 1, 0, 0, unixepoch(), 0, unixepoch(), 0, unixepoch(), 0, 0, 0 FROM found"
+            ),
+        )?;
+        self.rule(
+            "inodes whose type does not fit their contents",
+            "SELECT id, kind, NULL FROM (
+                 SELECT id, mode, CASE
+                     WHEN id & $NUMBER = 1 THEN $DIRECTORY
+                     WHEN extents NOT NULL OR EXISTS (SELECT 1 FROM file_runs WHERE inode = id) THEN $FILE
+                     WHEN target NOT NULL THEN $SYMLINK
+                     WHEN EXISTS (SELECT 1 FROM entries WHERE directory = id) THEN $DIRECTORY
+                     WHEN mode & $KIND = $SYMLINK THEN $FILE END AS kind FROM inodes)
+             WHERE kind != mode & $KIND",
+            "UPDATE inodes SET mode = mode & ~$KIND | value FROM found WHERE found.id = inodes.id",
+        )?;
+        self.rule(
+            "missing inodes that have xattrs",
+            "SELECT DISTINCT inode, NULL, NULL FROM xattrs WHERE inode NOT IN (SELECT id FROM inodes)",
+            "DELETE FROM xattrs WHERE inode IN (SELECT id FROM found)",
+        )
+        .map(drop)
+    }
+
+    pub(super) fn entries(&mut self) -> Result<()> {
+        self.rule(
+            "entries that lead nowhere, or have an impossible name",
+            "SELECT directory, position, name FROM entries
+             WHERE NOT EXISTS (SELECT 1 FROM inodes WHERE id = directory AND mode & $KIND = $DIRECTORY)
+                OR inode NOT IN (SELECT id FROM inodes) OR inode & $NUMBER = 1
+                OR inode >> $BITS != directory >> $BITS
+                OR length(name) NOT BETWEEN 1 AND 255 OR name IN (x'2e', x'2e2e')
+                OR instr(name, x'2f') OR instr(name, x'00')",
+            REMOVE_ENTRIES,
+        )?;
+        self.meta.each("SELECT directory, position, name FROM entries", [], |row| {
+            let (directory, position, name): (i64, i64, _) = (row.get(0)?, row.get(1)?, blob(row, 2)?);
+            if position as u64 != self.meta.position(name) {
+                self.note("INSERT INTO found VALUES (?, ?, ?)", params![directory, position, name])?;
+            }
+            self.progress.advance(1)
+        })?;
+        self.judge("entries that cannot be looked up", |auditor| {
+            auditor.meta.each("SELECT id, value, name FROM found", [], |row| {
+                let (directory, old, name): (i64, i64, _) = (row.get(0)?, row.get(1)?, blob(row, 2)?);
+                auditor.note(
+                    "UPDATE OR IGNORE entries SET position = ? WHERE (directory, position, name) = (?, ?, ?)",
+                    params![auditor.meta.position(name), directory, old, name],
+                )
+            })?;
+            auditor.run(REMOVE_ENTRIES)
+        })
+        .map(drop)
+    }
+
+    pub(super) fn tree(&mut self) -> Result<()> {
+        self.run(COUNT_NAMES)?;
+        self.rule(
+            "second names of directories",
+            "SELECT directory, position, name FROM (
+                 SELECT directory, position, name,
+                        row_number() OVER (PARTITION BY inode ORDER BY directory != parent) AS rank
+                 FROM entries CROSS JOIN inodes ON id = inode
+                 WHERE inode IN (SELECT inode FROM names WHERE count > 1) AND mode & $KIND = $DIRECTORY)
+             WHERE rank > 1",
+            &format!("{REMOVE_ENTRIES}; {COUNT_NAMES}"),
+        )?;
+
+        self.run(&format!("INSERT INTO found {UNREACHABLE}"))?;
+        self.judge("directories that lie in a loop", |auditor| {
+            // Without its name one of them counts as lost, and takes the others with it.
+            let first = expand(&format!("{UNREACHABLE} LIMIT 1"));
+            while let Some(ino) = auditor.meta.value::<Ino>(&first, [])? {
+                auditor.meta.change("DELETE FROM entries WHERE inode = ?", [ino])?;
+                auditor.run(COUNT_NAMES)?;
+            }
+            Ok(())
+        })?;
+
+        self.run(
+            "INSERT INTO found SELECT id, NULL, NULL FROM inodes
+             WHERE id NOT IN (SELECT inode FROM names) AND id & $NUMBER != 1 AND id >> $BITS IN trees
+               AND (links > 0 OR id NOT IN orphans OR EXISTS (SELECT 1 FROM entries WHERE directory = id))",
+        )?;
+        self.judge("inodes without a name, which belong in lost+found", |auditor| {
+            auditor.each_found(|meta, ino, _| meta.adopt(&mut meta.inode(Ino(ino))?, &format!("#{ino}")))?;
+            auditor.run(COUNT_NAMES)
+        })?;
+
+        self.rule(
+            "directories with a wrong parent",
+            "SELECT id, coalesce(directory, id), NULL FROM inodes LEFT JOIN names ON inode = id
+             WHERE mode & $KIND = $DIRECTORY AND (count OR id & $NUMBER = 1) AND id >> $BITS IN trees
+               AND parent != coalesce(directory, id)",
+            "UPDATE inodes SET parent = value FROM found WHERE found.id = inodes.id",
+        )?;
+        self.rule(
+            "inodes with a wrong link count",
+            "SELECT id, due, NULL FROM (
+                 SELECT id, links, iif(mode & $KIND = $DIRECTORY,
+                     (SELECT 2 + count(*) FROM entries CROSS JOIN inodes child ON child.id = entries.inode
+                      WHERE entries.directory = inodes.id AND child.mode & $KIND = $DIRECTORY), count) AS due
+                 FROM inodes LEFT JOIN names ON inode = id
+                 WHERE (count OR id & $NUMBER = 1) AND id >> $BITS IN trees)
+             WHERE links != due",
+            "UPDATE inodes SET links = value FROM found WHERE found.id = inodes.id",
+        )?;
+        self.rule(
+            "inodes that have a name but are listed as deleted",
+            "SELECT inode, NULL, NULL FROM orphans WHERE inode IN (SELECT inode FROM names) OR inode <= 1",
+            "DELETE FROM orphans WHERE inode IN (SELECT id FROM found)",
+        )
+        .map(drop)
+    }
+}
+
+impl Meta {
+    /// A new empty file in `lost+found`, which only the owner of the filesystem can read.
+    pub fn add_lost_file(&mut self, name: &str) -> Result<Inode> {
+        let root = self.inode(Ino::ROOT)?;
+        let mut file = Inode::new(libc::S_IFREG | 0o600, root.uid, root.gid);
+        file.ino = self.new_ino()?;
+        self.adopt(&mut file, name).map(|()| file)
+    }
+
+    /// Enters an inode that has no name in the `lost+found` of its tree.
+    fn adopt(&mut self, inode: &mut Inode, name: &str) -> Result<()> {
+        let mut folder = self.lost_and_found(inode.ino.snapshot())?;
+        let name = self.first_name(folder.ino, name, |_| false)?;
+        self.enter(&mut folder, &name, inode)
+    }
+
+    fn lost_and_found(&mut self, tree: SnapshotId) -> Result<Inode> {
+        let mut root = self.inode(tree.root())?;
+        // Not one that another user has made, and could read.
+        let name = self.first_name(root.ino, "lost+found", |it| it.is_directory() && it.uid == root.uid)?;
+        if let Some(ino) = self.entry(root.ino, &name)? {
+            return self.inode(ino);
+        }
+        let mut folder = Inode::new(libc::S_IFDIR | 0o700, root.uid, root.gid);
+        folder.ino = Ino(tree.0 << Ino::BITS | self.new_ino()?.0);
+        self.enter(&mut root, &name, &mut folder).map(|()| folder)
+    }
+
+    /// The first of `name`, `name.1` and so on that is free, or names an inode that `will_do`.
+    fn first_name(&self, directory: Ino, name: &str, will_do: impl Fn(&Inode) -> bool) -> Result<Vec<u8>> {
+        let (mut candidate, mut suffix) = (name.to_owned(), 0u64);
+        while let Some(ino) = self.entry(directory, candidate.as_bytes())?
+            && !will_do(&self.inode(ino)?)
+        {
+            suffix += 1;
+            candidate = format!("{name}.{suffix}");
+        }
+        Ok(candidate.into_bytes())
+    }
+
+    fn enter(&mut self, parent: &mut Inode, name: &[u8], inode: &mut Inode) -> Result<()> {
+        if inode.is_directory() {
+            (inode.links, inode.parent) = (inode.links.max(2), parent.ino);
+            parent.links = parent.links.saturating_add(1);
+        } else {
+            inode.links = 1;
+        }
+        parent.touch();
+        self.save(parent)?;
+        self.save(inode)?;
+        self.set_entry(parent.ino, name, inode.ino)
+    }
+}

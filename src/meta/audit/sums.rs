@@ -1,0 +1,170 @@
+//! The rules of everything that is only a sum of other rows, and of the next ids.
+
+use std::num::Wrapping;
+
+use rusqlite::params;
+
+use super::{Auditor, expand};
+use crate::error::Result;
+use crate::meta::totals::Sum;
+use crate::meta::{Ino, Meta, SnapshotId, Totals};
+use crate::store::{BlockId, PackId};
+
+const LISTS: u32 = 256;
+
+impl Auditor<'_> {
+    pub(super) fn next_ids(&mut self) -> Result<()> {
+        let after = |sql: &str| -> Result<u64> {
+            Ok(self.meta.value::<i64>(&expand(sql), [])?.unwrap_or(0).max(0) as u64 + 1)
+        };
+        let old = self.meta.totals;
+        let packs = after("SELECT max(id) FROM (SELECT id FROM packs UNION ALL SELECT id FROM freed_packs)")?;
+        let due = Totals {
+            next_inode: old
+                .next_inode
+                .max(Ino::FIRST_FREE)
+                .max(Ino(after("SELECT max(id & $NUMBER) FROM inodes")?)),
+            next_block: old.next_block.max(BlockId(after("SELECT max(id) FROM blocks WHERE id >> 62 = 0")?)),
+            next_pack: old.next_pack.max(PackId(packs)),
+            next_snapshot: old.next_snapshot.max(SnapshotId(after("SELECT max(id) FROM snapshots")?)),
+            ..old
+        };
+        self.totals("ids that would be given out twice", due)
+    }
+
+    pub(super) fn sums(&mut self) -> Result<()> {
+        self.packs()?;
+        let snapshots = self.meta.snapshots()?;
+        for snapshot in snapshots {
+            let [_, files, bytes] = self.meta.count_tree(snapshot.id)?;
+            if (snapshot.files, snapshot.logical_bytes) != (files.0, bytes.0) {
+                self.note("INSERT INTO found (id) VALUES (?)", [snapshot.id])?;
+            }
+        }
+        self.judge("snapshots with wrong totals", |auditor| {
+            auditor.each_found(|meta, id, _| {
+                let [_, files, bytes] = meta.count_tree(SnapshotId(id))?;
+                let sql = "UPDATE snapshots SET files = ?, logical_bytes = ? WHERE id = ?";
+                meta.change(sql, params![files.0, bytes.0 as i64, id]).map(drop)
+            })
+        })?;
+
+        let meta = &*self.meta;
+        let [inodes, files, logical_bytes] = meta.count_tree(SnapshotId(0))?;
+        let [live_bytes] =
+            meta.add_up(&expand("SELECT size + $PACK_ENTRY FROM blocks WHERE size >> 32 = 0"))?;
+        let [pack_bytes] = meta.add_up("SELECT size FROM packs")?;
+        let mut unique_bytes = Wrapping(0);
+        match meta
+            .each_block(BlockId(0), i64::MAX as usize, |it, _| unique_bytes += u64::from(it.head.kept()))
+        {
+            // Reported already, by the rule for the records of blocks.
+            Err(error) if error.is_damage() => return Ok(()),
+            result => result?,
+        }
+        let due =
+            Totals { inodes, files, logical_bytes, unique_bytes, live_bytes, pack_bytes, ..meta.totals };
+        self.totals("totals that do not add up", due)
+    }
+
+    fn totals(&mut self, fault: &str, due: Totals) -> Result<()> {
+        if due != self.meta.totals {
+            log::debug!("found {:?}, expected {due:?}", self.meta.totals);
+            self.audit.faults.push(fault.to_owned());
+            if self.mending {
+                self.meta.totals = due;
+                self.meta.save_totals()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn chunk_lists(&mut self) -> Result<()> {
+        let mut after = BlockId(0);
+        loop {
+            let lists = self.meta.chunk_lists(after, LISTS)?;
+            let Some((last, _)) = lists.last() else { break };
+            after = *last;
+            for (block, list) in lists {
+                self.note(
+                    "INSERT INTO found (id) SELECT block FROM chunk_lists
+                     WHERE block = ? AND (count IS NOT ? OR block NOT IN (SELECT id FROM blocks))",
+                    params![block, list.map(|list| list.0.len())],
+                )?;
+            }
+            self.progress.advance(LISTS.into())?;
+        }
+        self.judge("blocks with a damaged list of fingerprints", |auditor| {
+            auditor.run("DELETE FROM chunk_lists WHERE block IN (SELECT id FROM found)")
+        })?;
+        let [chunks] = self.meta.add_up("SELECT count FROM chunk_lists")?;
+        self.totals("a wrong count of chunks", Totals { chunks, ..self.meta.totals })
+    }
+
+    /// Before the blocks, whose records cannot be read beside a bad one of their pack.
+    pub(super) fn pack_records(&mut self) -> Result<()> {
+        // Without its record a pack's file is a stray, in which its blocks are found again.
+        self.rule(
+            "packs whose record makes no sense",
+            "SELECT id, NULL, NULL FROM packs
+             WHERE id < 1 OR size >> 32 OR length(name) != 32 OR name IS NULL AND id < (SELECT max(id) FROM packs)",
+            "DELETE FROM packs WHERE id IN (SELECT id FROM found)",
+        )?;
+        self.audit.is_miscounted |= self.rule(
+            "packs that are wrongly listed as freed",
+            "SELECT id, NULL, NULL FROM freed_packs
+             WHERE id < 1 OR length(name) != 32 OR id IN (SELECT id FROM packs) OR name IN (SELECT name FROM packs)",
+            "DELETE FROM freed_packs WHERE id IN (SELECT id FROM found)",
+        )?;
+        Ok(())
+    }
+
+    fn packs(&mut self) -> Result<()> {
+        self.rule(
+            "packs with a wrong count of live bytes",
+            "SELECT id, due, NULL FROM (
+                 SELECT id, live, (SELECT coalesce(sum(size + $PACK_ENTRY), 0) FROM blocks
+                                   WHERE pack = packs.id AND size >> 32 = 0) AS due FROM packs)
+             WHERE live != due",
+            "UPDATE packs SET live = value FROM found WHERE found.id = packs.id",
+        )
+        .map(drop)
+    }
+}
+
+impl Meta {
+    /// The inodes of a tree, the regular files among them, and the sum of their sizes.
+    fn count_tree(&self, tree: SnapshotId) -> Result<[Sum; 3]> {
+        self.add_up(&expand(&format!(
+            "SELECT 1, mode & $KIND = $FILE, iif(mode & $KIND = $FILE, size, 0) FROM inodes
+             WHERE id BETWEEN {0} << $BITS AND {0} << $BITS | $NUMBER AND links > 0",
+            tree.0
+        )))
+    }
+
+    /// Sums each column as the totals do. SQLite's own sum fails where they wrap.
+    fn add_up<const N: usize>(&self, sql: &str) -> Result<[Sum; N]> {
+        let mut sums = [Wrapping(0); N];
+        self.each(sql, [], |row| {
+            for (column, sum) in sums.iter_mut().enumerate() {
+                *sum += row.get::<_, i64>(column)? as u64;
+            }
+            Ok(())
+        })?;
+        Ok(sums)
+    }
+
+    /// Makes strays of the sealed packs in which no block is on record. A commit would remove them.
+    pub fn disown_empty_packs(&mut self) -> Result<()> {
+        self.change("DELETE FROM packs WHERE name NOT NULL AND id NOT IN (SELECT pack FROM blocks)", [])?;
+        [self.totals.pack_bytes] = self.add_up("SELECT size FROM packs")?;
+        self.save_totals()
+    }
+
+    /// The packs that blocks are said to lie in, but that have no record.
+    pub fn unrecorded_packs(&self) -> Result<Vec<PackId>> {
+        self.rows("SELECT DISTINCT pack FROM blocks WHERE pack NOT IN (SELECT id FROM packs)", [], |row| {
+            row.get(0)
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! Mends what a check has found. It deletes nothing: what it takes out of use goes to `damaged/`.
+//!
+//! The database comes first, with no volume open, as a commit collects on the strength of its counts.
+//! A repair that is cut short leaves a store that the next one can go on with.
+
+mod aside;
+mod database;
+mod packs;
+
+use self::aside::Aside;
+use super::Collector;
+use super::check::{Findings, Report, Verdict, check, check_store, inspect, inspect_store};
+use crate::error::{Error, Result};
+use crate::meta::{Access, ChunkList};
+use crate::progress::Progress;
+use crate::store::Layout;
+use crate::volume::{Options, Volume};
+
+/// Repairs a mounted store, as far as that changes no name and no count.
+pub fn repair(volume: &Volume, collector: &Collector, data: bool, progress: &Progress) -> Result<Report> {
+    let findings = inspect(volume, data, progress)?;
+    if findings.report.is_clean() {
+        return Ok(findings.report);
+    }
+    if findings.database != Verdict::Sound || !findings.strays.is_empty() || !findings.wrong_lists.is_empty()
+    {
+        let first = findings.report.problems.first().map_or("", String::as_str);
+        return Err(Error::Refused(format!(
+            "this damage ({first}) cannot be repaired under a mount; unmount, and repair the store"
+        )));
+    }
+    volume.db.require_writable()?;
+    let mut aside = Aside::new(&volume.layout, &volume.disk);
+    let repairs = {
+        let _paused = collector.pause();
+        mend_contents(volume, &findings, &mut aside, progress)?
+    };
+    conclude(repairs, &aside, findings.report, || check(volume, data, progress))
+}
+
+/// Repairs a store that nobody has open.
+pub fn repair_store(layout: &Layout, options: &Options, data: bool, progress: &Progress) -> Result<Report> {
+    let (findings, _) = inspect_store(layout, options, false, progress)?;
+    let mut aside = Aside::new(layout, &options.disk);
+    let mut repairs = Vec::new();
+    if findings.database != Verdict::Sound || !findings.strays.is_empty() {
+        repairs = database::mend(layout, options, findings.database, &mut aside, progress)?;
+    } else if findings.report.is_clean() && !data {
+        return Ok(findings.report);
+    }
+
+    let volume = Volume::open(layout.clone(), &Options { access: Access::ReadWrite, ..options.clone() })?;
+    let findings = inspect(&volume, data, progress)?;
+    volume.db.require_writable()?;
+    repairs.extend(mend_contents(&volume, &findings, &mut aside, progress)?);
+    volume.commit_around(|| volume.blocks.seal(), Ok)?;
+    if !repairs.is_empty() {
+        volume.try_back_up();
+    }
+    drop(volume);
+    conclude(repairs, &aside, findings.report, || check_store(layout, options, data, progress))
+}
+
+fn mend_contents(
+    volume: &Volume,
+    findings: &Findings,
+    aside: &mut Aside,
+    progress: &Progress,
+) -> Result<Vec<String>> {
+    let mut repairs = packs::mend(volume, findings, aside, progress)?;
+    for block in &findings.wrong_lists {
+        volume.change(|meta| meta.set_chunk_list(*block, &ChunkList::default()))?;
+    }
+    if !findings.wrong_lists.is_empty() {
+        let files: Vec<&str> = findings.report.damaged_files.iter().map(|file| &file.path[..]).collect();
+        repairs.push(format!(
+            "dropped fingerprints that did not match their bytes; compare these files with their originals: {}",
+            files.join(", ")
+        ));
+    }
+    if findings.is_backup_damaged {
+        volume.replace_backup()?;
+        repairs.push("made a new copy of the database".into());
+    }
+    volume.settle().map(|()| repairs)
+}
+
+/// What is left after the repairs, which is what was there before if there were none.
+fn conclude(
+    mut repairs: Vec<String>,
+    aside: &Aside,
+    before: Report,
+    check_again: impl FnOnce() -> Result<Report>,
+) -> Result<Report> {
+    if repairs.is_empty() {
+        return Ok(before);
+    }
+    repairs.extend(aside.notice());
+    Ok(Report { repairs, ..check_again()? })
+}

@@ -1,0 +1,186 @@
+//! Empties damaged packs, and looks for lost bytes wherever a copy of them may lie.
+
+use super::aside::Aside;
+use crate::error::Result;
+use crate::ingest::Urge;
+use crate::meta::{Inode, PackUse};
+use crate::progress::Progress;
+use crate::store::frame::Head;
+use crate::store::{Block, BlockId, Gaps, PackId, PackName, PackRef, Packs, pack};
+use crate::upkeep::check::Findings;
+use crate::volume::Volume;
+
+const ROWS: u32 = 256;
+
+struct Mender<'a> {
+    volume: &'a Volume,
+    progress: &'a Progress,
+    found_again: u64,
+    offered_bytes: u64,
+}
+
+pub fn mend(
+    volume: &Volume,
+    findings: &Findings,
+    aside: &mut Aside,
+    progress: &Progress,
+) -> Result<Vec<String>> {
+    let Findings { damaged_packs, strays, report, .. } = findings;
+    if damaged_packs.is_empty() && strays.is_empty() {
+        return Ok(Vec::new());
+    }
+    // What is rewritten must not go into a damaged pack, and what is kept aside must lie still.
+    volume.commit_around(|| volume.blocks.seal(), Ok)?;
+    let mut damaged = Vec::new();
+    for pack in damaged_packs {
+        let now = volume.db.lock().pack(pack.id)?.map_or(*pack, |now| now.pack);
+        aside.keep(&volume.blocks.packs.path(now))?;
+        damaged.push(now);
+    }
+
+    let mut mender = Mender { volume, progress, found_again: 0, offered_bytes: 0 };
+    progress.begin("searching stray packs", strays.len() as u64);
+    strays.iter().try_for_each(|name| mender.search_stray(*name))?;
+    if report.damaged_file_count > 0 {
+        mender.search_known(&damaged)?;
+    }
+    progress.begin("rewriting damaged packs", damaged.len() as u64);
+    damaged.iter().try_for_each(|pack| mender.empty(pack.id))?;
+    volume.settle()?;
+    strays.iter().try_for_each(|name| aside.take(&volume.layout.sealed_pack(*name)))?;
+
+    let counts = [
+        ("damaged packs, rewritten with what was left of them", damaged.len() as u64),
+        ("stray packs, searched and taken out", strays.len() as u64),
+        ("blocks whose lost bytes were found again", mender.found_again),
+        ("bytes that belong to no known file, now in /lost+found", mender.offered_bytes),
+    ];
+    Ok(counts
+        .iter()
+        .filter(|(_, count)| *count > 0)
+        .map(|(what, count)| format!("{what}: {count}"))
+        .collect())
+}
+
+impl Mender<'_> {
+    /// A frame in a stray pack may be of another history, or another store: its stamp has to match.
+    fn search_stray(&mut self, name: PackName) -> Result<()> {
+        let bytes = Packs::read_what_is_left(&self.volume.layout.sealed_pack(name))?;
+        let mut offer = None;
+        for (offset, head) in pack::scan(&bytes) {
+            let frame = &bytes[offset..][..head.size as usize];
+            let stored = self.volume.db.lock().block(head.id)?;
+            if stored.is_some_and(|it| (it.head.stamp, it.head.len) == (head.stamp, head.len)) {
+                self.take_back(&head, frame)?;
+            } else {
+                self.offer(&mut offer, name, &head.decode(frame))?;
+            }
+        }
+        self.volume.sync(Urge::Flush)?;
+        self.progress.advance(1)
+    }
+
+    /// A block that was moved leaves its old frame behind. And in a pack of this history an id is
+    /// proof enough, so this also finds a block whose record is what was damaged.
+    fn search_known(&mut self, damaged: &[PackRef]) -> Result<()> {
+        let Volume { db, blocks, .. } = self.volume;
+        let totals = db.lock().totals;
+        self.progress.begin("searching the other packs", totals.pack_bytes.0);
+        let mut after = PackId(0);
+        while let Some(PackUse { pack, size, live }) = { db.lock().packs(after, 1)?.pop() }
+            && pack.id < totals.next_pack
+        {
+            after = pack.id;
+            if damaged.contains(&pack) || live + (pack::FOOT as u64) < size {
+                let bytes = Packs::read_what_is_left(&blocks.packs.path(pack))?;
+                // A file that fails its checksums may be any other, put there by mistake.
+                let is_ours = pack.name.is_some_and(|name| pack::id(&bytes, name) == Some(pack.id));
+                for (offset, head) in pack::scan(&bytes) {
+                    let stored = db.lock().block(head.id)?;
+                    if stored.is_some_and(|it| is_ours || it.head.stamp == head.stamp) {
+                        self.take_back(&head, &bytes[offset..][..head.size as usize])?;
+                    }
+                }
+            }
+            self.progress.advance(size)?;
+        }
+        Ok(())
+    }
+
+    /// Puts back whatever this frame has and its block has not.
+    fn take_back(&mut self, head: &Head, frame: &[u8]) -> Result<()> {
+        self.volume.admit(head.len.into())?;
+        let _gate = self.volume.hold_off_commits();
+        if self.volume.db.lock().block(head.id)?.is_none() {
+            return Ok(());
+        }
+        let (_, block) = self.volume.blocks.load(head.id)?;
+        if block.gaps.is_empty() && block.len() == head.len {
+            return Ok(());
+        }
+        let found = head.decode(frame);
+        let kept = || found.gaps.gaps(&(0..head.len)).collect::<Vec<_>>();
+        if kept().into_iter().any(|range| block.get(range).is_none()) {
+            self.volume.blocks.heal(head.id, |block| {
+                if block.len() != head.len {
+                    *block = Block::lost(head.len);
+                }
+                kept().into_iter().for_each(|it| block.fill(it.start, found.get(it).unwrap_or_default()));
+            })?;
+            self.found_again += 1;
+        }
+        Ok(())
+    }
+
+    /// Appends a block's bytes to the pack's file in `lost+found`. They go through the pipeline, and
+    /// so get new ids, and fingerprints by which a fresh copy of their files will share them.
+    fn offer(&mut self, file: &mut Option<Inode>, pack: PackName, block: &Block) -> Result<()> {
+        let volume = self.volume;
+        for kept in block.gaps.gaps(&(0..block.len())) {
+            let bytes = block.get(kept).unwrap_or_default();
+            volume.admit(bytes.len() as u64)?;
+            volume.change(|meta| {
+                let file = match file {
+                    Some(file) => file,
+                    None => file.insert(meta.add_lost_file(&format!("pack-{}", &pack.to_string()[..16]))?),
+                };
+                volume.ingest.write(
+                    meta,
+                    file.ino,
+                    file.size,
+                    volume.ingest.buffer(bytes),
+                    file.size == 0,
+                )?;
+                file.size += bytes.len() as u64;
+                meta.save(file)
+            })?;
+            self.offered_bytes += bytes.len() as u64;
+            if volume.ingest.is_over_budget() {
+                volume.sync(Urge::Flush)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A block of which nothing is left keeps its row, so that writing its bytes again heals it.
+    fn empty(&self, pack: PackId) -> Result<()> {
+        let (Volume { db, blocks, .. }, mut after) = (self.volume, BlockId(0));
+        loop {
+            let rows = db.lock().blocks_in(pack, after, ROWS)?;
+            let Some(last) = rows.last() else { return self.progress.advance(1) };
+            after = last.head.id;
+            for stored in rows {
+                self.volume.admit(stored.head.size.into())?;
+                let (id, _gate) = (stored.head.id, self.volume.hold_off_commits());
+                if db.lock().block(id)?.is_none() {
+                    continue;
+                }
+                if stored.head.is_intact(&blocks.read_frame(&stored)?) {
+                    blocks.relocate(&stored, &Gaps::new())?;
+                } else {
+                    blocks.heal(id, |_| {})?;
+                }
+            }
+        }
+    }
+}
