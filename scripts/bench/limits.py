@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
-from harness import GIB, MB, MIB, Oncefs, Setup, Table, drop_caches, fio, run, seconds
+from harness import GIB, MB, MIB, Oncefs, Setup, Table, drop_caches, fio, read_through, run, seconds
 
 AT_FDCWD = -100
 AT_STATX_FORCE_SYNC = 0x2000
@@ -95,35 +95,36 @@ def chunks(setup: Setup) -> Table:
 
 
 def files(setup: Setup) -> Table:
-    """Folders of 200,000 small files, or of as many as there are."""
+    """One folder of small files; for a million, one of 200,000 and four clones of it."""
     table: Table = defaultdict(dict)
     made, sample = 0, setup.scaled(20_000)
-
-    def path(number: int) -> Path:
-        return fs.top / str(number // setup.scaled(200_000)) / f"file {number}"
 
     def make(count: int) -> None:
         nonlocal made
         for number in range(made, made + count):
-            if number % setup.scaled(200_000) == 0:
-                path(number).parent.mkdir()
-            file = os.open(path(number), os.O_WRONLY | os.O_CREAT)
+            file = os.open(fs.top / "0" / str(number), os.O_WRONLY | os.O_CREAT)
             os.write(file, b"%d\n" % number * 10)
             os.close(file)
         made += count
 
     with Oncefs(setup) as fs:
-        for count in (setup.scaled(100_000), setup.scaled(1_000_000)):
-            column = f"{count:,} files"
+        for each, folders in ((setup.scaled(100_000), 1), (setup.scaled(200_000), 5)):
+            column = f"{each * folders:,} files"
             with fs.mounted():
-                make(count - sample - made)
+                (fs.top / "0").mkdir(exist_ok=True)
+                make(each - made)
+                for folder in range(1, folders):
+                    fs.command("clone", fs.top / "0", fs.top / str(folder))
                 table["files made a second"][column] = sample / seconds(lambda: make(sample))
-                Path("/proc/sys/vm/drop_caches").write_text("2")
-                wanted = [path(number) for number in random.sample(range(made), sample)]
+            with fs.mounted():
+                # The kernel knows none of the files, but has the database in its cache.
+                read_through(fs.data / "meta.db")
+                numbers = random.sample(range(each * folders), sample)
+                wanted = [fs.top / str(number // each) / str(number % each) for number in numbers]
                 table["lookups a second"][column] = sample / seconds(lambda: [it.stat() for it in wanted])
                 run("find", fs.top, "-size", "+1")
                 table["peak memory MiB"][column] = fs.peak_memory() / MIB
-            table["meta.db bytes a file"][column] = (fs.data / "meta.db").stat().st_size / count
+            table["meta.db bytes a file"][column] = (fs.data / "meta.db").stat().st_size / fs.stats()["files"]
             upkeep(fs, table, column)
     return table
 
