@@ -45,7 +45,8 @@ pub struct Usages {
 impl Fs {
     /// Each path starts at the root, and has no symlink, `.` or `..` in it.
     pub fn du(&self, paths: &[Vec<u8>], requester: &Requester, progress: &Progress) -> Result<Usages> {
-        let (view, limit) = (&self.volume.view()?, self.volume.budget.tallied_blocks());
+        // A place in a census and a claim takes about twice the memory of a block in a tally.
+        let (view, limit) = (&self.volume.view()?, self.volume.budget.tallied_blocks() / 2);
         measure(&Walker { view, requester, progress, limit }, paths)
     }
 }
