@@ -61,16 +61,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_command_and_argument_is_described_and_has_a_page() {
+    fn every_command_and_argument_is_in_the_help_the_manual_and_the_docs() {
+        let docs = include_str!("../../docs/commands.md");
         let folder = tempfile::tempdir().unwrap();
         Manual { dir: folder.path().to_owned() }.run().unwrap();
         let mut commands: Vec<(String, Command)> = vec![("oncefs".into(), Cli::command())];
         while let Some((name, command)) = commands.pop() {
             let page = fs::read_to_string(folder.path().join(format!("{name}.1"))).unwrap().replace('\\', "");
-            assert!(command.get_about().is_some(), "{name}");
+            assert!(command.get_about().is_some() && docs.contains(command.get_name()), "{name}");
             for argument in command.get_arguments() {
                 assert!(argument.get_help().is_some(), "{name} {}", argument.get_id());
-                assert!(argument.get_long().is_none_or(|long| page.contains(long)), "{name} {argument:?}");
+                if let Some(flag) = argument.get_long().map(|long| format!("--{long}")) {
+                    assert!(page.contains(&flag) && docs.contains(&flag), "{name} {flag}");
+                }
             }
             commands.extend(
                 command.get_subcommands().map(|it| (format!("{name}-{}", it.get_name()), it.clone())),
