@@ -16,7 +16,7 @@ use lru::LruCache;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub use contents::Whence;
-pub use remote::RemoteStats;
+pub use remote::{RemoteStats, Survey};
 
 use self::remote::Uplink;
 use self::space::Space;

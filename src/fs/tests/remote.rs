@@ -50,6 +50,7 @@ impl Site {
     fn init(&self) -> Fixture {
         let (settings, passphrase) = (Settings::default(), self.passphrase.as_ref());
         let mut fs = Self::store(|at| Volume::create_with_remote(at, &settings, self.location(), passphrase));
+        fs.skips_check = false;
         fs.open().unwrap();
         fs
     }
@@ -57,6 +58,8 @@ impl Site {
     fn restore(&self, access: Access) -> Fixture {
         let (passphrase, progress) = (self.passphrase.as_ref(), Progress::default());
         let mut fs = Self::store(|at| Volume::restore(at, self.location(), passphrase, &progress).map(drop));
+        // A reader is stale as soon as the writer goes on, and then cannot be checked.
+        fs.skips_check = access == Access::ReadOnly;
         fs.options = Options { access, take_over: access == Access::ReadWrite, ..Options::default() };
         fs.open().unwrap();
         fs
@@ -94,6 +97,11 @@ impl Fixture {
 
     fn sync_remote(&self) -> Result<()> {
         self.volume.collect_remote(&Progress::default())
+    }
+
+    fn sealed_packs(&self) -> Vec<PathBuf> {
+        let names = crate::store::Packs::at(&self.layout, &self.options.disk).list_sealed().unwrap();
+        names.into_iter().map(|name| self.layout.sealed_pack(name)).collect()
     }
 
     fn seal(&self) {
@@ -140,6 +148,7 @@ fn while_the_remote_is_down_what_is_local_works_and_nothing_counts_as_damage() {
     let mut fs = site.restore(Access::ReadWrite);
     fs.put("far", &far);
     fs.close().unwrap();
+    drop(fs);
     let mut fs = site.restore(Access::ReadWrite);
     fs.expect("near", &near);
     fs.close().unwrap();
@@ -230,7 +239,7 @@ fn a_pack_that_is_freed_while_a_copy_names_it_stays_until_it_is_up() {
     fs.sync_remote().unwrap();
     assert_eq!(packs_left.try_recv(), Ok(1));
     fs.collect();
-    assert!(site.files("packs").is_empty() && fs.volume.blocks.packs.list_sealed().unwrap().is_empty());
+    assert!(site.files("packs").is_empty() && fs.sealed_packs().is_empty());
 }
 
 #[test]
@@ -283,23 +292,69 @@ fn a_store_that_was_taken_over_changes_nothing_and_keeps_its_files() {
     old.open().unwrap();
     old.expect("unsent", b"only here");
     new.expect("file", &bytes);
+    old.skips_check = true;
 }
 
 #[test]
-fn damage_on_one_side_is_made_up_for_by_the_other() {
+fn damage_on_either_side_is_found_and_mended_from_the_other() {
     let bytes = noise(1, 300_000);
-    let site = Site::encrypted();
-    let mut fs = site.init();
-    fs.put("file", &bytes);
+    type Harm = fn(&Site, &Fixture);
+    let harms: [(&str, Harm); 5] = [
+        ("fails its checksums", |_, fs| flip_a_bit(&fs.sealed_packs()[0], 1000)),
+        ("is damaged on the remote", |site, _| flip_a_bit(&site.files("packs")[0], 1000)),
+        ("is missing from the remote", |site, _| fs::remove_file(&site.files("packs")[0]).unwrap()),
+        ("database on the remote", |site, _| flip_a_bit(&site.files("parts")[0], 100)),
+        ("database on the remote", |site, _| flip_a_bit(site.files("states").iter().max().unwrap(), 100)),
+    ];
+    for (problem, harm) in harms {
+        let site = Site::plain();
+        let mut fs = site.init();
+        fs.put("file", &bytes);
+        fs.close().unwrap();
+        harm(&site, &fs);
+        let report = fs.check_closed(true);
+        assert!(matches!(&report.problems[..], [found] if found.contains(problem)), "{report:?}");
+        assert_eq!(report.damaged_file_count, 0);
+        assert!(fs.repair_closed(true).unwrap().is_clean());
+        site.restore(Access::ReadOnly).expect("file", &bytes);
+    }
+}
+
+#[test]
+fn a_bad_piece_in_the_cache_is_fetched_again_and_tampering_costs_only_its_block() {
+    let bytes = noise(1, 300_000);
+    let site = Site::encrypted().holding(&[("file", &bytes)]);
+    let mut fs = site.restore(Access::ReadOnly);
+    fs.expect("file", &bytes);
     fs.reopen();
-    let name = fs.volume.blocks.packs.list_sealed().unwrap()[0];
-    flip_a_bit(&fs.layout.sealed_pack(name), 1000);
+    flip_a_bit(&fs::read_dir(fs.layout.pieces()).unwrap().next().unwrap().unwrap().path(), 1000);
     fs.expect("file", &bytes);
 
     let fs = site.restore(Access::ReadOnly);
     flip_a_bit(&site.files("packs")[0], 1000);
     assert!(fs.try_get("file").unwrap_err().is_damage());
     assert!(fs.read(fs.ino("file"), 200_000, 1000).unwrap() == bytes[200_000..201_000]);
+    assert_eq!(fs.check(true, &Progress::default()).unwrap().damaged_files[0].path, "/file");
+}
+
+#[test]
+fn a_repair_that_goes_back_to_an_older_database_rescues_the_newer_packs_from_the_remote() {
+    let (site, bytes) = (Site::plain(), noise(1, 100_000));
+    let mut fs = site.init();
+    fs.reopen();
+    fs.put("newer", &bytes);
+    fs.seal();
+    while fs.figures().remote.unwrap().pending_bytes > 0 {
+        std::thread::sleep(std::time::Duration::from_millis(10));
+    }
+    let evicted = fs.sealed_packs();
+    fs.crash();
+    let lost = crate::meta::Database::files(&fs.layout.database());
+    evicted.iter().chain(&lost).filter(|file| file.exists()).for_each(|file| fs::remove_file(file).unwrap());
+
+    assert!(fs.repair_closed(false).unwrap().is_clean());
+    let name = evicted[0].file_name().unwrap().to_str().unwrap();
+    site.restore(Access::ReadOnly).expect(&format!("lost+found/pack-{}", &name[..16]), &bytes);
 }
 
 #[test]

@@ -174,8 +174,12 @@ impl Mirror {
         })
     }
 
-    pub fn outage(&self) -> Option<remote::Error> {
+    pub(super) fn outage(&self) -> Option<remote::Error> {
         self.fetches.lock().outage.clone()
+    }
+
+    pub(super) fn end_outage(&self) {
+        self.fetches.lock().outage = None;
     }
 
     /// Fetches ahead of a reader in order: the further it has come, the further ahead.

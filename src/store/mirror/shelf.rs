@@ -1,9 +1,8 @@
 //! The local files that the remote has too, and which of them goes when room is needed.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
 use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use lru::LruCache;
@@ -161,12 +160,20 @@ impl Mirror {
         is_read
     }
 
+    /// Caches a pack that was downloaded whole, unless its own file is there.
+    pub fn keep_pieces(&self, name: PackName, pack: &[u8]) {
+        if !self.shelf.lock().sizes.contains(&Item::Pack(name)) {
+            let pieces = Piece::covering(name, &(0..pack.len() as u64)).zip(pack.chunks(PIECE as usize));
+            pieces.for_each(|(piece, bytes)| self.keep_piece(piece, bytes));
+        }
+    }
+
     /// It is not synced: what a power cut makes of it fails its checksums, and is fetched again.
     pub(super) fn keep_piece(&self, piece: Piece, bytes: &[u8]) {
         let (item, path) = (Item::Piece(piece), self.path(Item::Piece(piece)));
-        let write = || -> io::Result<()> {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(self.layout.pieces())?;
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?.write_all(bytes)
+        let write = || {
+            self.disk.ensure_dir(&self.layout.pieces())?;
+            self.disk.write_at(&self.disk.create(&path)?, &path, bytes, 0)
         };
         // It is kept even if there is no room, or each small read would fetch all of it again.
         self.make_room(PIECE);

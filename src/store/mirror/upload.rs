@@ -125,7 +125,7 @@ impl Mirror {
     }
 
     /// Sends a pack as it is, even a damaged one: what is left of it may be the only copy.
-    pub fn upload(&self, id: PackId, name: PackName) -> Result<()> {
+    fn upload(&self, id: PackId, name: PackName) -> Result<()> {
         // In the order in which a pack moves, so that a move cannot hide it.
         self.remote.upload(Kind::Pack, &name.0, || {
             Packs::read_file(&self.layout.open_pack(id))
@@ -140,6 +140,9 @@ impl Mirror {
 
     /// Keeps track of whether writing to the remote works, and logs when that changes.
     pub fn note<T>(&self, result: Result<T>) -> Result<T> {
+        if result.is_ok() {
+            self.end_outage();
+        }
         let (mut outbox, now) = (self.outbox.lock(), Instant::now());
         match (&result, &mut outbox.failure) {
             (Err(Error::Posix(_)), _) | (Ok(_), None) => {}

@@ -41,8 +41,9 @@ pub enum Error {
     )]
     Held { url: String, host: String },
 
-    #[error("cannot use {path}: {cause}")]
-    Local { path: String, cause: String },
+    /// The local disk is at fault.
+    #[error("{0}")]
+    Local(String),
 }
 
 impl From<Error> for crate::error::Error {
@@ -68,7 +69,7 @@ impl Error {
     }
 
     pub(super) fn local(path: &Path) -> impl FnOnce(io::Error) -> Self {
-        move |cause| Self::Local { path: escape::path(path), cause: cause.to_string() }
+        move |cause| Self::Local(format!("cannot use {}: {cause}", escape::path(path)))
     }
 
     pub(super) fn damaged(key: &str) -> Self {

@@ -1,14 +1,15 @@
 //! What a store remembers of its remote, in a folder of its own. Each file is replaced whole and durably.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result};
 use super::state::State;
+use crate::store::Disk;
 
 const LINK: &str = "link.json";
 
@@ -76,17 +77,8 @@ impl Ledger {
     }
 
     fn replace(&self, file: &str, bytes: &[u8]) -> Result<()> {
-        let path = self.folder.join(file);
-        let draft = path.with_extension("new");
-        let write = || {
-            let mut file =
-                File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-            file.write_all(bytes)?;
-            file.sync_all()?;
-            fs::rename(&draft, &path)?;
-            File::open(&self.folder)?.sync_all()
-        };
-        write().map_err(Error::local(&path))
+        let replaced = Disk::default().replace(&self.folder.join(file), bytes);
+        replaced.map_err(|error| Error::Local(error.to_string()))
     }
 }
 

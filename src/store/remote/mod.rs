@@ -79,10 +79,11 @@ impl Remote {
     /// Makes a new remote in an empty place, with its ledger in `folder`.
     pub fn create(folder: &Path, location: Location, passphrase: Option<&Passphrase>) -> Result<Self> {
         let bucket = Bucket::new(location)?;
-        if let Some(folder) = bucket.location().folder() {
-            ledger::create_private_folder(&folder)?;
-        }
+        let root = bucket.location().folder();
+        root.iter().try_for_each(|root| ledger::create_private_folder(root))?;
         let cipher = config::create(&bucket, passphrase)?;
+        // Now, so that it is its owner's even if root writes the first pack.
+        root.iter().try_for_each(|root| ledger::create_private_folder(&root.join(Kind::Pack.folder())))?;
         Self::link(folder, bucket, cipher, &State::default())
     }
 

@@ -36,7 +36,7 @@ impl Remote {
     pub fn claim(&self, take_over: bool) -> Result<()> {
         let _turn = self.turn.lock();
         self.settle()?;
-        self.expect_current()?;
+        despite_damage(self.expect_current())?;
         if let Some(host) = self.holder().filter(|_| !take_over) {
             return Err(Error::Held { url: self.location().to_string(), host });
         }
@@ -94,7 +94,7 @@ impl Remote {
         }
         // The number may have been free only because a newer writer had collected it. States are deleted
         // oldest first, so then the head is gone as well.
-        self.expect_on_remote(&self.head())?;
+        despite_damage(self.expect_on_remote(&self.head()))?;
         self.expect_newest()?;
         // What the next state dropped may be deleted from now on, so no page may bring it back.
         self.ledger.write(Page::Uploads, &self.uploads.lock())?;
@@ -148,6 +148,11 @@ impl Remote {
         let key = State::key(number);
         self.bucket.unavailable(format!("it lacks {key}; was it replaced by an older copy?"))
     }
+}
+
+/// A damaged head is at least still there, and the next state makes up for it.
+fn despite_damage(result: Result<()>) -> Result<()> {
+    if matches!(result, Err(Error::Damaged { .. })) { Ok(()) } else { result }
 }
 
 /// Oldest first.

@@ -28,6 +28,7 @@ pub(super) struct Findings {
     /// The blocks whose lists have a fingerprint that is not that of its bytes.
     pub wrong_lists: Vec<BlockId>,
     pub is_backup_damaged: bool,
+    pub is_remote_copy_damaged: bool,
     /// Beyond the gaps that the database has on record.
     lost: Lost,
 }

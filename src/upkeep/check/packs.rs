@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::meta::{Chunk, Database, PackUse, StoredBlock};
 use crate::progress::Progress;
 use crate::store::{Block, BlockId, Cache, Layout, PackId, PackName, PackRef, Packs, pack};
-use crate::volume::Volume;
+use crate::volume::{Survey, Volume};
 
 const ROWS: u32 = 256;
 
@@ -18,16 +18,22 @@ struct Checker<'a> {
     volume: &'a Volume,
     findings: &'a mut Findings,
     progress: &'a Progress,
+    remote: Option<Survey<'a>>,
     /// Its own: the mount's would hide what is on disk, and its readers have better use for it.
     cache: Cache<BlockId, Block>,
 }
 
 pub(super) fn check(volume: &Volume, findings: &mut Findings, progress: &Progress) -> Result<()> {
+    let remote = volume.survey_remote(findings.report.data, progress)?;
+    if remote.as_ref().is_some_and(|remote| remote.is_copy_damaged) {
+        findings.is_remote_copy_damaged = true;
+        findings.report.problems.push("the copy of the database on the remote is damaged".into());
+    }
     let totals = volume.db.lock().totals;
     progress
         .begin(if findings.report.data { "reading packs" } else { "checking packs" }, totals.pack_bytes.0);
     let cache = Cache::new(volume.budget.block_cache() / 2, |block: &Block| block.bytes.capacity());
-    let mut checker = Checker { volume, findings, progress, cache };
+    let mut checker = Checker { volume, findings, progress, remote, cache };
     let mut after = PackId(0);
     // Those that are begun later would have a busy store checked for ever.
     while after < totals.next_pack
@@ -66,6 +72,11 @@ impl Checker<'_> {
     }
 
     fn file_fault(&self, PackUse { pack, size, .. }: PackUse) -> Result<Option<&'static str>> {
+        if let Some(remote) = &self.remote
+            && let Some(fault) = remote.fault(pack)?
+        {
+            return Ok(Some(fault));
+        }
         let packs = &self.volume.blocks.packs;
         // A file that is held open would go on being read after it was removed or replaced.
         packs.forget(pack.id);

@@ -10,8 +10,8 @@ use crate::meta::{Access, Database, Hints, Meta, PackUse};
 use crate::progress::Progress;
 use crate::store::{Appended, Layout, PackId, Packs, pack};
 use crate::upkeep::check::{Verdict, find_strays};
-use crate::volume::Options;
 use crate::volume::backup::Manifest;
+use crate::volume::{Options, Volume};
 
 pub fn mend(
     layout: &Layout,
@@ -96,6 +96,7 @@ fn mend_rows(layout: &Layout, path: &Path, options: &Options, progress: &Progres
     place_blocks(&packs, &db, progress)?;
     db.change(Meta::disown_empty_packs)?;
     rescue_open_packs(layout, &packs, &db, options)?;
+    Volume::fetch_strays(layout, &options.disk, &db, progress)?;
     skip_used_ids(layout, &packs, &db, progress)?;
     db.commit()?;
     db.sync()?;

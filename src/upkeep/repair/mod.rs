@@ -57,6 +57,7 @@ pub fn repair_store(layout: &Layout, options: &Options, data: bool, progress: &P
     if !repairs.is_empty() {
         volume.try_back_up();
     }
+    volume.leave_remote(progress)?;
     drop(volume);
     conclude(repairs, &aside, findings.report, || check_store(layout, options, data, progress))
 }
@@ -82,7 +83,15 @@ fn mend_contents(
         volume.replace_backup()?;
         repairs.push("made a new copy of the database".into());
     }
-    volume.settle().map(|()| repairs)
+    volume.settle()?;
+    if findings.is_remote_copy_damaged {
+        repairs.push("sent a new copy of the database to the remote".into());
+    }
+    // Until then, a restore would get what was damaged.
+    if !repairs.is_empty() {
+        volume.renew_remote_copy(findings.is_remote_copy_damaged, progress)?;
+    }
+    Ok(repairs)
 }
 
 /// What is left after the repairs, which is what was there before if there were none.

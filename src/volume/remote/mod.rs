@@ -1,5 +1,6 @@
 //! A store that has a remote: becoming its writer, holding writers back, and saying how far it is behind.
 
+mod check;
 mod copy;
 mod setup;
 
@@ -9,6 +10,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+pub use check::Survey;
 
 use super::{Options, Volume};
 use crate::bell::Bell;
@@ -81,7 +84,8 @@ impl Uplink {
         meta: &Meta,
         options: &Options,
     ) -> Result<(Self, Option<RunningMirror>)> {
-        if !meta.has_remote()? {
+        // Either may be lost. Taken for a local store, it would seem to have lost its packs.
+        if !meta.has_remote()? && !layout.remote().exists() {
             if options.take_over {
                 return Err(Error::Refused(
                     "`take_over` is for a store that has a remote; leave it out".into(),

@@ -1,0 +1,107 @@
+//! What `check` and `--repair` need to know of the remote, and do to it.
+
+use std::collections::HashSet;
+
+use super::super::backup::{self, Manifest};
+use super::Volume;
+use super::copy::{Sending, remote_name};
+use crate::error::Result;
+use crate::meta::Database;
+use crate::progress::Progress;
+use crate::store::remote::{self, Kind, Name, Remote};
+use crate::store::{Disk, Layout, Mirror, PackId, PackName, PackRef, pack};
+
+/// What a listing of the remote has shown.
+pub struct Survey<'a> {
+    mirror: &'a Mirror,
+    data: bool,
+    faults: Vec<(Kind, Name, remote::Error)>,
+    pub is_copy_damaged: bool,
+}
+
+impl Volume {
+    /// `None` if there is no remote. With `data`, whatever is asked about is downloaded and verified.
+    pub fn survey_remote(&self, data: bool, progress: &Progress) -> Result<Option<Survey<'_>>> {
+        let Some(mirror) = self.mirror() else { return Ok(None) };
+        progress.begin("listing the remote", 0);
+        let is_state_sound = sound(mirror.remote.verify())?.is_some();
+        let faults = mirror.remote.audit()?;
+        let is_copy_damaged = !is_state_sound
+            || faults.iter().any(|(kind, ..)| *kind == Kind::Part)
+            || (data && !are_parts_intact(&mirror.remote, progress)?);
+        Ok(Some(Survey { mirror, data, faults, is_copy_damaged }))
+    }
+
+    /// Brings the remote up to date, with every part of the database if its copy `is_damaged`.
+    pub fn renew_remote_copy(&self, is_damaged: bool, progress: &Progress) -> Result<()> {
+        let what = if is_damaged { Sending::Everything } else { Sending::Changes };
+        self.mirror().map_or(Ok(()), |mirror| self.catch_up(mirror, what, progress))
+    }
+
+    /// Downloads the packs that a mended database does not know, so that they are searched like any stray.
+    /// Otherwise the next copy would have them deleted. The store must be locked, and not open.
+    pub fn fetch_strays(layout: &Layout, disk: &Disk, db: &Database, progress: &Progress) -> Result<()> {
+        if !layout.remote().exists() {
+            return Ok(());
+        }
+        let remote = Remote::open(&layout.remote())?;
+        let packs = db.lock().packs(PackId(0), u32::MAX)?;
+        let known: HashSet<PackName> = packs.iter().filter_map(|it| it.pack.name).collect();
+        let mut strays: Vec<PackName> = remote.names(Kind::Pack).into_iter().map(PackName).collect();
+        strays.retain(|name| !known.contains(name) && !layout.sealed_pack(*name).exists());
+        progress.begin("fetching packs that the database does not know", strays.len() as u64);
+        for name in strays {
+            if let Some(bytes) = sound(remote.read(Kind::Pack, &name.0, 0..pack::MAX_SIZE))? {
+                let path = layout.sealed_pack(name);
+                path.parent().map_or(Ok(()), |folder| disk.ensure_dir(folder))?;
+                disk.replace(&path, &bytes)?;
+            }
+            progress.advance(1)?;
+        }
+        Ok(())
+    }
+}
+
+impl Survey<'_> {
+    /// What is wrong with a pack's upload, if it has one.
+    pub fn fault(&self, pack: PackRef) -> Result<Option<&'static str>> {
+        let Some(name) = pack.name.filter(|name| self.mirror.has_uploaded(*name)) else { return Ok(None) };
+        match self.faults.iter().find(|(kind, of, _)| (*kind, *of) == (Kind::Pack, name.0)) {
+            Some((.., remote::Error::Missing { .. })) => return Ok(Some("is missing from the remote")),
+            Some(_) => return Ok(Some("has the wrong size on the remote")),
+            None if !self.data => return Ok(None),
+            None => {}
+        }
+        let bytes = sound(self.mirror.remote.read(Kind::Pack, &name.0, 0..pack::MAX_SIZE))?;
+        let Some(bytes) = bytes.filter(|bytes| pack::is_intact(bytes, name)) else {
+            return Ok(Some("is damaged on the remote, or was tampered with"));
+        };
+        // Its blocks are read next.
+        self.mirror.keep_pieces(name, &bytes);
+        Ok(None)
+    }
+}
+
+fn are_parts_intact(remote: &Remote, progress: &Progress) -> Result<bool> {
+    let parts = Manifest::decode(&remote.copy().manifest).map_or(Vec::new(), |manifest| manifest.parts);
+    progress.begin("reading the database on the remote", parts.len() as u64);
+    for part in parts {
+        let stored = sound(remote.read(Kind::Part, &remote_name(&part), 0..backup::MAX_STORED_PART))?;
+        // A newer copy may have done away with it meanwhile.
+        if stored.and_then(|stored| backup::unpack(&stored, &part)).is_none()
+            && remote.length(Kind::Part, &remote_name(&part)).is_some()
+        {
+            return Ok(false);
+        }
+        progress.advance(1)?;
+    }
+    Ok(true)
+}
+
+/// `None` for damage. A remote that does not answer fails the whole check.
+fn sound<T>(result: remote::Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.is_damage() => Ok(None),
+        result => Ok(Some(result?)),
+    }
+}
