@@ -74,16 +74,21 @@ fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
 
 /// With `lazy`, the mount leaves the tree now, and ends when its last user lets go.
 pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
+    let in_use = || {
+        Error::Refused(format!(
+            "{0} is in use; end the programs that `fuser -vm {0}` lists, or leave the folder, and try again",
+            escape::path(point)
+        ))
+    };
     match rustix::mount::unmount(point, if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() }) {
         Err(Errno::PERM) => {
             let mut command = Command::new(HELPER);
             command.arg(if lazy { "-uz" } else { "-u" });
+            // The helper tells the cause only in words, which it never translates.
             run_helper(command, "unmount", point)
+                .map_err(|error| if error.to_string().ends_with("busy") { in_use() } else { error })
         }
-        Err(Errno::BUSY) => Err(Error::Refused(format!(
-            "{0} is in use; end the programs that `fuser -vm {0}` lists, or leave the folder, and try again",
-            escape::path(point)
-        ))),
+        Err(Errno::BUSY) => Err(in_use()),
         result => result.at("unmount", point),
     }
 }

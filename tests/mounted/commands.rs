@@ -83,10 +83,10 @@ fn a_store_is_mounted_only_once() {
 fn a_folder_that_is_no_store_is_left_alone() {
     let sandbox = Sandbox::new();
     sandbox.shell("mkdir store && echo mine > store/letter");
-    for command in [&["mount", "store", "mnt"][..], &["init", "store"], &["stats", "store"], &["gc", "store"]]
-    {
-        sandbox.refuses(command, 1, "not an oncefs store");
-    }
+    sandbox.refuses(&["mount", "store", "mnt"], 1, "not an oncefs store");
+    sandbox.refuses(&["init", "store"], 1, "not an oncefs store");
+    sandbox.refuses(&["stats", "store"], 1, "no store");
+    sandbox.refuses(&["gc", "store"], 1, "no store");
     assert_eq!([list(sandbox.outside("")), list(&sandbox.store)], [["store"], ["letter"]]);
 }
 
