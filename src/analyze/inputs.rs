@@ -103,8 +103,10 @@ impl<'a> Inputs<'a> {
         }
     }
 
+    /// How many files there are, without those that could not be read so far.
     pub fn files(&self) -> u64 {
-        self.files.len() as u64
+        let failed = self.failed.lock();
+        self.files.iter().filter(|file| !failed.contains(&*file.path)).count() as u64
     }
 
     /// How many files and folders could not be read so far.

@@ -106,7 +106,7 @@ fn what_cannot_be_read_is_reported_once_and_the_rest_goes_on() {
     fs::write(folder.path().join("shrunk"), &large[..1_500_000]).unwrap();
     for threads in [1, 2] {
         let report = run(&inputs, &Settings::default(), threads);
-        assert_eq!([report.bytes, report.unreadable], [1_500_005, 2]);
+        assert_eq!([report.files, report.bytes, report.unreadable], [2, 1_500_005, 2]);
     }
     let complaints = complaints.lock();
     assert!(

@@ -12,15 +12,12 @@ const BAR_WIDTH: f64 = 40.0;
 const NEGLIGIBLE: f64 = 0.02;
 
 pub fn render(reports: &[Report]) -> String {
-    let lines = match reports {
-        [report] => [in_full(report), histogram(report)].concat(),
-        _ => {
-            let titled =
-                |report: &Report| [vec![String::new(), report.chunker.clone()], histogram(report)].concat();
-            comparison(reports).into_iter().chain(reports.iter().flat_map(titled)).collect()
-        }
-    };
-    lines.join("\n")
+    let mut paragraphs = vec![match reports {
+        [report] => savings(report),
+        _ => comparison(reports),
+    }];
+    paragraphs.extend(reports.iter().filter(|report| report.chunks > 0).map(chunks));
+    paragraphs.iter().map(|lines| lines.join("\n")).collect::<Vec<_>>().join("\n\n")
 }
 
 fn share(part: u64, whole: u64) -> String {
@@ -35,8 +32,8 @@ fn compression_saving(report: &Report) -> u64 {
     report.unique_bytes.saturating_sub(report.compressed_bytes)
 }
 
-fn in_full(report: &Report) -> Vec<String> {
-    let Report { bytes, duplicate_bytes, stored_bytes, chunks, .. } = *report;
+fn savings(report: &Report) -> Vec<String> {
+    let Report { bytes, duplicate_bytes, stored_bytes, .. } = *report;
     let row = |name: &str, bytes: u64, note: String| format!("{name:<10} {:>11}  {note}", human(bytes));
     let saved = |part: u64, whole: u64| format!("{} ({})", human(part), share(part, whole));
     let [identical, narrowed, zeros] =
@@ -58,16 +55,18 @@ fn in_full(report: &Report) -> Vec<String> {
             counted(report.extents, "extent", "extents"),
             counted(report.read_jumps, "jump", "jumps")
         ),
-        String::new(),
-        report.chunker.clone(),
-        format!(
-            "{} of {} on average, {} forced, cut at {} a core",
-            counted(chunks, "chunk", "chunks"),
-            human(report.mean_chunk_bytes),
-            share(report.forced_cuts, chunks),
-            speed(report)
-        ),
     ]
+}
+
+fn chunks(report: &Report) -> Vec<String> {
+    let summary = format!(
+        "  {} of {} on average, {} forced, cut at {} a core",
+        counted(report.chunks, "chunk", "chunks"),
+        human(report.mean_chunk_bytes),
+        share(report.forced_cuts, report.chunks),
+        speed(report)
+    );
+    [vec![report.chunker.clone(), summary], histogram(report)].concat()
 }
 
 /// The name alone, if that means the same.
