@@ -1,10 +1,14 @@
 //! The filesystem, tested without a mount.
 
 mod chunkers;
+mod crash;
 mod cuts;
 mod damage;
+mod model;
+mod races;
 mod remote;
 mod repair;
+mod script;
 mod space;
 mod versions;
 
@@ -60,12 +64,20 @@ impl Fixture {
     }
 
     pub fn with(settings: &Settings, options: Options) -> Self {
-        let folder = TempDir::new().unwrap();
-        let layout = Layout::new(folder.path().join("store"));
-        Volume::create(&layout, &options.disk, settings).unwrap();
-        let mut fixture = Self { fs: None, options, layout, skips_check: false, _folder: folder };
+        let mut fixture = Self::unopened(options);
+        Volume::create(&fixture.layout, &fixture.options.disk, settings).unwrap();
         fixture.open().unwrap();
         fixture
+    }
+
+    /// A place for a store, with none in it yet.
+    pub fn unopened(options: Options) -> Self {
+        // In memory if it can be, where a sync costs nothing. What syncs are for is modelled in `crash`.
+        let is_roomy = |disk: rustix::fs::StatVfs| disk.f_bavail.saturating_mul(disk.f_frsize) > 2 << 30;
+        let memory = rustix::fs::statvfs("/dev/shm").is_ok_and(is_roomy).then(|| TempDir::new_in("/dev/shm"));
+        let folder = memory.and_then(Result::ok).unwrap_or_else(|| TempDir::new().unwrap());
+        let layout = Layout::new(folder.path().join("store"));
+        Self { fs: None, options, layout, skips_check: false, _folder: folder }
     }
 
     pub fn open(&mut self) -> Result<()> {
