@@ -9,6 +9,7 @@ mod attributes;
 mod commands;
 mod contents;
 mod crowds;
+mod damage;
 mod endings;
 mod fstab;
 mod names;

@@ -1,6 +1,8 @@
 //! Damage to the database: wrong rows, bad pages, and its loss.
 
 use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::Fixture;
 use super::damage::{Damage, edit_file, named};
@@ -145,6 +147,13 @@ fn wrong_counts_halt_a_mount_before_it_collects() {
     assert!(fs.repair_closed(false).unwrap().is_clean());
 }
 
+/// The contents of the files in `lost+found`.
+fn offers(fs: &Fixture) -> Vec<Vec<u8>> {
+    let folder = fs.ino("lost+found");
+    let entries = fs.volume.db.lock().entries(folder, 0, 99).unwrap();
+    entries.iter().map(|entry| fs.read(entry.inode.ino, 0, u32::MAX).unwrap()).collect()
+}
+
 /// Closed, with `later` committed since the copy of the database was made.
 fn with_old_copy() -> Fixture {
     let mut fs = populated();
@@ -176,9 +185,35 @@ fn without_a_database_nothing_touches_the_packs_and_a_repair_goes_back_to_the_co
         assert_eq!(fs::read(fs.layout.damaged().join("1/meta.db")).ok(), damaged);
         fs.open().unwrap();
         fs.expect("long", &striped());
-        let folder = fs.ino("lost+found");
-        let offer = fs.volume.db.lock().entries(folder, 0, 9).unwrap().remove(0).name;
-        fs.expect(&format!("lost+found/{}", String::from_utf8(offer).unwrap()), &noise(2, 300_000));
+        assert!(offers(&fs) == [noise(2, 300_000)]);
+    }
+}
+
+#[test]
+fn a_repair_that_is_cut_short_at_any_step_can_be_run_again() {
+    let mut fs = with_old_copy();
+    edit_file(&fs.layout.database(), Vec::clear);
+    let (root, original) = (fs.layout.root().to_owned(), fs.layout.root().with_extension("original"));
+    super::copy_tree(&root, &original);
+    for last in 0.. {
+        let steps = Arc::new(AtomicUsize::new(0));
+        let counter = Arc::clone(&steps);
+        fs.options.disk.watcher = Some(Arc::new(move |_, _| match counter.fetch_add(1, Relaxed) < last {
+            true => Ok(()),
+            false => Err(std::io::Error::from_raw_os_error(libc::EIO)),
+        }));
+        let _ = fs.repair_closed(false);
+        fs.options.disk.watcher = None;
+        assert!(fs.repair_closed(false).unwrap().is_clean(), "after {last} steps");
+        fs.open().unwrap();
+        fs.expect("long", &striped());
+        assert!(offers(&fs).contains(&noise(2, 300_000)), "after {last} steps");
+        fs.crash();
+        if steps.load(Relaxed) <= last {
+            return assert!(last > 20);
+        }
+        fs::remove_dir_all(&root).unwrap();
+        super::copy_tree(&original, &root);
     }
 }
 
