@@ -173,6 +173,11 @@ impl Packs {
         if unsynced.new_names { self.disk.sync_dir(&self.layout.open_packs()) } else { Ok(()) }
     }
 
+    /// A crash can leave a folder of packs that exists, and so is never made again, but is not durable.
+    pub fn sync_folders(&self) -> Result<()> {
+        self.disk.sync_dir(&self.layout.packs())
+    }
+
     /// Moves sealed packs to their names.
     pub fn publish(&self, packs: &[(PackId, PackName)]) -> Result<()> {
         let mut folders = BTreeSet::new();
