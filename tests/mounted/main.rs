@@ -11,6 +11,7 @@ mod contents;
 mod crowds;
 mod damage;
 mod endings;
+mod formats;
 mod fstab;
 mod names;
 mod reports;

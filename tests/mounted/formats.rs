@@ -1,0 +1,50 @@
+//! What a release stored opens, whole, in every later one. `scripts/make-fixture.sh` made the fixtures.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use crate::harness::Sandbox;
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+
+fn xattr(sandbox: &Sandbox, path: &str, name: &str) -> Vec<u8> {
+    let mut value = [0; 100];
+    let len = rustix::fs::getxattr(sandbox.path(path), name, &mut value).unwrap();
+    value[..len].to_vec()
+}
+
+fn verify(sandbox: &Sandbox, description: &str) {
+    sandbox.shell(&format!("cd mnt && '{FIXTURES}/describe.sh' | diff -a - '{FIXTURES}/{description}'"));
+    assert_eq!(xattr(sandbox, ".snapshots/kept/text", "user.note"), b"an xattr");
+    assert_eq!(xattr(sandbox, "noise", "system.posix_acl_access")[12..20], [2, 0, 6, 0, 0xd2, 4, 0, 0]);
+    assert_eq!(xattr(sandbox, "shared", "system.posix_acl_default")[20..28], [8, 0, 5, 0, 0x2e, 0x16, 0, 0]);
+    let mut end = [1; 6];
+    fs::File::open(sandbox.path("sparse")).unwrap().read_exact_at(&mut end, (5 << 30) - 2).unwrap();
+    assert_eq!(&end, b"\0\0far\n");
+    sandbox.run(&["check", "--data", "mnt"]);
+}
+
+#[test]
+fn a_store_of_format_1_opens_and_still_deduplicates() {
+    let sandbox = Sandbox::new();
+    sandbox.shell(&format!("cp -r '{FIXTURES}/format-1/store' store"));
+    sandbox.mount(&[]);
+    verify(&sandbox, "format-1/store.txt");
+
+    sandbox.run(&["gc", "mnt"]);
+    let before = (sandbox.stat("chunks"), sandbox.stat("unique_bytes"));
+    for name in ["edited", "noise"] {
+        sandbox.write(format!("{name} again"), fs::read(sandbox.path(name)).unwrap());
+    }
+    assert_eq!((sandbox.stat("chunks"), sandbox.stat("unique_bytes")), before);
+}
+
+#[test]
+fn an_encrypted_remote_of_format_1_is_restored() {
+    let sandbox = Sandbox::new();
+    sandbox.shell(&format!("cp -r '{FIXTURES}/format-1/remote' remote"));
+    let url = format!("file://{}", sandbox.outside("remote").display());
+    sandbox.run(&["restore", &url, "store", "--passphrase-file", &format!("{FIXTURES}/format-1/passphrase")]);
+    sandbox.mount(&[]);
+    verify(&sandbox, "format-1/remote.txt");
+}
