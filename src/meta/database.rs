@@ -288,6 +288,18 @@ impl Database {
     }
 }
 
+impl Drop for Database {
+    /// SQLite folds the log into the main file as it closes. After a failed sync, pages of the log may
+    /// never reach the disk, and a power cut in mid-checkpoint would then tear the database.
+    fn drop(&mut self) {
+        if let Some(journal) = self.journal.as_mut().filter(|_| self.failure.get().is_some()) {
+            for connection in [&self.meta.get_mut().connection, journal.checkpointer.get_mut()] {
+                let _ = connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
+            }
+        }
+    }
+}
+
 impl Journal {
     fn open(path: &Path) -> Result<Self> {
         let checkpointer = connect(path, Access::ReadWrite)?;
@@ -352,5 +364,27 @@ impl Meta {
             self.changes += pages.min(free) as usize;
         }
         Ok(free > pages + WORTH_KEEPING)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_halted_database_leaves_its_main_file_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("meta.db");
+        Database::create(&path, &Disk::default(), &Settings::default(), Secret([1; 32])).unwrap();
+        let before = std::fs::read(&path).unwrap();
+        let open = || Database::open(&path, Disk::default(), Access::ReadWrite, 1 << 20).unwrap();
+
+        let db = open();
+        let pack = db.change(Meta::add_pack).unwrap();
+        db.commit().unwrap();
+        db.halt(&Error::Posix(libc::EIO));
+        drop(db);
+        assert!(std::fs::read(&path).unwrap() == before);
+        assert!(open().lock().pack(pack).unwrap().is_some());
     }
 }

@@ -113,6 +113,10 @@ impl Layout {
             Err(_) if self.is_vacant()? => {
                 return Err(Error::Refused(format!("there is no store at {root}; `oncefs init` makes one")));
             }
+            // A disk that fails says nothing of what the folder holds.
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                return Err(error).at("read", &self.format());
+            }
             _ => {}
         }
         let version = str::from_utf8(&text).ok().and_then(|text| text.strip_prefix(FORMAT_PREFIX));
@@ -182,4 +186,18 @@ pub fn disk_usage(path: &Path) -> u64 {
     let Ok(metadata) = fs::symlink_metadata(path) else { return 0 };
     let below = if metadata.is_dir() { children(path).map(|child| disk_usage(&child)).sum() } else { 0 };
     metadata.blocks() * 512 + below
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_format_file_that_cannot_be_read_is_not_taken_for_a_missing_one() {
+        let folder = tempfile::tempdir().unwrap();
+        let layout = Layout::new(folder.path());
+        fs::create_dir_all(layout.open_packs()).unwrap();
+        fs::create_dir(layout.format()).unwrap();
+        assert!(matches!(layout.verify(), Err(Error::Io { action: "read", .. })));
+    }
 }
