@@ -1,6 +1,6 @@
 //! Reading and writing the integers of the stored formats. A reader gives `None` for bad input.
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 /// Appends `value` as LEB128.
 pub fn put(out: &mut Vec<u8>, mut value: u64) {
@@ -19,7 +19,7 @@ pub fn put_delta(out: &mut Vec<u8>, value: u64, base: u64) {
 
 /// Appends a checksum of `bytes`. SQLite has none, and a flipped bit must not misdirect a read.
 pub fn seal(mut bytes: Vec<u8>) -> Vec<u8> {
-    let checksum = xxh3_64(&bytes) as u32;
+    let checksum = XxHash3_64::oneshot(&bytes) as u32;
     bytes.extend(checksum.to_le_bytes());
     bytes
 }
@@ -30,7 +30,7 @@ impl<'a> Reader<'a> {
     /// Reads what [`seal`] wrote, if its checksum holds.
     pub fn sealed(bytes: &'a [u8]) -> Option<Self> {
         let (body, checksum) = bytes.split_last_chunk()?;
-        (xxh3_64(body) as u32 == u32::from_le_bytes(*checksum)).then_some(Self(body))
+        (XxHash3_64::oneshot(body) as u32 == u32::from_le_bytes(*checksum)).then_some(Self(body))
     }
 
     pub fn is_empty(&self) -> bool {

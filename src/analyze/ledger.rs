@@ -1,7 +1,7 @@
 //! Places sections in the model, one file after another, and counts what a store would record.
 
 use rustc_hash::FxHashSet;
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::inputs::{FileId, Inputs};
 use super::model::Model;
@@ -110,9 +110,9 @@ impl<'a> Ledger<'a> {
 
     /// Counts the first `len` extents as runs, and drops them.
     fn count_runs(&mut self, len: usize) {
-        for run in meta::runs_of(&self.extents[..len]).map(extent::encode) {
+        for run in meta::runs_of(&self.extents[..len]).map(meta::pack_run) {
             self.counts.file_runs += 1;
-            if self.runs.insert(xxh3_64(&run)) {
+            if self.runs.insert(XxHash3_64::oneshot(&run)) {
                 self.counts.map_bytes += run.len() as u64;
             }
         }

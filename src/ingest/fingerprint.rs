@@ -2,7 +2,7 @@
 
 use sha1::{Digest, Sha1};
 use sha2::Sha256;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
 
 use crate::meta::{Fingerprint, Key};
 use crate::settings::{Hash, Secret};
@@ -34,7 +34,7 @@ impl Fingerprinter {
             Hash::Sha256 => State::Sha256(Sha256::new_with_prefix(key)),
             Hash::Blake3 => State::Blake3(secret),
         };
-        Self { state, seed: xxh3_64(&blake3::derive_key("oncefs likeness", &secret.0)) }
+        Self { state, seed: XxHash3_64::oneshot(&blake3::derive_key("oncefs likeness", &secret.0)) }
     }
 
     pub fn fingerprint(&self, bytes: &[u8]) -> Fingerprint {
@@ -49,11 +49,11 @@ impl Fingerprinter {
 
     /// An edit seldom moves a cut, so an edited chunk mostly starts as it did, and ends as it did.
     pub fn head(&self, chunk: &[u8]) -> Key {
-        Key::from_hash(xxh3_64_with_seed(&chunk[..chunk.len().min(EDGE)], self.seed))
+        Key::from_hash(XxHash3_64::oneshot_with_seed(self.seed, &chunk[..chunk.len().min(EDGE)]))
     }
 
     pub fn tail(&self, chunk: &[u8]) -> Key {
-        Key::from_hash(xxh3_64_with_seed(&chunk[chunk.len().saturating_sub(EDGE)..], !self.seed))
+        Key::from_hash(XxHash3_64::oneshot_with_seed(!self.seed, &chunk[chunk.len().saturating_sub(EDGE)..]))
     }
 
     /// For the first chunk of a file, whose head is often boilerplate: the least and the greatest

@@ -109,7 +109,7 @@ impl Meta {
         let (settings, secret) = totals::load_settings(&connection)?;
         let totals = Totals::load(&connection)?;
         let position_seed =
-            xxhash_rust::xxh3::xxh3_64(blake3::keyed_hash(&secret.0, b"positions").as_bytes());
+            twox_hash::XxHash3_64::oneshot(blake3::keyed_hash(&secret.0, b"positions").as_bytes());
         Ok(Self {
             connection,
             settings,

@@ -2,7 +2,7 @@
 //! listing can resume at any entry whatever was added or removed meanwhile.
 
 use rusqlite::params;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use super::inodes::inode_columns;
 use super::{Ino, Inode, Meta};
@@ -19,7 +19,7 @@ pub struct Entry {
 impl Meta {
     /// Above 2, which leaves room for `.` and `..`.
     pub(super) fn position(&self, name: &[u8]) -> u64 {
-        (xxh3_64_with_seed(name, self.position_seed) >> 2).max(3)
+        (XxHash3_64::oneshot_with_seed(self.position_seed, name) >> 2).max(3)
     }
 
     pub fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {

@@ -140,7 +140,13 @@ impl Coder {
 }
 
 pub fn encode(extents: &[Extent]) -> Vec<u8> {
-    let (mut out, mut coder, mut end) = (Vec::with_capacity(16 + 6 * extents.len()), Coder::default(), 0);
+    encode_from(0, extents)
+}
+
+/// Packs extents as if their file began at `origin`.
+pub fn encode_from(origin: u64, extents: &[Extent]) -> Vec<u8> {
+    let (mut out, mut coder, mut end) =
+        (Vec::with_capacity(16 + 6 * extents.len()), Coder::default(), origin);
     for extent in extents {
         coder.put(&mut out, extent, end);
         end = extent.end();

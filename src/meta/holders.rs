@@ -1,4 +1,4 @@
-//! Which files hold which extents. `du` asks, on a view.
+//! Which files hold which extents; not where, since runs count from their own start. `du` asks, on a view.
 
 use rusqlite::{Params, params};
 

@@ -272,7 +272,7 @@ impl Meta {
             [source.ino, copy.ino],
         )?;
         self.change(
-            "INSERT INTO file_runs SELECT ?2, start, run FROM file_runs WHERE inode = ?1",
+            "INSERT INTO file_runs SELECT ?2, start, run, checksum FROM file_runs WHERE inode = ?1",
             [source.ino, copy.ino],
         )?;
         self.count_copied_maps(copy.ino..=copy.ino)?;

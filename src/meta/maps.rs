@@ -1,13 +1,9 @@
 //! Chunk maps. A short one lies in its inode. A long one is a row of runs, so that any offset is
 //! one lookup away and a change rewrites only the runs that it touches.
-//!
-//! Runs end where their content says so, and equal runs are stored once. So a copy of a file,
-//! however it was made, shares the runs of the original.
 
 use std::ops::{Range, RangeInclusive};
 
 use rusqlite::params;
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::extent::{self, Edit, Extent, MAX_FILE_SIZE};
 use super::sql::blob;
@@ -15,62 +11,17 @@ use super::{Ino, Meta};
 use crate::error::{Error, Result};
 
 pub const MAX_INLINE: usize = 8;
-const RUN_MIN: usize = 16;
-const RUN_MAX: usize = 256;
-const RUN_END_ODDS: u64 = 96;
 /// The runs in a slice: as many as may be handled in one hold of the lock.
-const SLICE_RUNS: u32 = 32;
+const SLICE_RUNS: u32 = 64;
 
-struct Run {
-    id: i64,
-    start: u64,
-    refs: u64,
-    extents: Vec<Extent>,
-}
-
-fn damaged(ino: Ino) -> Error {
+pub(super) fn damaged(ino: Ino) -> Error {
     Error::Damaged(format!("the chunk map of {ino} is damaged"))
-}
-
-/// Cuts extents into runs.
-pub fn runs_of(mut extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
-    let starts_run = |extent: &Extent| {
-        xxh3_64(&(extent.block.0 << 22 ^ u64::from(extent.offset)).to_le_bytes()).is_multiple_of(RUN_END_ODDS)
-    };
-    std::iter::from_fn(move || {
-        let most = extents.len().min(RUN_MAX);
-        let len = (RUN_MIN..most).find(|&index| starts_run(&extents[index])).unwrap_or(most);
-        extents.split_off(..len).filter(|run| !run.is_empty())
-    })
 }
 
 impl Meta {
     fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {
         let bytes: Option<Vec<u8>> = self.value("SELECT extents FROM inodes WHERE id = ?", [ino])?;
         bytes.map(|bytes| extent::decode(&bytes).ok_or_else(|| damaged(ino))).transpose()
-    }
-
-    /// The runs that overlap `range`, and the one before if `range` starts in a hole.
-    fn runs(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Run>> {
-        let mut runs: Vec<Run> = Vec::new();
-        self.each(
-            "SELECT run, start, refs, extents FROM file_runs LEFT JOIN runs ON id = run
-             WHERE inode = ?1 AND start < ?3
-               AND start >= coalesce((SELECT max(start) FROM file_runs WHERE inode = ?1 AND start <= ?2), 0)
-             ORDER BY start",
-            params![ino, range.start.min(MAX_FILE_SIZE), range.end.min(MAX_FILE_SIZE)],
-            |row| {
-                let start = row.get(1)?;
-                let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
-                let extents = blob(row, 3).ok().and_then(extent::decode);
-                let extents =
-                    extents.filter(|it| after <= start && it.first().is_some_and(|first| first.at == start));
-                let extents = extents.ok_or_else(|| damaged(ino))?;
-                runs.push(Run { id: row.get(0)?, start, refs: row.get(2)?, extents });
-                Ok(())
-            },
-        )?;
-        Ok(runs)
     }
 
     /// The extents in `range`. Bound a long range with [`Self::slice_end`].
@@ -145,39 +96,6 @@ impl Meta {
         self.count_refs(old, -1)
     }
 
-    fn replace_runs(&mut self, ino: Ino, old: &[Run], new: &[Extent]) -> Result<()> {
-        let new: Vec<&[Extent]> = runs_of(new).collect();
-        for run in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
-            self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, run.start])?;
-            if run.refs > 1 {
-                self.change("UPDATE runs SET refs = refs - 1 WHERE id = ?", [run.id])?;
-            } else {
-                self.change("DELETE FROM runs WHERE id = ?", [run.id])?;
-                self.count_refs(&run.extents, -1)?;
-            }
-        }
-        for extents in new.into_iter().filter(|extents| old.iter().all(|run| run.extents != *extents)) {
-            let run = self.hold_run(extents)?;
-            self.change("INSERT INTO file_runs VALUES (?, ?, ?)", params![ino, extents[0].at, run])?;
-        }
-        Ok(())
-    }
-
-    /// Takes a reference to the run of these extents, which is added if it is new.
-    fn hold_run(&mut self, extents: &[Extent]) -> Result<i64> {
-        let bytes = extent::encode(extents);
-        let hash = xxh3_64(&bytes) as i32;
-        if let Some(id) =
-            self.value("SELECT id FROM runs WHERE hash = ? AND extents = ?", params![hash, bytes])?
-        {
-            self.change("UPDATE runs SET refs = refs + 1 WHERE id = ?", [id])?;
-            return Ok(id);
-        }
-        self.change("INSERT INTO runs (hash, refs, extents) VALUES (?, 1, ?)", params![hash, bytes])?;
-        let id = self.connection.last_insert_rowid();
-        self.count_refs(extents, 1).map(|()| id)
-    }
-
     /// Empties the first slice of a chunk map. True if that was all of it.
     pub(super) fn clear_some_extents(&mut self, ino: Ino) -> Result<bool> {
         let end = self.slice_end(ino, 0)?;
@@ -207,7 +125,7 @@ impl Meta {
         self.count_refs(&extents, 1)
     }
 
-    /// Visits every list of extents that holds references, each once.
+    /// Visits every list of extents that holds references, each once. Runs count from their own start.
     pub fn each_map(&self, mut visit: impl FnMut(&[Extent]) -> Result<()>) -> Result<()> {
         let sql = "SELECT extents FROM runs UNION ALL SELECT extents FROM inodes WHERE extents NOT NULL";
         self.each(sql, [], |row| {

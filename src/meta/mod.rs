@@ -17,9 +17,12 @@ mod maps;
 mod packs;
 mod recent;
 mod remote;
+mod runs;
 mod salvage;
 mod snapshots;
 mod sql;
+#[cfg(test)]
+pub mod tamper;
 mod totals;
 mod xattrs;
 
@@ -33,8 +36,9 @@ pub use entries::Entry;
 pub use extent::{Edit, Extent};
 pub use hints::{BatchId, Hint, Hints};
 pub use inodes::{Ino, Inode, Kind, Time};
-pub use maps::{MAX_INLINE, runs_of};
+pub use maps::MAX_INLINE;
 pub use packs::PackUse;
+pub use runs::{pack_run, runs_of};
 pub use snapshots::{Snapshot, SnapshotId};
 pub use totals::Totals;
 

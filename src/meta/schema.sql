@@ -74,14 +74,15 @@ CREATE TABLE runs (                 -- a stretch of a long chunk map; equal ones
     id      INTEGER PRIMARY KEY,
     hash    INTEGER NOT NULL,       -- of extents
     refs    INTEGER NOT NULL,       -- file_runs rows naming it; never 0
-    extents BLOB NOT NULL
+    extents BLOB NOT NULL           -- counted from the start of the first
 ) STRICT;
 CREATE INDEX runs_by_hash ON runs (hash);
 
 CREATE TABLE file_runs (
-    inode INTEGER NOT NULL,
-    start INTEGER NOT NULL,         -- of the run's first extent; it ends before the next run starts
-    run   INTEGER NOT NULL,
+    inode    INTEGER NOT NULL,
+    start    INTEGER NOT NULL,      -- of the run's first extent; it ends before the next run starts
+    run      INTEGER NOT NULL,
+    checksum INTEGER NOT NULL,      -- of start and run
     PRIMARY KEY (inode, start)
 ) STRICT, WITHOUT ROWID;
 

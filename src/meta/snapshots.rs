@@ -94,7 +94,7 @@ impl Meta {
             ),
             "INSERT INTO xattrs SELECT inode | ?1, name, value FROM xattrs
              WHERE inode > ?2 AND inode <= ?3 AND inode NOT IN orphans",
-            "INSERT INTO file_runs SELECT inode | ?1, start, run FROM file_runs
+            "INSERT INTO file_runs SELECT inode | ?1, start, run, checksum FROM file_runs
              WHERE inode > ?2 AND inode <= ?3 AND inode NOT IN orphans",
         ] {
             self.change(sql, [base, after, last])?;

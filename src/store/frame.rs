@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::ops::Range;
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
 use zstd::bulk::{Compressor, Decompressor};
 
 use super::{Block, BlockId, Gaps};
@@ -81,12 +81,15 @@ pub fn encode(id: BlockId, stamp: u32, block: &Block, compression: Compression) 
 /// `None` unless compression saves enough to be worth the slower reads.
 fn compress(bytes: &[u8], compression: Compression) -> Option<Vec<u8>> {
     let Compression::Zstd(level) = compression else { return None };
+    let most = bytes.len() - bytes.len() / MIN_SAVING;
     let at_level = |level| {
-        let compressed = COMPRESSOR.with_borrow_mut(|zstd| {
+        // Short of room, zstd gives up without copying bytes that it cannot shrink.
+        let mut compressed = Vec::with_capacity(most);
+        let len = COMPRESSOR.with_borrow_mut(|zstd| {
             zstd.set_compression_level(level)?;
-            zstd.compress(bytes)
+            zstd.compress_to_buffer(bytes, &mut compressed)
         });
-        compressed.ok().filter(|compressed| compressed.len() < bytes.len() - bytes.len() / MIN_SAVING)
+        len.is_ok_and(|len| len < most).then_some(compressed)
     };
     // Evenly spread bytes can shrink only by repeating, which a far quicker level shows as well.
     if is_evenly_spread(bytes) {
@@ -111,7 +114,7 @@ fn is_evenly_spread(bytes: &[u8]) -> bool {
 }
 
 fn checksum(bytes: &[u8], seed: u64, index: usize) -> [u8; CHECKSUM] {
-    xxh3_64_with_seed(bytes, seed.wrapping_add(index as u64)).to_le_bytes()
+    XxHash3_64::oneshot_with_seed(seed.wrapping_add(index as u64), bytes).to_le_bytes()
 }
 
 fn checked(slice: &[u8], seed: u64, index: usize) -> Option<&[u8]> {
@@ -136,7 +139,7 @@ impl Head {
             out.extend(gap.start.to_le_bytes());
             out.extend(gap.end.to_le_bytes());
         }
-        let seed = xxh3_64(&out);
+        let seed = XxHash3_64::oneshot(&out);
         out.extend(seed.to_le_bytes());
         (out, seed)
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::BlockId;
 use super::frame::Head;
@@ -62,7 +62,7 @@ impl Table {
     pub fn push(&mut self, block: BlockId, frame: &[u8]) {
         self.0.extend(block.0.to_le_bytes());
         self.0.extend((frame.len() as u32).to_le_bytes());
-        self.0.extend(xxh3_64(frame).to_le_bytes());
+        self.0.extend(XxHash3_64::oneshot(frame).to_le_bytes());
     }
 
     /// The table of a pack that was never sealed, from its frames.
@@ -110,7 +110,7 @@ pub fn is_intact(pack: &[u8], name: PackName) -> bool {
         let (mut frames, mut entries) = (Reader(frames), Reader(&table[..table.len() - FOOT]));
         while !entries.is_empty() {
             let (_block, size, checksum) = (entries.u64()?, entries.u32()?, entries.u64()?);
-            (xxh3_64(frames.bytes(size as usize)?) == checksum).then_some(())?;
+            (XxHash3_64::oneshot(frames.bytes(size as usize)?) == checksum).then_some(())?;
         }
         Some(frames.is_empty())
     };

@@ -37,7 +37,7 @@ fn part_path(layout: &Layout, name: &PartName) -> PathBuf {
 }
 
 fn part_name(part: &[u8]) -> PartName {
-    xxhash_rust::xxh3::xxh3_128(part).to_le_bytes()
+    twox_hash::XxHash3_128::oneshot(part).to_le_bytes()
 }
 
 fn read_at_most(path: &PathBuf, limit: u64) -> Option<Vec<u8>> {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::Fixture;
 use super::damage::{Damage, edit_file, named};
 use crate::fs::{Node, Requester};
-use crate::meta::Ino;
+use crate::meta::{Ino, tamper};
 use crate::progress::Progress;
 use crate::testing::{noise, prose};
 
@@ -39,15 +39,11 @@ fn populated() -> Fixture {
     fs
 }
 
-fn tamper(fs: &Fixture, sql: &str) {
-    rusqlite::Connection::open(fs.layout.database()).unwrap().execute_batch(sql).unwrap();
-}
-
 /// Has a check find `problem`, and a repair leave no problem. Gives the open store and its damaged paths.
 #[track_caller]
 fn repaired(sql: &str, problem: &str) -> (Fixture, Vec<String>) {
     let mut fs = populated();
-    tamper(&fs, sql);
+    tamper::run(&fs.layout.database(), sql);
     let problems = fs.check_closed(true).problems;
     assert!(problems.iter().any(|it| it.contains(problem)), "{sql}: {problems:#?}");
     let report = fs.repair_closed(true).unwrap();
@@ -73,8 +69,11 @@ fn whatever_can_be_derived_is_restored() {
         ("INSERT INTO xattrs VALUES (99, x'61', x'')", "xattrs"),
         ("UPDATE snapshots SET files = 9", "wrong totals"),
         ("UPDATE runs SET refs = 1", "runs with a wrong"),
-        ("UPDATE file_runs SET start = start + 1", "misplaced run"),
-        ("INSERT INTO file_runs SELECT 9 << 40, 0, min(id) FROM runs", "cannot have the runs"),
+        ("UPDATE file_runs SET start = start | (1 << 63)", "misplaced run"),
+        ("UPDATE file_runs SET start = 77 WHERE start = 0", "misplaced run"),
+        ("UPDATE file_runs SET run = run | (1 << 20)", "misplaced run"),
+        ("UPDATE file_runs SET checksum = checksum + 1 - 2 * (checksum & 1)", "misplaced run"),
+        ("INSERT INTO file_runs SELECT 9 << 40, 0, min(id), 0 FROM runs", "cannot have the runs"),
         ("UPDATE blocks SET refs = 0", "blocks with a wrong"),
         ("UPDATE blocks SET codec = 7 WHERE id = 2", "makes no sense"),
         ("UPDATE blocks SET offset = offset + 1, stamp = 1, len = len + 1 WHERE id < 4", "is damaged"),
@@ -119,6 +118,22 @@ fn what_has_lost_its_place_is_offered_in_lost_and_found() {
 }
 
 #[test]
+fn a_run_that_has_lost_its_place_gives_errors_and_never_other_bytes() {
+    let sql =
+        "UPDATE file_runs SET run = (SELECT max(id) FROM runs), checksum = 7 WHERE inode = 6 AND start = 0";
+    let mut fs = populated();
+    tamper::run(&fs.layout.database(), sql);
+    assert_eq!(fs.check_closed(false).damaged_files[0].path, "/long");
+
+    let report = fs.repair_closed(true).unwrap();
+    assert!(matches!(&named(&report)[..], [("/long", range)] if range.start == 0), "{report:#?}");
+    fs.open().unwrap();
+    assert_eq!(fs.read(fs.ino("long"), 0, 1).unwrap_err().errno(), libc::EIO);
+    fs.expect(".snapshots/then/long", &striped());
+    fs.delete("long");
+}
+
+#[test]
 fn an_unreadable_chunk_map_gives_errors_and_never_zeros() {
     let sql = "UPDATE inodes SET extents = x'0102030405' WHERE id = 5;
                UPDATE runs SET extents = x'' WHERE id = (SELECT run FROM file_runs WHERE start = 0)";
@@ -139,7 +154,7 @@ fn an_unreadable_chunk_map_gives_errors_and_never_zeros() {
 #[test]
 fn wrong_counts_halt_a_mount_before_it_collects() {
     let mut fs = populated();
-    tamper(&fs, "UPDATE blocks SET refs = 0");
+    tamper::run(&fs.layout.database(), "UPDATE blocks SET refs = 0");
     fs.open().unwrap();
     assert!(!fs.check(false, &Progress::default()).unwrap().is_clean());
     assert_eq!(fs.fsync().unwrap_err().errno(), libc::EROFS);
@@ -244,11 +259,8 @@ fn an_old_copy_finds_the_blocks_that_have_moved_and_names_those_that_have_gone()
 fn a_bad_page_of_an_index_or_of_fingerprints_costs_no_change() {
     for name in ["blocks_by_pack", "chunk_lists"] {
         let mut fs = with_old_copy();
-        let connection = rusqlite::Connection::open(fs.layout.database()).unwrap();
-        let sql = "SELECT rootpage FROM sqlite_schema WHERE name = ?";
-        let page: usize = connection.query_row(sql, [name], |row| row.get(0)).unwrap();
-        drop(connection);
-        edit_file(&fs.layout.database(), |it| it[(page - 1) * 4096..][..4096].fill(0));
+        let page = tamper::root_page(&fs.layout.database(), name);
+        edit_file(&fs.layout.database(), |it| it[page].fill(0));
         assert!(!fs.check_closed(false).is_clean());
         assert!(fs.repair_closed(true).unwrap().is_clean());
         fs.open().unwrap();

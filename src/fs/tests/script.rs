@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::Fixture;
 use crate::error::{Error, Result};
@@ -185,5 +185,11 @@ fn show(fs: &Fs, inode: &Inode) -> Result<Shown> {
     let xattr = |name: &[u8]| Ok((String::from_utf8_lossy(name).into_owned(), fs.xattr(inode.ino, name)?[0]));
     let xattrs =
         names.split(|byte| *byte == 0).filter(|name| !name.is_empty()).map(xattr).collect::<Result<_>>()?;
-    Ok(Shown { mode: inode.mode, links: inode.links, size: inode.size, contents: xxh3_64(&contents), xattrs })
+    Ok(Shown {
+        mode: inode.mode,
+        links: inode.links,
+        size: inode.size,
+        contents: XxHash3_64::oneshot(&contents),
+        xattrs,
+    })
 }

@@ -121,6 +121,23 @@ fn an_exact_copy_of_a_narrowed_file_stores_nothing() {
 }
 
 #[test]
+fn a_file_that_repeats_itself_holds_one_run_in_many_places() {
+    let (fs, mut stretch) = (Fixture::new(), noise(1, 600 << 12));
+    stretch.chunks_mut(8192).for_each(|pages| pages[4096..].fill(0));
+    let (source, len) = (fs.put("source", &stretch), stretch.len() as u64);
+    let target = fs.create("target");
+    for copy in 0..4 {
+        assert_eq!(fs.copy((source, 0), (target, copy * len), len, Default::default()).unwrap(), len);
+    }
+    fs.delete("source");
+    fs.collect();
+    fs.expect("target", &stretch.repeat(4));
+    fs.delete("target");
+    fs.collect();
+    assert_eq!(fs.figures().unique_bytes, 0);
+}
+
+#[test]
 fn new_data_reads_no_block() {
     let fs = Fixture::new();
     fs.put("one", &noise(1, SIZE));

@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::Auditor;
 use crate::error::Result;
 use crate::meta::extent::{self, MAX_FILE_SIZE};
+use crate::meta::runs::Placement;
 use crate::meta::sql::blob;
 use crate::meta::{Edit, Extent, Ino, Meta};
 use crate::settings::BLOCK_SIZES;
@@ -40,6 +41,7 @@ impl Auditor<'_> {
              WHERE NOT EXISTS (SELECT 1 FROM inodes WHERE id = inode AND extents IS NULL)",
             "DELETE FROM file_runs WHERE inode IN (SELECT id FROM found)",
         )?;
+        self.placements()?;
         self.audit.is_miscounted |= self.rule(
             "runs with a wrong reference count",
             "SELECT id, coalesce(count, 0), NULL FROM runs
@@ -49,23 +51,15 @@ impl Auditor<'_> {
         )?;
         self.scan_maps()?;
         self.rule(
-            "inodes with a misplaced run",
-            "SELECT inode, file_runs.start, NULL FROM file_runs CROSS JOIN spans USING (run)
-             WHERE file_runs.start != spans.start",
-            "UPDATE OR IGNORE file_runs SET start = (SELECT start FROM spans WHERE spans.run = file_runs.run)
-             WHERE (inode, start) IN (SELECT id, value FROM found);
-             DELETE FROM file_runs WHERE (inode, start) IN (SELECT id, value FROM found)",
-        )?;
-        self.rule(
             "inodes that are shorter than their runs",
-            "SELECT inode, max(stop), NULL FROM file_runs CROSS JOIN spans USING (run)
-             GROUP BY inode HAVING max(stop) > (SELECT size FROM inodes WHERE id = inode)",
+            "SELECT inode, max(start + len), NULL FROM file_runs CROSS JOIN spans USING (run)
+             GROUP BY inode HAVING max(start + len) > (SELECT size FROM inodes WHERE id = inode)",
             "UPDATE inodes SET size = value FROM found WHERE found.id = inodes.id",
         )?;
         self.run(
             "INSERT INTO found SELECT inode, this.start, NULL FROM file_runs this LEFT JOIN spans USING (run)
-             WHERE stop IS NULL OR stop > (SELECT min(start) FROM file_runs next
-                                           WHERE next.inode = this.inode AND next.start > this.start)",
+             WHERE len IS NULL OR start + len > coalesce((SELECT min(start) FROM file_runs next
+                 WHERE next.inode = this.inode AND next.start > this.start), $MAX_SIZE)",
         )?;
         self.audit.has_losses |= self.judge("inodes with an unreadable run", |auditor| {
             auditor.each_found(|meta, ino, start| meta.write_off_run(Ino(ino), start))
@@ -78,9 +72,9 @@ impl Auditor<'_> {
         let mut uses = Uses::default();
         self.meta.each("SELECT id, extents FROM runs", [], |row| {
             let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
-            if let (Some(first), Some(last)) = (extents.first(), extents.last()) {
+            if let Some(last) = extents.last().filter(|_| extents[0].at == 0) {
                 let run: i64 = row.get(0)?;
-                self.note("INSERT INTO spans VALUES (?, ?, ?)", params![run, first.at, last.end()])?;
+                self.note("INSERT INTO spans VALUES (?, ?)", params![run, last.end()])?;
             }
             self.count(&extents, &mut uses)
         })?;
@@ -213,36 +207,35 @@ impl Meta {
         Ok(self.value(sql, params![ino, after])?.unwrap_or(MAX_FILE_SIZE))
     }
 
-    /// A chunk map for `range` that points into a lost block. A hole would read as zeros, not as an error.
-    fn stand_in(&mut self, range: Range<u64>) -> Result<Option<Vec<u8>>> {
-        if range.is_empty() {
+    /// A chunk map of `len` bytes that points into a lost block. A hole would read as zeros, not as an error.
+    fn stand_in(&mut self, len: u64) -> Result<Option<Vec<u8>>> {
+        if len == 0 {
             return Ok(None);
         }
         let block = self.totals.next_block;
         self.add_unplaced_block(block, 1)?;
-        let extent =
-            |at: u64| Extent { at, len: (range.end - at).min(u32::MAX.into()) as u32, block, offset: 0 };
-        let extents: Vec<_> =
-            range.clone().step_by(u32::MAX as usize).take(MAX_STAND_INS).map(extent).collect();
+        let extent = |at: u64| Extent { at, len: (len - at).min(u32::MAX.into()) as u32, block, offset: 0 };
+        let extents: Vec<_> = (0..len).step_by(u32::MAX as usize).take(MAX_STAND_INS).map(extent).collect();
         Ok(Some(extent::encode(&extents)))
     }
 
     fn write_off_inline(&mut self, ino: Ino) -> Result<()> {
-        let extents = self.stand_in(0..self.inode(ino)?.size)?;
+        let extents = self.stand_in(self.inode(ino)?.size)?;
         self.change("UPDATE inodes SET extents = ? WHERE id = ?", params![extents, ino]).map(drop)
     }
 
     /// The next pass sees to the reference counts.
-    fn write_off_run(&mut self, ino: Ino, start: u64) -> Result<()> {
-        self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, start])?;
-        if let Some(extents) = self.stand_in(start..self.next_run(ino, start)?.min(self.inode(ino)?.size))? {
+    pub(super) fn write_off_run(&mut self, ino: Ino, start: u64) -> Result<()> {
+        self.unplace_run(ino, start)?;
+        let end = self.next_run(ino, start.min(MAX_FILE_SIZE))?.min(self.inode(ino)?.size);
+        if let Some(extents) = self.stand_in(end.saturating_sub(start))? {
             // Above the ids of missing runs too, which other files may still name.
             self.change(
                 "INSERT INTO runs SELECT 1 + max(coalesce((SELECT max(id) FROM runs), 0),
                                                  coalesce((SELECT max(run) FROM file_runs), 0)), 0, 1, ?",
                 [extents],
             )?;
-            self.change("INSERT INTO file_runs VALUES (?, ?, last_insert_rowid())", params![ino, start])?;
+            self.place_run(ino, Placement { start, run: self.connection.last_insert_rowid() })?;
         }
         Ok(())
     }

@@ -5,6 +5,7 @@
 
 mod maps;
 mod names;
+mod placements;
 mod sums;
 
 use rusqlite::Params;
@@ -24,8 +25,8 @@ const WORKSPACE: &str = "
     CREATE INDEX found_by_id ON found (id);
     -- How many entries name each inode, and the directory of one of them.
     CREATE TEMP TABLE names (inode INTEGER PRIMARY KEY, count INTEGER, directory INTEGER);
-    -- The part of a file that each readable run covers.
-    CREATE TEMP TABLE spans (run INTEGER PRIMARY KEY, start INTEGER, stop INTEGER);
+    -- How much of a file each readable run covers.
+    CREATE TEMP TABLE spans (run INTEGER PRIMARY KEY, len INTEGER);
     -- The summed length of the extents in each block, and how far into it they reach.
     CREATE TEMP TABLE used (block INTEGER PRIMARY KEY, bytes INTEGER, stop INTEGER);
     -- The live tree and the snapshots. A deleted snapshot is being taken apart, and is no tree.
@@ -159,8 +160,8 @@ impl Auditor<'_> {
     fn each_found(&mut self, mut mend: impl FnMut(&mut Meta, u64, u64) -> Result<()>) -> Result<()> {
         let sql = "SELECT rowid, id, coalesce(value, 0) FROM found WHERE rowid > ? ORDER BY rowid LIMIT 1";
         let mut after = 0i64;
-        while let Some((row, id, value)) = self.meta.row(sql, [after], |row| row.try_into())? {
-            mend(self.meta, id, value)?;
+        while let Some((row, id, value)) = self.meta.row::<(_, _, i64)>(sql, [after], |row| row.try_into())? {
+            mend(self.meta, id, value as u64)?;
             after = row;
         }
         Ok(())

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use crate::fs::tests::script::{HELD, Listing, Op, Shown, TARGET, split};
 use crate::fs::{Allocation, Replace};
@@ -213,7 +213,7 @@ impl Model {
                 _ => paths.iter().filter(|(_, other)| *other == id).count(),
             };
             let (links, size) = (links as u32, bytes.len() as u64);
-            Shown { mode: *mode, links, size, contents: xxh3_64(bytes), xattrs: xattrs.clone() }
+            Shown { mode: *mode, links, size, contents: XxHash3_64::oneshot(bytes), xattrs: xattrs.clone() }
         };
         paths.iter().map(|(path, id)| (path.clone(), show(*id))).collect()
     }

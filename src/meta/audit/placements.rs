@@ -1,0 +1,67 @@
+//! The rows that place runs in files, and the search for what a damaged one used to say.
+
+use rusqlite::params;
+
+use super::Auditor;
+use crate::error::Result;
+use crate::meta::runs::Placement;
+use crate::meta::sql::blob;
+use crate::meta::{Extent, Ino, Meta};
+
+/// A row's placement and the checksum that it carries, from its first three columns.
+fn read(row: &rusqlite::Row<'_>) -> rusqlite::Result<(Placement, i64)> {
+    Ok((Placement { start: row.get::<_, i64>(0)? as u64, run: row.get(1)? }, row.get(2)?))
+}
+
+impl Auditor<'_> {
+    pub(super) fn placements(&mut self) -> Result<()> {
+        self.meta.each("SELECT start, run, checksum, inode FROM file_runs", [], |row| {
+            let ((place, checksum), ino): (_, i64) = (read(row)?, row.get(3)?);
+            if place.checksum() != checksum {
+                self.note("INSERT INTO found VALUES (?, ?, NULL)", [ino, place.start as i64])?;
+            }
+            self.progress.advance(1)
+        })?;
+        self.audit.has_losses |= self.judge("inodes with a misplaced run", |auditor| {
+            auditor.each_found(|meta, ino, start| match meta.true_placement(Ino(ino), start)? {
+                Some(place) => {
+                    meta.unplace_run(Ino(ino), start).and_then(|()| meta.place_run(Ino(ino), place))
+                }
+                None => meta.write_off_run(Ino(ino), start),
+            })
+        })?;
+        Ok(())
+    }
+}
+
+impl Meta {
+    /// What fits the checksum of the row at `start`: the row but for one bit, or its run right after another.
+    fn true_placement(&self, ino: Ino, start: u64) -> Result<Option<Placement>> {
+        let sql = "SELECT start, run, checksum FROM file_runs WHERE inode = ? AND start = ?";
+        let row_at = |start: u64| self.row(sql, params![ino, start as i64], read);
+        let Some((place, checksum)) = row_at(start)? else { return Ok(None) };
+        if (place.checksum() ^ checksum).count_ones() == 1 {
+            return Ok(Some(place));
+        }
+        let flipped = (0..u64::BITS).flat_map(|bit| {
+            [Placement { start: start ^ 1 << bit, ..place }, Placement { run: place.run ^ 1 << bit, ..place }]
+        });
+        let fits = |it: &Placement| it.checksum() == checksum && i64::try_from(it.start).is_ok();
+        let mut fitting: Vec<_> = flipped.chain([Placement { start: 0, ..place }]).filter(fits).collect();
+        if fitting.is_empty() {
+            let sql = "SELECT start, run, checksum, extents FROM file_runs CROSS JOIN runs ON id = run
+                       WHERE inode = ?";
+            self.each(sql, [ino], |row| {
+                let end = read(row)?.0.unpack(blob(row, 3)?).and_then(|it| it.last().map(Extent::end));
+                fitting.extend(end.map(|start| Placement { start, ..place }).filter(fits));
+                Ok(())
+            })?;
+        }
+        for candidate in fitting {
+            if candidate.start == start || row_at(candidate.start)?.is_none() {
+                return Ok(Some(candidate));
+            }
+        }
+        Ok(None)
+    }
+}

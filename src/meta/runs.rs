@@ -1,0 +1,172 @@
+//! Runs: the stretches that a long chunk map is stored in.
+//!
+//! Runs end where their content says so, count from their own start, and are stored once. So a copy
+//! of a file shares all the runs of the original, and a new version those that no change fell in.
+
+use std::ops::Range;
+
+use rusqlite::params;
+use twox_hash::XxHash3_64;
+
+use super::extent::{self, Extent, MAX_FILE_SIZE};
+use super::maps::damaged;
+use super::sql::blob;
+use super::{Ino, Meta};
+use crate::error::Result;
+
+const RUN_MIN: usize = 8;
+const RUN_MAX: usize = 256;
+/// One in this many extents starts a run: few where the map reads on through its blocks, and many
+/// among scattered changes. More changes are likely to come there, and each costs a whole run.
+const START_ODDS: u64 = 96;
+const START_ODDS_IF_STRAY: u64 = 4;
+
+/// A row of `file_runs`, less its inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Placement {
+    pub start: u64,
+    pub run: i64,
+}
+
+pub(super) struct Run {
+    place: Placement,
+    /// Counted from the start of the file.
+    pub extents: Vec<Extent>,
+}
+
+impl Placement {
+    /// Three bytes that keep a damaged row from passing off other bytes as the file's.
+    pub fn checksum(self) -> i64 {
+        XxHash3_64::oneshot_with_seed(self.run as u64, &self.start.to_le_bytes()) as i64 >> 40
+    }
+
+    /// A packed run's extents as they lie here, if they can.
+    pub fn unpack(self, packed: &[u8]) -> Option<Vec<Extent>> {
+        let mut extents = extent::decode(packed)?;
+        (extents.first()?.at == 0 && self.start <= MAX_FILE_SIZE - extents.last()?.end()).then_some(())?;
+        extents.iter_mut().for_each(|extent| extent.at += self.start);
+        Some(extents)
+    }
+}
+
+/// Cuts extents into runs.
+pub fn runs_of(mut extents: &[Extent]) -> impl Iterator<Item = &[Extent]> {
+    let starts_run = |[before @ .., extent]: &[Extent; RUN_MIN + 1]| {
+        let is_stray = before.iter().all(|it| it.block.0.abs_diff(extent.block.0) > 1);
+        XxHash3_64::oneshot(&(extent.block.0 << 22 ^ u64::from(extent.offset)).to_le_bytes())
+            .is_multiple_of(if is_stray { START_ODDS_IF_STRAY } else { START_ODDS })
+    };
+    std::iter::from_fn(move || {
+        let most = extents.len().min(RUN_MAX);
+        let len = extents[..most].array_windows().position(starts_run).map_or(most, |at| at + RUN_MIN);
+        extents.split_off(..len).filter(|run| !run.is_empty())
+    })
+}
+
+/// A run as it is stored.
+pub fn pack_run(extents: &[Extent]) -> Vec<u8> {
+    extent::encode_from(extents.first().map_or(0, |first| first.at), extents)
+}
+
+impl Meta {
+    /// The runs that overlap `range`, and the one before if `range` starts in a hole.
+    pub(super) fn runs(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Run>> {
+        let mut runs: Vec<Run> = Vec::new();
+        self.each(
+            "SELECT start, run, checksum, extents FROM file_runs LEFT JOIN runs ON id = run
+             WHERE inode = ?1 AND start < ?3
+               AND start >= coalesce((SELECT max(start) FROM file_runs WHERE inode = ?1 AND start <= ?2), 0)
+             ORDER BY start",
+            params![ino, range.start.min(MAX_FILE_SIZE), range.end.min(MAX_FILE_SIZE)],
+            |row| {
+                let place = Placement { start: row.get(0)?, run: row.get(1)? };
+                let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
+                let is_sound = place.checksum() == row.get::<_, i64>(2)? && after <= place.start;
+                let extents = blob(row, 3).ok().filter(|_| is_sound).and_then(|it| place.unpack(it));
+                runs.push(Run { place, extents: extents.ok_or_else(|| damaged(ino))? });
+                Ok(())
+            },
+        )?;
+        Ok(runs)
+    }
+
+    pub(super) fn replace_runs(&mut self, ino: Ino, old: &[Run], new: &[Extent]) -> Result<()> {
+        let new: Vec<&[Extent]> = runs_of(new).collect();
+        for run in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
+            self.unplace_run(ino, run.place.start)?;
+            if self.change("DELETE FROM runs WHERE id = ? AND refs <= 1", [run.place.run])? > 0 {
+                self.count_refs(&run.extents, -1)?;
+            } else {
+                self.change("UPDATE runs SET refs = refs - 1 WHERE id = ?", [run.place.run])?;
+            }
+        }
+        for extents in new.into_iter().filter(|extents| old.iter().all(|run| run.extents != *extents)) {
+            let run = self.hold_run(extents)?;
+            self.place_run(ino, Placement { start: extents[0].at, run })?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn place_run(&mut self, ino: Ino, place: Placement) -> Result<()> {
+        let row = params![ino, place.start, place.run, place.checksum()];
+        self.change("INSERT INTO file_runs VALUES (?, ?, ?, ?)", row).map(drop)
+    }
+
+    pub(super) fn unplace_run(&mut self, ino: Ino, start: u64) -> Result<()> {
+        self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, start as i64])
+            .map(drop)
+    }
+
+    /// Takes a reference to the run of these extents, which is added if it is new.
+    fn hold_run(&mut self, extents: &[Extent]) -> Result<i64> {
+        let bytes = pack_run(extents);
+        let hash = XxHash3_64::oneshot(&bytes) as i32;
+        if let Some(id) =
+            self.value("SELECT id FROM runs WHERE hash = ? AND extents = ?", params![hash, bytes])?
+        {
+            self.change("UPDATE runs SET refs = refs + 1 WHERE id = ?", [id])?;
+            return Ok(id);
+        }
+        self.change("INSERT INTO runs (hash, refs, extents) VALUES (?, 1, ?)", params![hash, bytes])?;
+        let id = self.connection.last_insert_rowid();
+        self.count_refs(extents, 1).map(|()| id)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+    use crate::store::BlockId;
+
+    /// Makes `len` bytes at `offset` of `block` part of the file, at a random place.
+    fn insert(random: &mut fastrand::Rng, map: &mut Vec<Extent>, (block, offset, len): (u64, u32, u32)) {
+        let at = random.u64(..map.last().unwrap().end());
+        let after = extent::clip(map, at..u64::MAX).map(|it| it.moved(0, len.into()));
+        let new = Extent { at, len, block: BlockId(block), offset };
+        *map = extent::clip(map, 0..at).chain([new]).chain(after).collect();
+    }
+
+    #[test]
+    fn a_version_adds_runs_for_its_own_changes_and_not_for_earlier_ones() {
+        let plain = |id: u64| Extent { at: id << 17, len: 1 << 17, block: BlockId(id), offset: 0 };
+        let (mut map, mut random): (Vec<_>, _) = ((0..512).map(plain).collect(), fastrand::Rng::with_seed(1));
+        let (mut stored, mut costs) = (HashSet::new(), Vec::new());
+        for version in 0..60 {
+            (0..50).for_each(|edit| insert(&mut random, &mut map, (1000 + version, 200 * edit, 200)));
+            let added = runs_of(&map).map(pack_run).filter(|run| stored.insert(run.clone()));
+            costs.push(added.map(|run| run.len()).sum::<usize>());
+        }
+        let (early, late): (usize, usize) = (costs[10..20].iter().sum(), costs[50..].iter().sum());
+        assert!(late < early + early / 4, "{costs:?}");
+    }
+
+    #[test]
+    fn a_run_cannot_be_placed_beyond_the_longest_file() {
+        let extent = Extent { at: 70, len: 10, block: BlockId(1), offset: 0 };
+        let at = |start| Placement { start, run: 1 }.unpack(&pack_run(&[extent]));
+        assert_eq!(at(70), Some(vec![extent]));
+        assert_eq!((at(MAX_FILE_SIZE - 9), at(u64::MAX)), (None, None));
+    }
+}
