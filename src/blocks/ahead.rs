@@ -17,9 +17,9 @@ pub(super) struct Queue {
 }
 
 impl Blocks {
-    pub fn read_ahead(&self, blocks: impl Iterator<Item = BlockId>) {
+    pub fn read_ahead(&self, blocks: Vec<BlockId>) {
         let (queue, _) = &mut *self.ahead.state.lock();
-        for id in blocks.filter(|id| *id < self.first_unwritten()) {
+        for id in blocks.into_iter().filter(|id| *id < self.first_unwritten()) {
             if queue.len() < MAX_QUEUED && !queue.contains(&id) && !self.cache.contains(id) {
                 queue.push_back(id);
                 self.ahead.changed.notify_one();

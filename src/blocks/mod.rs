@@ -19,6 +19,7 @@ use rustc_hash::FxHashMap;
 
 pub use filler::{Filled, Filler};
 
+use crate::bell::Bell;
 use crate::budget::Budget;
 use crate::counters::Counters;
 use crate::meta::Database;
@@ -28,6 +29,8 @@ use crate::store::{Block, BlockId, Cache, Packs};
 pub struct Blocks {
     db: Arc<Database>,
     pub packs: Packs,
+    /// Rings when a pack has been filled.
+    pub full_pack_bell: Bell,
     counters: Arc<Counters>,
     compression: Compression,
     stamp: u32,
@@ -51,6 +54,7 @@ impl Blocks {
         Self {
             db,
             packs,
+            full_pack_bell: Bell::default(),
             counters,
             compression: settings.compression,
             stamp: u32::from_le_bytes(settings::random()),

@@ -10,13 +10,13 @@ use crate::store::{Block, BlockId};
 impl Blocks {
     /// A block that is only nice to have: `None` if it cannot be read, or not without a wait for the remote.
     pub fn get_if_at_hand(&self, id: BlockId) -> Option<Arc<Block>> {
-        if let Some(mirror) = self.packs.mirror().filter(|_| !self.cache.contains(id)) {
-            let stored = self.db.lock().block(id).ok()?;
-            if stored.is_some_and(|it| !mirror.is_at_hand(it.pack, it.offset.into(), it.head.size)) {
-                return None;
-            }
-        }
-        self.get(id).ok()
+        self.is_at_hand(id).then(|| self.get(id).ok())?
+    }
+
+    pub fn is_at_hand(&self, id: BlockId) -> bool {
+        let Some(mirror) = self.packs.mirror().filter(|_| !self.cache.contains(id)) else { return true };
+        let Ok(stored) = self.db.lock().block(id) else { return false };
+        stored.is_none_or(|it| mirror.is_at_hand(it.pack, it.offset.into(), it.head.size))
     }
 
     /// Gets a frame onto the local disk, for a caller who is about to read it while holding up others.

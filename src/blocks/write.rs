@@ -8,15 +8,33 @@ use super::{Blocks, Filled, Filler};
 use crate::error::Result;
 use crate::meta::{ChunkList, Meta, StoredBlock};
 use crate::store::frame::{self, Head};
-use crate::store::{Appended, Block, BlockId, OpenPack, PackId, PackName, PackRef};
+use crate::store::{Appended, Block, BlockId, OpenPack, PackId, PackName, PackRef, pack};
+
+/// The frames in one write, and so the rows in one hold of the database's lock.
+const MAX_BATCH: usize = 64;
+
+type Frame = (Head, Vec<u8>);
 
 #[derive(Default)]
 pub(super) struct Writer {
     open: Option<OpenPack>,
     /// Compressed out of turn, and waiting for the blocks before them.
-    waiting: BTreeMap<BlockId, (Head, Vec<u8>, Arc<ChunkList>)>,
+    waiting: BTreeMap<BlockId, (Frame, Arc<ChunkList>)>,
     /// Sealed since the last commit.
     sealed: Vec<(PackId, PackName)>,
+}
+
+impl Writer {
+    /// The waiting frames from `next` on that follow each other, as far as the open pack takes them.
+    fn take_in_turn(&mut self, mut next: BlockId) -> (Vec<Frame>, Vec<Arc<ChunkList>>) {
+        let mut room = self.open.as_ref().map_or(pack::TARGET_SIZE, OpenPack::room).max(1);
+        let take = || {
+            let (frame, list) = (room > 0).then(|| self.waiting.remove(&next))??;
+            (next, room) = (next.next(), room.saturating_sub(frame.0.size.into()));
+            Some((frame, list))
+        };
+        std::iter::from_fn(take).take(MAX_BATCH).unzip()
+    }
 }
 
 impl Blocks {
@@ -44,28 +62,37 @@ impl Blocks {
         (result, filled)
     }
 
-    /// Compresses a block. It is appended now, or by the thread that brings the one before it.
-    pub fn write(&self, filled: Filled) -> Result<()> {
-        let (head, frame) = frame::encode(filled.id, self.stamp, &filled.block, self.compression);
-        let writer = &mut *self.writer.lock();
-        writer.waiting.insert(filled.id, (head, frame, filled.list));
-        while let Some((head, frame, list)) = writer.waiting.remove(&self.first_unwritten()) {
-            self.append(writer, &head, &frame, |meta, place| {
-                meta.place_block(&head, place, None)?;
-                meta.set_chunk_list(head.id, &list)
-            })?;
-            self.first_unwritten.store(head.id.next().0, Ordering::Release);
-            self.unwritten.lock().remove(&head.id);
+    /// Compresses blocks. They are appended now, or by the thread that brings the one before them.
+    pub fn write(&self, filled: Vec<Filled>) -> Result<()> {
+        if filled.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        let encode =
+            |it: Filled| (it.id, (frame::encode(it.id, self.stamp, &it.block, self.compression), it.list));
+        let encoded: Vec<_> = filled.into_iter().map(encode).collect();
+        let writer = &mut *self.writer.lock();
+        writer.waiting.extend(encoded);
+        loop {
+            let (frames, lists) = writer.take_in_turn(self.first_unwritten());
+            let Some((last, _)) = frames.last() else { return Ok(()) };
+            self.append(writer, &frames, |meta, mut place| {
+                for ((head, _), list) in frames.iter().zip(&lists) {
+                    meta.place_block(head, place, None)?;
+                    meta.set_chunk_list(head.id, list)?;
+                    place.offset += head.size;
+                }
+                Ok(())
+            })?;
+            self.first_unwritten.store(last.id.next().0, Ordering::Release);
+            self.unwritten.lock().retain(|id, _| *id > last.id);
+        }
     }
 
-    /// Appends a frame, and has `record` note where. A failure halts the store.
+    /// Appends frames, and has `record` note where. A failure halts the store.
     fn append<T>(
         &self,
         writer: &mut Writer,
-        head: &Head,
-        frame: &[u8],
+        frames: &[Frame],
         record: impl FnOnce(&mut Meta, Appended) -> Result<T>,
     ) -> Result<T> {
         let append = || {
@@ -73,13 +100,16 @@ impl Blocks {
                 Some(pack) => pack,
                 none => none.insert(self.packs.create(self.db.change(Meta::add_pack)?)?),
             };
-            let place = self.packs.append(pack, head.id, frame)?;
+            let place = self
+                .packs
+                .append(pack, &frames.iter().map(|(head, it)| (head.id, &it[..])).collect::<Vec<_>>())?;
             let result = self.db.change(|meta| {
-                meta.grow_pack(place.pack, head.size.into(), None)?;
+                meta.grow_pack(place.pack, frames.iter().map(|(head, _)| u64::from(head.size)).sum(), None)?;
                 record(meta, place)
             })?;
-            if pack.is_full() {
+            if pack.room() == 0 {
                 self.seal_open(writer)?;
+                self.full_pack_bell.ring();
             }
             Ok(result)
         };
@@ -113,21 +143,23 @@ impl Blocks {
     pub(super) fn replace(
         &self,
         old: &StoredBlock,
-        (head, frame): (Head, Vec<u8>),
+        frame: Frame,
         allow: impl FnOnce(&mut Meta) -> Result<bool>,
     ) -> Result<bool> {
-        let replaced = self.append(&mut self.writer.lock(), &head, &frame, |meta, place| {
-            let unchanged = meta.block(head.id)?.is_some_and(|now| now.place() == old.place());
-            let go = unchanged && allow(meta)?;
-            if go { meta.place_block(&head, place, Some(old)).map(|()| true) } else { Ok(false) }
-        })?;
+        let head = &frame.0;
+        let replaced =
+            self.append(&mut self.writer.lock(), std::slice::from_ref(&frame), |meta, place| {
+                let unchanged = meta.block(head.id)?.is_some_and(|now| now.place() == old.place());
+                let go = unchanged && allow(meta)?;
+                if go { meta.place_block(head, place, Some(old)).map(|()| true) } else { Ok(false) }
+            })?;
         if head.gaps != old.head.gaps {
             self.cache.remove(head.id);
         }
         Ok(replaced)
     }
 
-    pub(super) fn encode_anew(&self, old: &StoredBlock, block: &Block) -> (Head, Vec<u8>) {
+    pub(super) fn encode_anew(&self, old: &StoredBlock, block: &Block) -> Frame {
         frame::encode(old.head.id, old.head.stamp, block, self.compression)
     }
 

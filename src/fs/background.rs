@@ -22,7 +22,7 @@ const SMALL_DATABASE: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Threads {
-    /// For the write pipeline, and as many again for reading ahead.
+    /// For the write pipeline, and twice as many for reading ahead, since those wait for the disk.
     pub workers: NonZeroUsize,
     /// Whether commits and collection happen by themselves.
     pub timers: bool,
@@ -65,7 +65,9 @@ impl Fs {
         };
         let writable = options.access == Access::ReadWrite;
         for _ in 0..threads.workers.get().min(options.budget.threads()) {
-            running.workers.push(spawn("read-ahead", |fs| fs.volume.blocks.run_read_ahead())?);
+            for _ in 0..2 {
+                running.workers.push(spawn("read-ahead", |fs| fs.volume.blocks.run_read_ahead())?);
+            }
             if writable {
                 running.workers.push(spawn("ingest", |fs| fs.volume.ingest.run_worker())?);
             }
@@ -75,6 +77,7 @@ impl Fs {
         }
         if writable && threads.timers {
             running.timers.push(spawn("commit", |fs| fs.volume.run_commits())?);
+            running.timers.push(spawn("sync", |fs| fs.volume.run_early_syncs())?);
             running.timers.push(spawn("upkeep", Self::run_upkeep)?);
             if fs.volume.mirror().is_some() {
                 running.timers.push(spawn("uplink", |fs| fs.volume.run_uplink())?);
@@ -184,6 +187,7 @@ impl Running {
         self.fs.volume.upkeep_bell.stop();
         self.fs.volume.stop_uplink();
         self.fs.volume.db.commit_bell.stop();
+        self.fs.volume.blocks.full_pack_bell.stop();
         join(&mut self.timers);
     }
 }

@@ -150,6 +150,7 @@ impl Ingest {
             let rest_plans = rest.plan(&mut known, &mut trail.clone(), narrowing);
             planned.push([(section, plans), (rest, rest_plans)]);
         }
+        known.read_ahead();
         known.heal()?;
         Ok(self.blocks.fill(|filler| {
             let edit = |(part, halves): (&Part, [(Section<'_>, _); 2])| {
@@ -189,7 +190,7 @@ impl Ingest {
         // A block is indexed before it is written, so every written one has been.
         let indexed = BlockId(self.blocks.first_unwritten().0.saturating_sub(1));
         filled.iter().for_each(|block| self.index.add(block.id, &block.list, indexed));
-        filled.into_iter().try_for_each(|block| self.blocks.write(block))
+        self.blocks.write(filled)
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the store holds, as one job of the pipeline sees it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -13,6 +13,9 @@ use crate::meta::{ChunkList, Extent, Key};
 use crate::store::frame::Head;
 use crate::store::{Block, BlockId};
 
+/// Fewer blocks in a row may be one change, and no sign of more.
+const MIN_ROW: usize = 4;
+
 pub struct Stored<'a> {
     ingest: &'a Ingest,
     /// Damage has been seen in this store, so no block is trusted unread.
@@ -21,12 +24,31 @@ pub struct Stored<'a> {
     claimed: FxHashMap<BlockId, Option<Head>>,
     /// Bytes that damaged blocks have lost and this job happens to have: offset and bytes.
     mends: BTreeMap<BlockId, Vec<(u32, Vec<u8>)>>,
+    /// The blocks that narrowing has looked into.
+    compared: BTreeSet<BlockId>,
 }
 
 impl<'a> Stored<'a> {
     pub fn new(ingest: &'a Ingest) -> Self {
         let wary = ingest.db.lock().totals.damaged;
-        Self { ingest, wary, claimed: FxHashMap::default(), mends: BTreeMap::new() }
+        Self {
+            ingest,
+            wary,
+            claimed: FxHashMap::default(),
+            mends: BTreeMap::new(),
+            compared: BTreeSet::new(),
+        }
+    }
+
+    /// Where this job went through blocks in a row, has other threads load those that the next will need.
+    /// Jobs narrow in turn, so all would wait while one decompresses.
+    pub fn read_ahead(&self) {
+        let compared: Vec<BlockId> = self.compared.iter().copied().collect();
+        let rows = compared.chunk_by(|a, b| a.next() == *b).filter(|row| row.len() >= MIN_ROW);
+        let sequels =
+            rows.flat_map(|row| (row.len()..3 * row.len()).map(|step| BlockId(row[0].0 + step as u64)));
+        let blocks = &self.ingest.blocks;
+        blocks.read_ahead(sequels.filter(|id| blocks.is_at_hand(*id)).collect());
     }
 
     /// Heals the blocks that were claimed in spite of damage. No file may point at them before.
@@ -65,6 +87,7 @@ impl Known for Stored<'_> {
     }
 
     fn block(&mut self, block: BlockId) -> Option<Arc<Block>> {
+        self.compared.insert(block);
         self.ingest.blocks.get_if_at_hand(block)
     }
 

@@ -1,7 +1,7 @@
 //! Every change to a store's files passes through here, so that a test can fail it or cut the power.
 
 use std::fs::{self, DirBuilder, File};
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, lchown};
 use std::path::Path;
 
@@ -71,6 +71,28 @@ impl Disk {
 
     pub fn write_at(&self, file: &File, path: &Path, bytes: &[u8], offset: u64) -> Result<()> {
         self.step(Step::Write, path, || file.write_all_at(bytes, offset))
+    }
+
+    pub fn write_parts_at(
+        &self,
+        file: &File,
+        path: &Path,
+        parts: &[IoSlice<'_>],
+        mut offset: u64,
+    ) -> Result<()> {
+        let mut left = &mut parts.to_vec()[..];
+        self.step(Step::Write, path, || {
+            while !left.is_empty() {
+                match rustix::io::retry_on_intr(|| rustix::io::pwritev(file, left, offset))? {
+                    0 => return Err(io::ErrorKind::WriteZero.into()),
+                    written => {
+                        IoSlice::advance_slices(&mut left, written);
+                        offset += written as u64;
+                    }
+                }
+            }
+            Ok(())
+        })
     }
 
     pub fn sync(&self, file: &File, path: &Path) -> Result<()> {

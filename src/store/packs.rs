@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, IoSlice, Read};
 use std::num::NonZeroUsize;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
@@ -38,7 +38,8 @@ pub struct Packs {
 
 #[derive(Default)]
 struct Unsynced {
-    files: Vec<(PackId, Arc<File>)>,
+    sealed: Vec<(PackId, Arc<File>)>,
+    open: Option<(PackId, Arc<File>)>,
     new_names: bool,
 }
 
@@ -57,12 +58,13 @@ impl OpenPack {
         self.id
     }
 
-    pub fn is_full(&self) -> bool {
-        self.size >= TARGET_SIZE
+    /// The bytes to go until it is to be sealed.
+    pub fn room(&self) -> u64 {
+        TARGET_SIZE.saturating_sub(self.size)
     }
 }
 
-/// Where a frame went.
+/// Where a frame went, or the first of several.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Appended {
     pub pack: PackId,
@@ -114,10 +116,11 @@ impl Packs {
         Ok(OpenPack { id, file, size, padded: size, table })
     }
 
-    pub fn append(&self, pack: &mut OpenPack, block: BlockId, frame: &[u8]) -> Result<Appended> {
+    /// Appends frames in one write, which lets the kernel cache them in large pages.
+    pub fn append(&self, pack: &mut OpenPack, frames: &[(BlockId, &[u8])]) -> Result<Appended> {
         let offset = pack.size;
-        self.write(pack, frame)?;
-        pack.table.push(block, frame);
+        self.write(pack, &frames.iter().map(|(_, frame)| IoSlice::new(frame)).collect::<Vec<_>>())?;
+        frames.iter().for_each(|(block, frame)| pack.table.push(*block, frame));
         if offset / WRITE_BEHIND != pack.size / WRITE_BEHIND {
             let start = offset / WRITE_BEHIND * WRITE_BEHIND;
             let (fd, flags) = (pack.file.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
@@ -148,29 +151,34 @@ impl Packs {
         if pack.padded > pack.size {
             self.disk.step(Step::Write, &self.layout.open_pack(pack.id), || pack.file.set_len(pack.size))?;
         }
-        self.write(&mut pack, &table)?;
+        self.write(&mut pack, &[IoSlice::new(&table)])?;
+        let unsynced = &mut *self.unsynced.lock();
+        unsynced.sealed.extend(unsynced.open.take());
         Ok((name, table.len() as u64))
     }
 
-    fn write(&self, pack: &mut OpenPack, bytes: &[u8]) -> Result<()> {
-        let path = self.layout.open_pack(pack.id);
-        self.reserve.retry(|| self.disk.write_at(&pack.file, &path, bytes, pack.size))?;
-        pack.size += bytes.len() as u64;
-        self.mirror().inspect(|mirror| mirror.grew(pack.id, bytes.len() as u64));
-        let files = &mut self.unsynced.lock().files;
-        if files.last().is_none_or(|(id, _)| *id != pack.id) {
-            files.push((pack.id, Arc::clone(&pack.file)));
-        }
+    fn write(&self, pack: &mut OpenPack, parts: &[IoSlice<'_>]) -> Result<()> {
+        let (path, len) = (self.layout.open_pack(pack.id), parts.iter().map(|part| part.len() as u64).sum());
+        self.reserve.retry(|| self.disk.write_parts_at(&pack.file, &path, parts, pack.size))?;
+        pack.size += len;
+        self.mirror().inspect(|mirror| mirror.grew(pack.id, len));
+        self.unsynced.lock().open = Some((pack.id, Arc::clone(&pack.file)));
         Ok(())
     }
 
     /// Makes all that was appended durable. Only the one thread that commits may call it.
     pub fn sync(&self) -> Result<()> {
         let unsynced = std::mem::take(&mut *self.unsynced.lock());
-        for (id, file) in &unsynced.files {
+        for (id, file) in unsynced.sealed.iter().chain(&unsynced.open) {
             self.disk.sync(file, &self.layout.open_pack(*id))?;
         }
         if unsynced.new_names { self.disk.sync_dir(&self.layout.open_packs()) } else { Ok(()) }
+    }
+
+    /// Does the part of [`Self::sync`] that later appends cannot undo. The same rule holds.
+    pub fn sync_sealed(&self) -> Result<()> {
+        let sealed = std::mem::take(&mut self.unsynced.lock().sealed);
+        sealed.iter().try_for_each(|(id, file)| self.disk.sync(file, &self.layout.open_pack(*id)))
     }
 
     /// A crash can leave a folder of packs that exists, and so is never made again, but is not durable.

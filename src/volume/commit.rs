@@ -144,6 +144,17 @@ impl Volume {
         self.commit_around(|| Ok(()), |()| self.or_halt(self.db.truncate_log()))
     }
 
+    /// The body of the thread that syncs each pack as it fills up. A disk that hoards writes in its own
+    /// cache then empties that while we work, and not while a commit waits.
+    pub fn run_early_syncs(&self) {
+        while self.blocks.full_pack_bell.wait() {
+            let _committing = self.committing.lock();
+            if self.db.require_writable().is_err() || self.or_halt(self.blocks.packs.sync_sealed()).is_err() {
+                return;
+            }
+        }
+    }
+
     /// The body of the thread that commits on time. A failure has been logged where it halted the store.
     pub fn run_commits(&self) {
         while self.db.commit_bell.wait() && self.sync(Urge::Flush).is_ok() {}

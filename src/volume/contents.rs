@@ -40,7 +40,7 @@ impl Volume {
     pub fn read(&self, ino: Ino, range: Range<u64>, size: u64) -> Result<Vec<u8>> {
         if let Some(ahead) = (range.end < size).then(|| self.range_ahead(ino, &range)).flatten() {
             let extents = self.db.lock().extents(ino, ahead).unwrap_or_default();
-            self.blocks.read_ahead(extents.iter().map(|extent| extent.block));
+            self.blocks.read_ahead(extents.iter().map(|extent| extent.block).collect());
         }
         let bytes = self.ingest.read(ino, range)?;
         self.counters.read_bytes.add(bytes.len());
