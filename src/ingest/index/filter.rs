@@ -11,7 +11,11 @@ pub struct Filter(Vec<Line>);
 
 impl Filter {
     pub fn new(bytes: usize) -> Self {
-        Self(vec![Line::default(); bytes.div_ceil(size_of::<Line>()).max(1)])
+        let len = bytes.div_ceil(size_of::<Line>()).max(1);
+        let mut lines = Vec::with_capacity(len);
+        crate::allocator::prefer_huge_pages(lines.spare_capacity_mut());
+        lines.resize(len, Line::default());
+        Self(lines)
     }
 
     pub fn bytes(&self) -> usize {
@@ -30,6 +34,11 @@ impl Filter {
         for (word, bit) in self.0[line].0.iter_mut().zip(bits) {
             *word |= bit;
         }
+    }
+
+    /// Starts loading the key's line, so that the waits for several filters overlap.
+    pub fn touch(&self, key: Key) {
+        std::hint::black_box(self.0[self.locate(key).0].0[0]);
     }
 
     pub fn may_contain(&self, key: Key) -> bool {

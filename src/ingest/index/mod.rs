@@ -158,6 +158,7 @@ impl Index {
     /// The blocks to look in, newest first.
     pub fn find(&self, key: Key) -> SmallVec<[BlockId; 2]> {
         let state = self.state.read();
+        state.batches.iter().flat_map(|batch| &batch.filter).for_each(|filter| filter.touch(key));
         let saving =
             state.saving.binary_search_by_key(&key, |hint| hint.0).ok().map(|index| state.saving[index].1);
         let mut blocks: SmallVec<_> = state.gathered.get(&key).copied().into_iter().chain(saving).collect();
