@@ -334,7 +334,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.relay.slow_turn();
+        let _turn = self.relay.slow_turn().carrying(len as usize);
         answer!(reply, self.fs.read(ino.into(), offset, len), bytes => reply.data(&bytes));
     }
 
@@ -350,7 +350,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let turn = self.relay.turn();
+        let turn = self.relay.turn().carrying(bytes.len());
         let is_cached = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let stamp =
             Stamp { times: !is_cached, unprivileged: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) };

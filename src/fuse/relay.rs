@@ -22,6 +22,7 @@ const OVERRUN: Duration = Duration::from_millis(1);
 const BACK_OFF: Duration = Duration::from_millis(100);
 /// A handler that runs for this long, or twice that at worst, is stuck.
 const PATIENCE: Duration = Duration::from_millis(2);
+const BULK: usize = 256 << 10;
 
 /// Shared by all of a session's threads.
 pub struct Relay {
@@ -160,7 +161,7 @@ impl Relay {
             watcher.notify_one();
             state.watching = true;
         }
-        Turn { relay: self, number, replies }
+        Turn { relay: self, number, replies, lingers: true }
     }
 
     /// Returns once this thread has been made a listener.
@@ -204,9 +205,16 @@ pub struct Turn<'a> {
     relay: &'a Relay,
     number: u64,
     replies: bool,
+    lingers: bool,
 }
 
 impl Turn<'_> {
+    /// Bulk data comes from the kernel's own queue, which waits for no reply, and needs all the CPU.
+    pub fn carrying(mut self, bytes: usize) -> Self {
+        self.lingers = bytes < BULK;
+        self
+    }
+
     /// Lets another thread serve what is queued, ahead of work that may take long.
     pub fn step_aside(&self) {
         let is_needed = self.relay.request_is_waiting();
@@ -229,7 +237,7 @@ impl Drop for Turn<'_> {
         state.listeners += 1;
         let now = Instant::now();
         // Lingering would take the requests that let us park the unseen threads.
-        if self.replies && state.unseen == 0 && now >= state.back_off_until {
+        if self.replies && self.lingers && state.unseen == 0 && now >= state.back_off_until {
             state.linger_until = now + LINGER;
         }
         let deadline = state.linger_until;

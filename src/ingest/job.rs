@@ -40,8 +40,9 @@ impl Ingest {
         if let Err(error) = self.carry(job) {
             self.db.halt(&error);
         }
-        self.queue.lock().running -= 1;
-        self.progress.notify_all();
+        let mut queue = self.queue.lock();
+        queue.running -= 1;
+        self.announce(&queue);
     }
 
     fn carry(&self, mut job: Job) -> Result<()> {
@@ -118,7 +119,7 @@ impl Ingest {
             (file.stream.cut, file.cutting) = (cut, false);
         }
         self.enlist(&mut queue, job.ino);
-        self.progress.notify_all();
+        self.announce(&queue);
     }
 
     fn await_turn(&self, job: &Job) -> Result<Trail> {
@@ -182,7 +183,7 @@ impl Ingest {
             file.trail = trail;
         }
         self.enlist(&mut queue, job.ino);
-        self.progress.notify_all();
+        self.announce(&queue);
         Ok(())
     }
 

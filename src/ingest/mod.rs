@@ -53,8 +53,10 @@ pub struct Ingest {
     queue: Mutex<Queue>,
     /// Tells workers that there may be a job.
     work: Condvar,
-    /// Tells everyone else that a job has got further.
+    /// Tells jobs, and those who flush, that a job has got further.
     progress: Condvar,
+    /// Tells writers that they may go on. They are many, so they are not woken just to look.
+    room: Condvar,
 }
 
 impl Ingest {
@@ -85,6 +87,7 @@ impl Ingest {
             queue: Mutex::new(Queue::new()),
             work: Condvar::new(),
             progress: Condvar::new(),
+            room: Condvar::new(),
         }
     }
 
@@ -123,14 +126,21 @@ impl Ingest {
     pub fn throttle(&self) {
         if self.is_over_budget() {
             let mut queue = self.queue.lock();
-            // Other writers may hold the excess, about to hand it in; then there is nothing to wait for.
-            let must_wait = |queue: &mut Queue| {
-                self.is_over_budget()
-                    && self.db.failure().is_none()
-                    && (queue.running > 0 || !queue.files.is_empty())
-            };
             self.work.notify_all();
-            self.progress.wait_while(&mut queue, must_wait);
+            self.room.wait_while(&mut queue, |queue| self.writers_must_wait(queue));
+        }
+    }
+
+    fn writers_must_wait(&self, queue: &Queue) -> bool {
+        // Other writers may hold the excess, about to hand it in; then there is nothing to wait for.
+        self.is_over_budget() && self.db.failure().is_none() && (queue.running > 0 || !queue.files.is_empty())
+    }
+
+    /// Follows every change to the queue that someone may be waiting for.
+    fn announce(&self, queue: &Queue) {
+        self.progress.notify_all();
+        if !self.writers_must_wait(queue) {
+            self.room.notify_all();
         }
     }
 
@@ -152,13 +162,15 @@ impl Ingest {
             match queue.next_job(&self.sizes, urge) {
                 Some(job) => MutexGuard::unlocked(&mut queue, || self.run(job)),
                 None => {
+                    // Memory can also be freed by a reader, who tells nobody.
+                    self.announce(&queue);
                     queue.idle_workers += 1;
                     self.work.wait(&mut queue);
                     queue.idle_workers -= 1;
                 }
             }
         }
-        self.progress.notify_all();
+        self.announce(&queue);
     }
 
     pub fn stop_workers(&self) {
@@ -218,7 +230,7 @@ impl Ingest {
         let mut queue = self.queue.lock();
         queue.files.entry(ino).and_modify(|file| drop(std::mem::take(&mut file.fresh)));
         self.enlist(&mut queue, ino);
-        self.progress.notify_all();
+        self.announce(&queue);
         drop(queue);
         self.release(ino)
     }
