@@ -6,6 +6,7 @@ use std::path::Path;
 
 use argon2::{Algorithm, Argon2, Params, Version};
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use super::bucket::{Bucket, CONFIG};
 use super::cipher::Cipher;
@@ -24,7 +25,8 @@ const MAX_COST: Cost = Cost { memory_kib: 1 << 20, passes: 16, lanes: 16 };
 pub struct Passphrase(Vec<u8>);
 
 impl Passphrase {
-    /// Drops what editors add: a byte-order mark, carriage returns and final newlines.
+    /// Text that looks the same gives the same key: how it is encoded and how its lines end do not count.
+    /// These rules are part of the format.
     pub fn read(path: &Path) -> Result<Self> {
         let refuse =
             |why: &str| Error::Setup(format!("the passphrase file {} {why}", crate::escape::path(path)));
@@ -35,9 +37,10 @@ impl Passphrase {
         if bytes.len() as u64 > MAX_PASSPHRASE {
             return Err(refuse("is over 64 KiB; is it the right file?"));
         }
-        let text = from_utf16(&bytes).map_or(bytes, String::into_bytes);
+        let text = from_utf16(&bytes).or_else(|| String::from_utf8(bytes.clone()).ok());
+        let text = text.map_or(bytes, |text| text.nfc().collect::<String>().into_bytes());
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-        let lines = text.split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
+        let lines = text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii_end);
         let mut text = lines.collect::<Vec<_>>().join(&b'\n');
         while text.pop_if(|byte| *byte == b'\n').is_some() {}
         if text.is_empty() { Err(refuse("is empty")) } else { Ok(Self(text)) }
@@ -188,8 +191,10 @@ mod tests {
             b"\xff\xfea\0 \0\r\0\n\0b\0\r\0\n\0",
             b"\xfe\xff\0a\0 \0\n\0b",
         ] {
-            assert_eq!(read(file).unwrap(), b"a \nb");
+            assert_eq!(read(file).unwrap(), b"a\nb");
         }
+        assert_eq!(read(" a\u{308}\t\n  \n".as_bytes()).unwrap(), " \u{e4}".as_bytes());
+        assert_eq!(read(b"not \xff text\n").unwrap(), b"not \xff text");
         assert!(read(b"\xef\xbb\xbf\r\n").unwrap_err().to_string().ends_with("is empty"));
     }
 

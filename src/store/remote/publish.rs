@@ -146,7 +146,9 @@ impl Remote {
 
     fn lacks(&self, number: u64) -> Error {
         let key = State::key(number);
-        self.bucket.unavailable(format!("it lacks {key}; was it replaced by an older copy?"))
+        self.bucket.unavailable(format!(
+            "it lacks {key}, this store's last copy; put that back, or copy the files into a new store"
+        ))
     }
 }
 
