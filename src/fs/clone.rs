@@ -150,6 +150,8 @@ impl Fs {
             require(requester.may(&meta, &directory(&meta, parent)?, WRITE | SEARCH)?, libc::EACCES)?;
             require_free(&meta, parent, name)?;
             let source = meta.inode(source)?;
+            // Deleted since it was looked up, it may be half erased.
+            require(source.links > 0, libc::ENOENT)?;
             require(requester.may_copy(&meta, &source)?, libc::EACCES)?;
             source
         };

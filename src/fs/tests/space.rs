@@ -120,6 +120,16 @@ fn snapshots_and_clones_outlive_their_original() {
 }
 
 #[test]
+fn a_file_that_is_deleted_before_its_clone_begins_is_not_cloned() {
+    let fs = Fixture::new();
+    let ino = fs.put("file", &noise(1, 5000));
+    fs.lookup(Ino::ROOT, b"file").unwrap();
+    fs.delete("file");
+    let cloned = fs.clone_tree(ino, Ino::ROOT, b"clone", &Requester::default());
+    assert_eq!(cloned.unwrap_err().errno(), libc::ENOENT);
+}
+
+#[test]
 fn a_capped_store_refuses_writes_and_takes_them_again_after_a_deletion() {
     const CAP: u64 = 24 << 20;
     let mut fs = Fixture::with(&Settings::default(), Options { size: Some(CAP), ..Options::default() });
