@@ -191,7 +191,10 @@ impl Ingest {
         // A block is indexed before it is written, so every written one has been.
         let indexed = BlockId(self.blocks.first_unwritten().0.saturating_sub(1));
         filled.iter().for_each(|block| self.index.add(block.id, &block.list, indexed));
-        self.blocks.write(filled)
+        self.blocks.write(filled)?;
+        // Not before: later blocks pile up in memory until these are written.
+        self.index.save_if_full();
+        Ok(())
     }
 }
 

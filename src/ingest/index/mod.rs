@@ -126,6 +126,7 @@ impl Index {
                 self.add(block, &list.unwrap_or_default(), block);
                 after = block;
             }
+            self.save_if_full();
         }
     }
 
@@ -175,8 +176,11 @@ impl Index {
         let mut state = self.state.write();
         state.gathered.extend(list.0.iter().flat_map(|chunk| chunk.keys()).map(|key| (key, block)));
         state.through = state.through.max(through);
-        if state.gathered.len() >= self.batch_hints {
-            drop(state);
+    }
+
+    /// Follows [`Self::add`]. It may wait for the disk.
+    pub fn save_if_full(&self) {
+        if self.state.read().gathered.len() >= self.batch_hints {
             self.save_if_at_least(self.batch_hints);
         }
     }

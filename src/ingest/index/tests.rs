@@ -46,6 +46,7 @@ impl Rig {
     fn fill(&self, index: &Index) {
         for block in 1..=BLOCKS {
             index.add(BlockId(block), &list(block), BlockId(block - 1));
+            index.save_if_full();
             let stored = self.0.change(|meta| {
                 meta.totals.next_block = BlockId(block + 1);
                 meta.set_chunk_list(BlockId(block), &list(block))
