@@ -1,5 +1,6 @@
 //! Cuts the power at, and fails, each write, sync, rename and removal of one script in turn.
 
+mod early;
 mod power;
 
 use std::collections::HashSet;
