@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use rusqlite::params;
+use rusqlite::{Row, params};
 use twox_hash::XxHash3_64;
 
 use super::extent::{self, Extent, MAX_FILE_SIZE};
@@ -21,11 +21,15 @@ const RUN_MAX: usize = 256;
 const START_ODDS: u64 = 96;
 const START_ODDS_IF_STRAY: u64 = 4;
 
+/// Never reused, so a row that outlives its run cannot come to name another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RunId(pub i64);
+
 /// A row of `file_runs`, less its inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Placement {
     pub start: u64,
-    pub run: i64,
+    pub run: RunId,
 }
 
 pub(super) struct Run {
@@ -35,9 +39,14 @@ pub(super) struct Run {
 }
 
 impl Placement {
+    /// From a row that starts with `start`, `run` and `checksum`; and that checksum.
+    pub fn read(row: &Row<'_>) -> rusqlite::Result<(Self, i64)> {
+        Ok((Self { start: row.get::<_, i64>(0)? as u64, run: row.get(1)? }, row.get(2)?))
+    }
+
     /// Three bytes that keep a damaged row from passing off other bytes as the file's.
     pub fn checksum(self) -> i64 {
-        XxHash3_64::oneshot_with_seed(self.run as u64, &self.start.to_le_bytes()) as i64 >> 40
+        XxHash3_64::oneshot_with_seed(self.run.0 as u64, &self.start.to_le_bytes()) as i64 >> 40
     }
 
     /// A packed run's extents as they lie here, if they can.
@@ -79,14 +88,22 @@ impl Meta {
              ORDER BY start",
             params![ino, range.start.min(MAX_FILE_SIZE), range.end.min(MAX_FILE_SIZE)],
             |row| {
-                let place = Placement { start: row.get(0)?, run: row.get(1)? };
+                let (place, checksum) = Placement::read(row)?;
                 let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
-                let is_sound = place.checksum() == row.get::<_, i64>(2)? && after <= place.start;
+                let is_sound = place.checksum() == checksum && after <= place.start;
                 let extents = blob(row, 3).ok().filter(|_| is_sound).and_then(|it| place.unpack(it));
                 runs.push(Run { place, extents: extents.ok_or_else(|| damaged(ino))? });
                 Ok(())
             },
         )?;
+        // What looks like a hole may be where the next run lay, before its start was damaged.
+        if runs.last().and_then(|run| run.extents.last()).is_none_or(|last| last.end() < range.end) {
+            let sql = "SELECT start, run, checksum FROM file_runs WHERE inode = ? AND start >= ? ORDER BY start LIMIT 1";
+            let next = self.row(sql, params![ino, range.end.min(MAX_FILE_SIZE)], Placement::read)?;
+            if next.is_some_and(|(place, checksum)| place.checksum() != checksum) {
+                return Err(damaged(ino));
+            }
+        }
         Ok(runs)
     }
 
@@ -118,19 +135,29 @@ impl Meta {
     }
 
     /// Takes a reference to the run of these extents, which is added if it is new.
-    fn hold_run(&mut self, extents: &[Extent]) -> Result<i64> {
+    fn hold_run(&mut self, extents: &[Extent]) -> Result<RunId> {
         let bytes = pack_run(extents);
-        let hash = XxHash3_64::oneshot(&bytes) as i32;
         if let Some(id) =
-            self.value("SELECT id FROM runs WHERE hash = ? AND extents = ?", params![hash, bytes])?
+            self.value("SELECT id FROM runs WHERE hash = ? AND extents = ?", params![hash(&bytes), bytes])?
         {
             self.change("UPDATE runs SET refs = refs + 1 WHERE id = ?", [id])?;
             return Ok(id);
         }
-        self.change("INSERT INTO runs (hash, refs, extents) VALUES (?, 1, ?)", params![hash, bytes])?;
-        let id = self.connection.last_insert_rowid();
-        self.count_refs(extents, 1).map(|()| id)
+        self.count_refs(extents, 1)?;
+        self.add_run(&bytes)
     }
+
+    /// Adds a run with one reference, and counts none for its extents.
+    pub(super) fn add_run(&mut self, packed: &[u8]) -> Result<RunId> {
+        let id = self.totals.next_run;
+        self.change("INSERT INTO runs VALUES (?, ?, 1, ?)", params![id, hash(packed), packed])?;
+        self.totals.next_run.0 = id.0.saturating_add(1);
+        Ok(id)
+    }
+}
+
+fn hash(packed: &[u8]) -> i32 {
+    XxHash3_64::oneshot(packed) as i32
 }
 
 #[cfg(test)]
@@ -165,7 +192,7 @@ mod tests {
     #[test]
     fn a_run_cannot_be_placed_beyond_the_longest_file() {
         let extent = Extent { at: 70, len: 10, block: BlockId(1), offset: 0 };
-        let at = |start| Placement { start, run: 1 }.unpack(&pack_run(&[extent]));
+        let at = |start| Placement { start, run: RunId(1) }.unpack(&pack_run(&[extent]));
         assert_eq!(at(70), Some(vec![extent]));
         assert_eq!((at(MAX_FILE_SIZE - 9), at(u64::MAX)), (None, None));
     }

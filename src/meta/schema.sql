@@ -9,6 +9,7 @@ CREATE TABLE totals (               -- one row, rewritten by every commit
     next_inode    INTEGER NOT NULL, -- ids are never reused
     next_block    INTEGER NOT NULL,
     next_pack     INTEGER NOT NULL,
+    next_run      INTEGER NOT NULL,
     next_snapshot INTEGER NOT NULL,
     inodes        INTEGER NOT NULL, -- those with a name, outside snapshots
     files         INTEGER NOT NULL, -- the regular files among them

@@ -3,6 +3,7 @@
 use rusqlite::types::{Assign, FromSql, FromSqlResult, ToSql, ValueRef};
 use rusqlite::{Result, Row};
 
+use super::runs::RunId;
 use super::{BatchId, Ino, Key, SnapshotId};
 use crate::store::{BlockId, PackId, PackName};
 
@@ -22,7 +23,7 @@ macro_rules! column {
     )*};
 }
 
-column!(BatchId, BlockId, Ino, Key, PackId, PackName, SnapshotId);
+column!(BatchId, BlockId, Ino, Key, PackId, PackName, RunId, SnapshotId);
 
 /// A blob, without a copy.
 pub fn blob<'a>(row: &'a Row<'_>, column: usize) -> Result<&'a [u8]> {

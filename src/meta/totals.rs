@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use rusqlite::{Connection, params};
 
+use super::runs::RunId;
 use super::{Ino, Meta, SnapshotId};
 use crate::error::{Error, Result};
 use crate::settings::{BLOCK_SIZES, Secret, Settings};
@@ -19,6 +20,7 @@ pub struct Totals {
     pub next_inode: Ino,
     pub next_block: BlockId,
     pub next_pack: PackId,
+    pub next_run: RunId,
     pub next_snapshot: SnapshotId,
     pub inodes: Sum,
     pub files: Sum,
@@ -39,6 +41,7 @@ impl Totals {
                 next_inode: row.get("next_inode")?,
                 next_block: row.get("next_block")?,
                 next_pack: row.get("next_pack")?,
+                next_run: row.get("next_run")?,
                 next_snapshot: row.get("next_snapshot")?,
                 inodes: sum("inodes")?,
                 files: sum("files")?,
@@ -55,18 +58,42 @@ impl Totals {
 }
 
 impl Meta {
+    /// The totals, with each next id raised above those in use. It takes a few lookups.
+    pub(super) fn with_unused_ids(&self) -> Result<Totals> {
+        let after = |table: &str, bits: u32| -> Result<u64> {
+            let sql = format!("SELECT max(id) FROM {table} WHERE id < 1 << {bits}");
+            Ok(self.value::<i64>(&sql, [])?.unwrap_or(0).max(0) as u64 + 1)
+        };
+        let old = self.totals;
+        Ok(Totals {
+            next_inode: old.next_inode.max(Ino::FIRST_FREE).max(Ino(after("inodes", Ino::BITS)?)),
+            next_block: old.next_block.max(BlockId(after("blocks", 62)?)),
+            next_pack: old.next_pack.max(PackId(after("packs", 62)?.max(after("freed_packs", 62)?))),
+            next_run: old.next_run.max(RunId(after("runs", 62)? as i64)),
+            next_snapshot: old.next_snapshot.max(SnapshotId(after("snapshots", 62)?)),
+            ..old
+        })
+    }
+
+    /// An id given out twice would put new bytes in an old file, and no checksum would tell.
+    pub fn require_unused_ids(&self) -> Result<()> {
+        let damaged = || Error::Damaged("the database would give out ids that are in use".into());
+        (self.with_unused_ids()? == self.totals).then_some(()).ok_or_else(damaged)
+    }
+
     /// Has the next commit write the totals, for a change to them that touched no row.
     pub fn save_totals(&mut self) -> Result<()> {
         let it = self.totals;
         let sum = |sum: Sum| sum.0 as i64;
         self.change(
-            "REPLACE INTO totals (rowid, next_inode, next_block, next_pack, next_snapshot, inodes, files,
-                 logical_bytes, chunks, unique_bytes, live_bytes, pack_bytes, released, damaged)
-             VALUES (1, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "REPLACE INTO totals (rowid, next_inode, next_block, next_pack, next_run, next_snapshot, inodes,
+                 files, logical_bytes, chunks, unique_bytes, live_bytes, pack_bytes, released, damaged)
+             VALUES (1, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             params![
                 it.next_inode,
                 it.next_block,
                 it.next_pack,
+                it.next_run,
                 it.next_snapshot,
                 sum(it.inodes),
                 sum(it.files),
@@ -97,7 +124,8 @@ pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secr
         ],
     )?;
     let first_inode = Ino::FIRST_FREE;
-    connection.execute("INSERT INTO totals VALUES (?, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0)", [first_inode])?;
+    connection
+        .execute("INSERT INTO totals VALUES (?, 1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0)", [first_inode])?;
     Ok(())
 }
 

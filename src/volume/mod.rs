@@ -113,6 +113,9 @@ impl Volume {
         let lock = layout.lock()?;
         let Options { access, budget, size, ref disk, .. } = *options;
         let db = Arc::new(Database::open(&layout.database(), disk.clone(), access, budget.database())?);
+        if access == Access::ReadWrite {
+            db.lock().require_unused_ids()?;
+        }
         let reserve = Arc::new(Reserve::new(layout.root()));
         let counters = Arc::<Counters>::default();
         let (uplink, mirror) = Uplink::open(&layout, &db.lock(), options)?;

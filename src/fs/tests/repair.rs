@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::Fixture;
 use super::damage::{Damage, edit_file, named};
-use crate::fs::{Node, Requester};
+use crate::fs::{Allocation, Node, Requester};
 use crate::meta::{Ino, tamper};
 use crate::progress::Progress;
 use crate::testing::{noise, prose};
@@ -73,6 +73,7 @@ fn whatever_can_be_derived_is_restored() {
         ("UPDATE file_runs SET start = 77 WHERE start = 0", "misplaced run"),
         ("UPDATE file_runs SET run = run | (1 << 20)", "misplaced run"),
         ("UPDATE file_runs SET checksum = checksum + 1 - 2 * (checksum & 1)", "misplaced run"),
+        ("UPDATE file_runs SET checksum = checksum + iif(checksum < 0, 1, -1) * (1 << 23)", "misplaced run"),
         ("INSERT INTO file_runs SELECT 9 << 40, 0, min(id), 0 FROM runs", "cannot have the runs"),
         ("UPDATE blocks SET refs = 0", "blocks with a wrong"),
         ("UPDATE blocks SET codec = 7 WHERE id = 2", "makes no sense"),
@@ -117,20 +118,59 @@ fn what_has_lost_its_place_is_offered_in_lost_and_found() {
     }
 }
 
+/// Asserts that no page of `long` reads as anything but what was written, and that some cannot be read.
+#[track_caller]
+fn expect_errors_or_truth(fs: &Fixture, path: &str) {
+    let (ino, mut errors) = (fs.ino(path), 0);
+    for (at, page) in (0..).step_by(4096).zip(striped().chunks(4096)) {
+        match fs.read(ino, at, 4096) {
+            Ok(bytes) => assert!(bytes == page, "wrong bytes at {at}"),
+            Err(error) => errors += usize::from(error.errno() == libc::EIO),
+        }
+    }
+    assert!(errors > 0);
+}
+
 #[test]
 fn a_run_that_has_lost_its_place_gives_errors_and_never_other_bytes() {
-    let sql =
-        "UPDATE file_runs SET run = (SELECT max(id) FROM runs), checksum = 7 WHERE inode = 6 AND start = 0";
-    let mut fs = populated();
-    tamper::run(&fs.layout.database(), sql);
-    assert_eq!(fs.check_closed(false).damaged_files[0].path, "/long");
+    for change in ["run = (SELECT min(id) FROM runs), checksum = 7", "start = start + 30000"] {
+        let mut fs = populated();
+        let last = "inode = 6 AND start = (SELECT max(start) FROM file_runs)";
+        tamper::run(&fs.layout.database(), &format!("UPDATE file_runs SET {change} WHERE {last}"));
+        assert_eq!(fs.check_closed(false).damaged_files[0].path, "/long");
+        fs.open().unwrap();
+        expect_errors_or_truth(&fs, "long");
+        fs.crash();
 
-    let report = fs.repair_closed(true).unwrap();
-    assert!(matches!(&named(&report)[..], [("/long", range)] if range.start == 0), "{report:#?}");
+        assert_eq!(fs.repair_closed(true).unwrap().damaged_files[0].path, "/long");
+        fs.open().unwrap();
+        expect_errors_or_truth(&fs, "long");
+        fs.expect(".snapshots/then/long", &striped());
+        fs.delete("long");
+    }
+}
+
+#[test]
+fn a_run_that_was_freed_too_early_is_not_replaced_by_another() {
+    let mut fs = populated();
+    fs.skips_check = true;
+    tamper::run(&fs.layout.database(), "UPDATE runs SET refs = 1");
     fs.open().unwrap();
-    assert_eq!(fs.read(fs.ino("long"), 0, 1).unwrap_err().errno(), libc::EIO);
-    fs.expect(".snapshots/then/long", &striped());
-    fs.delete("long");
+    fs.allocate(fs.ino("long"), (0, 3 << 20), Allocation::Punch, false, Default::default()).unwrap();
+    fs.put("other", &striped()[8192..]);
+    fs.commit();
+    expect_errors_or_truth(&fs, ".snapshots/then/long");
+}
+
+#[test]
+fn a_store_that_would_reuse_an_id_is_not_opened_for_writing() {
+    for column in ["next_inode", "next_block", "next_pack", "next_run", "next_snapshot"] {
+        let mut fs = populated();
+        tamper::run(&fs.layout.database(), &format!("UPDATE totals SET {column} = 1"));
+        assert!(fs.open().unwrap_err().is_damage(), "{column}");
+        assert!(fs.repair_closed(false).unwrap().is_clean(), "{column}");
+        fs.open().unwrap();
+    }
 }
 
 #[test]

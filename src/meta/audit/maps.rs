@@ -229,13 +229,8 @@ impl Meta {
         self.unplace_run(ino, start)?;
         let end = self.next_run(ino, start.min(MAX_FILE_SIZE))?.min(self.inode(ino)?.size);
         if let Some(extents) = self.stand_in(end.saturating_sub(start))? {
-            // Above the ids of missing runs too, which other files may still name.
-            self.change(
-                "INSERT INTO runs SELECT 1 + max(coalesce((SELECT max(id) FROM runs), 0),
-                                                 coalesce((SELECT max(run) FROM file_runs), 0)), 0, 1, ?",
-                [extents],
-            )?;
-            self.place_run(ino, Placement { start, run: self.connection.last_insert_rowid() })?;
+            let run = self.add_run(&extents)?;
+            self.place_run(ino, Placement { start, run })?;
         }
         Ok(())
     }

@@ -14,21 +14,10 @@ const LISTS: u32 = 256;
 
 impl Auditor<'_> {
     pub(super) fn next_ids(&mut self) -> Result<()> {
-        let after = |sql: &str| -> Result<u64> {
-            Ok(self.meta.value::<i64>(&expand(sql), [])?.unwrap_or(0).max(0) as u64 + 1)
-        };
-        let old = self.meta.totals;
-        let packs = after("SELECT max(id) FROM (SELECT id FROM packs UNION ALL SELECT id FROM freed_packs)")?;
-        let due = Totals {
-            next_inode: old
-                .next_inode
-                .max(Ino::FIRST_FREE)
-                .max(Ino(after("SELECT max(id & $NUMBER) FROM inodes")?)),
-            next_block: old.next_block.max(BlockId(after("SELECT max(id) FROM blocks WHERE id >> 62 = 0")?)),
-            next_pack: old.next_pack.max(PackId(packs)),
-            next_snapshot: old.next_snapshot.max(SnapshotId(after("SELECT max(id) FROM snapshots")?)),
-            ..old
-        };
+        let mut due = self.meta.with_unused_ids()?;
+        // A snapshot may hold numbers that the live tree no longer has.
+        let last = self.meta.value(&expand("SELECT max(id & $NUMBER) FROM inodes"), [])?.unwrap_or(0);
+        due.next_inode = due.next_inode.max(Ino(last + 1));
         self.totals("ids that would be given out twice", due)
     }
 
