@@ -46,8 +46,9 @@ fn append(path: &Path, line: &[u8]) -> io::Result<()> {
 }
 
 pub fn start() {
-    // fuser warns of each call that we leave to the kernel on purpose.
-    let filter = Env::default().default_filter_or("warn,fuser=error");
+    // fuser warns of each call that we leave to the kernel on purpose. The verifier repeats, for each
+    // retry, a cause that we report once.
+    let filter = Env::default().default_filter_or("warn,fuser=error,rustls_platform_verifier=off");
     let _ = Builder::from_env(filter).target(Target::Pipe(Box::new(Sink))).try_init();
 }
 

@@ -219,6 +219,8 @@ impl Bucket {
             }
             Ok(Err(error)) => Err(match describe(&error) {
                 code if DENIALS.contains(&&*code) => Error::Denied { url: self.location.to_string(), code },
+                cause if cause.contains("peer certificate") => self
+                    .unavailable(format!("{cause}; check the endpoint, or name its issuer in AWS_CA_BUNDLE")),
                 cause => self.unavailable(cause),
             }),
             Err(_) => Err(self.unavailable(format!("no answer within {} s", deadline.as_secs()))),
