@@ -9,9 +9,10 @@ set -euo pipefail
 # shellcheck source=scripts/common.sh
 source "$(dirname "$0")/common.sh"
 
-operations=${1:-250000}
+# A million in all. fsx slows down as it goes, since it piles up mappings, so each run is short.
+operations=${1:-50000}
 seeds=("${@:2}")
-((${#seeds[@]})) || seeds=(1 2 3 4)
+((${#seeds[@]})) || seeds=({1..20})
 ((EUID == 0)) || die "pjdfstest acts as several users, so run this as root"
 
 tools=${TOOLS:-$project/target/tools}
