@@ -4,10 +4,13 @@ import ctypes
 import mmap
 import os
 import random
+import statistics
 import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 
 from harness import GIB, MB, MIB, Oncefs, Setup, Table, drop_caches, fio, read_through, run, seconds
@@ -69,27 +72,32 @@ def memory(setup: Setup) -> Table:
 
 
 def chunks(setup: Setup) -> Table:
-    """Tiny chunks, for an index of many millions on a small disk."""
+    """Tiny chunks, for an index of many millions on a small disk. The two stores take turns, to share the noise."""
     table: Table = defaultdict(dict)
     sample, size = setup.scratch / "sample", setup.scaled(128 * MIB, MIB)
-    with Oncefs(setup, init=("--chunker=fastcdc:avg=256",)) as fs:
-        for count in (setup.scaled(2_000_000), setup.scaled(20_000_000)):
-            column, speeds = f"{count:,} chunks", defaultdict(list)
-            with fs.mounted():
+    speeds: dict[tuple[str, str], list[float]] = defaultdict(list)
+    with ExitStack() as kept:
+        stores: dict[str, Oncefs] = {}
+        with ExitStack() as mounts:
+            for count in (setup.scaled(20_000_000), setup.scaled(2_000_000)):
+                fs = kept.enter_context(Oncefs(setup, init=("--chunker=fastcdc:avg=256",)))
+                mounts.enter_context(fs.mounted())
                 while (missing := count - fs.stats()["chunks"]) > 0:
                     fio(fs.top / f"fill {missing}", min(GIB, missing * 300 // MIB * MIB + MIB), "--rw=write", "--bs=1m")
-                for attempt in range(3):
-                    fio(sample, size, "--rw=write", "--bs=1m")
-                    for row in ("new data MB/s", "duplicate data MB/s"):
-                        copy = ("dd", f"if={sample}", f"of={fs.top}/{count} {attempt} {row[:3]}", "bs=1M", "conv=fsync")
-                        speeds[row].append(size / MB / seconds(lambda: run(*copy)))
-                stats = fs.stats()
-                table["index memory MiB"][column] = stats["mount"]["index_memory_bytes"] / MIB
+                stores = {f"{count:,} chunks": fs, **stores}
+            for attempt in range(5):
+                fio(sample, size, "--rw=write", "--bs=1m")
+                for row, (column, fs) in product(("new data MB/s", "duplicate data MB/s"), stores.items()):
+                    copy = ("dd", f"if={sample}", f"of={fs.top}/{attempt} {row[:3]}", "bs=1M", "conv=fsync")
+                    speeds[row, column].append(size / MB / seconds(lambda: run(*copy)))
+            for (row, column), figures in speeds.items():
+                table[row][column] = statistics.median(figures)
+            for column, fs in stores.items():
+                table["index memory MiB"][column] = fs.stats()["mount"]["index_memory_bytes"] / MIB
                 table["peak memory MiB"][column] = fs.peak_memory() / MIB
-            for row, figures in speeds.items():
-                table[row][column] = sorted(figures)[1]
+        for column, fs in stores.items():
             for name in ("meta.db", "index.db"):
-                table[f"{name} bytes a chunk"][column] = (fs.data / name).stat().st_size / stats["chunks"]
+                table[f"{name} bytes a chunk"][column] = (fs.data / name).stat().st_size / fs.stats()["chunks"]
             upkeep(fs, table, column)
     return table
 
