@@ -85,10 +85,6 @@ impl Error {
         matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::NotFound)
     }
 
-    pub fn is_denied(&self) -> bool {
-        matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::PermissionDenied)
-    }
-
     /// Whether stored bytes are at fault, as opposed to something that may pass, like a full disk.
     pub fn is_damage(&self) -> bool {
         match self {

@@ -41,7 +41,7 @@ impl CloneTree {
             )));
         }
         let target = Target::of(&from)?;
-        target.flush()?;
+        target.await_unmapped_pages()?;
         let (source, parent) = (from.inner_path(&source), to.inner_path(parent));
         let cloned = target.ask(&Request::Clone { source, parent, name: name.as_bytes().to_vec() });
         cloned.map_err(|error| Error::Refused(format!("cannot clone to {shown}: {error}")))

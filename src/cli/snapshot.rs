@@ -46,7 +46,7 @@ impl Snapshot {
         match self {
             Self::Create { dir, name } => {
                 let target = Target::find(&dir)?;
-                target.flush()?;
+                target.await_unmapped_pages()?;
                 target.ask(&Request::CreateSnapshot { name: name.into_vec() })
             }
             Self::Delete { dir, name } => {

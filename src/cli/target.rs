@@ -11,7 +11,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fs::{Fs, Requester, Threads};
 use crate::fuse::control::{Client, Context, Request, Status};
-use crate::fuse::{Mount, absolute, flush_kernel_cache};
+use crate::fuse::{Mount, absolute};
 use crate::meta::Access;
 use crate::progress::{Progress, Stage};
 use crate::store::Layout;
@@ -74,22 +74,14 @@ impl Target {
         Ok(Client::send(&self.layout, &Request::Status)?.and_then(|client| client.wait(|_| {}).ok()))
     }
 
-    /// Has the kernel hand over the writes that it still holds, so that the next request covers them.
-    pub fn flush(&self) -> Result<()> {
-        let mounts = Mount::of_store(self.layout.root())?;
-        let reachable = |mount: &&Mount| {
-            !mount.is_stale() && Mount::at(&mount.point).is_ok_and(|top| top.as_ref() == Some(mount))
-        };
-        match mounts.iter().find(reachable).map(|mount| flush_kernel_cache(&mount.point)) {
-            // It may be of any write since the last `syncfs`, and its writer is told too.
-            Some(Err(error)) if error.is_disk_full() => log::warn!("some earlier write found the store full"),
-            // Root cannot enter another user's mount, and can do without this short cut.
-            Some(Err(error)) if !error.is_denied() => return Err(error),
-            _ => {}
+    /// Lets the pages of mappings that are gone reach the daemon, so that the next request covers them.
+    /// Before Linux 6.16, `munmap` only queues them.
+    pub fn await_unmapped_pages(&self) -> Result<()> {
+        for mount in Mount::of_store(self.layout.root())? {
+            // It is never answered from a cache, so it queues behind them. The answer is of no use.
+            let _ = rustix::fs::statfs(&mount.point);
         }
-        let is_serving = self.status()?.is_some_and(|status| !status.closing);
-        let client = if is_serving { Client::send(&self.layout, &Request::Drain)? } else { None };
-        client.map_or(Ok(()), |client| client.wait(|_| {}))
+        Ok(())
     }
 
     /// `None` if no daemon is listening. It neither opens the store nor shows progress.

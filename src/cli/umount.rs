@@ -36,7 +36,7 @@ impl Umount {
         let mut closed = Client::send(&target.layout, &Request::AwaitClose)?;
         // Once it has answered, the daemon cannot end without telling us.
         closed.as_mut().map(Client::next::<()>).transpose()?;
-        // It succeeds only once every file is closed, and closing empties the kernel's cache.
+        // It succeeds only once every file is closed and unmapped, which sends us its mapped pages.
         fuse::unmount(&mount.point, false)?;
 
         let mut line = ProgressLine::default();

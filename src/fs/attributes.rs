@@ -6,9 +6,7 @@ use crate::error::{Result, require};
 use crate::meta::extent::MAX_FILE_SIZE;
 use crate::meta::{Ino, Inode, Meta, Time};
 
-const CAPABILITY: &[u8] = b"security.capability";
-
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub mode: Option<u32>,
     pub uid: Option<u32>,
@@ -16,18 +14,6 @@ pub struct Changes {
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
-    pub ctime: Option<Time>,
-    /// The change costs the file its setuid and setgid bits.
-    pub unprivileged: bool,
-}
-
-/// A file that is written or given away loses its capabilities, and perhaps setuid and setgid.
-pub(super) fn drop_privileges(meta: &mut Meta, inode: &mut Inode, unprivileged: bool) -> Result<()> {
-    if unprivileged {
-        // Without group execute, the setgid bit grants nothing.
-        inode.mode &= !(libc::S_ISUID | if inode.mode & libc::S_IXGRP == 0 { 0 } else { libc::S_ISGID });
-    }
-    meta.remove_xattr(inode.ino, CAPABILITY).map(drop)
 }
 
 impl Fs {
@@ -39,8 +25,14 @@ impl Fs {
         if ino == Ino::SNAPSHOTS { Self::snapshots_folder(meta) } else { meta.inode(ino) }
     }
 
+    /// Whether the kernel has the inode, and so may have pages of it.
+    pub fn is_looked_up(&self, ino: Ino) -> bool {
+        self.lookups.lock().contains_key(&ino)
+    }
+
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Inode> {
         let volume = &self.volume;
+        volume.commit_if_urgent()?;
         let _locks = (changes.size.map(|_| volume.lock_files([ino])), volume.hold_off_commits());
         let mut cut_off = 0;
         if let Some(size) = changes.size {
@@ -62,10 +54,9 @@ impl Fs {
                 }
                 inode.holes = inode.holes.saturating_sub(cut_off) + size.saturating_sub(inode.size);
                 inode.size = size;
-                inode.touch();
             }
-            if !inode.is_directory() && (changes.size.is_some() || changes.uid.or(changes.gid).is_some()) {
-                drop_privileges(meta, &mut inode, changes.unprivileged)?;
+            if changes.size.is_some() {
+                inode.touch();
             }
             if let Some(mode) = changes.mode {
                 inode.mode = inode.mode & libc::S_IFMT | mode & !libc::S_IFMT;
@@ -75,7 +66,7 @@ impl Fs {
             inode.gid = changes.gid.unwrap_or(inode.gid);
             inode.atime = changes.atime.unwrap_or(inode.atime);
             inode.mtime = changes.mtime.unwrap_or(inode.mtime);
-            inode.ctime = changes.ctime.unwrap_or_else(Time::now);
+            inode.ctime = Time::now();
             meta.save(&mut inode).map(|()| inode)
         })
     }

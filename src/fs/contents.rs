@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use super::attributes::drop_privileges;
 use super::{Fs, METADATA_ROOM, writable};
 use crate::error::{Error, Result, require};
 use crate::ingest::Urge;
@@ -10,13 +9,13 @@ use crate::meta::extent::MAX_FILE_SIZE;
 use crate::meta::{Ino, Inode, Kind, Meta};
 use crate::volume::Whence;
 
-/// What a change of contents does to the inode, beside its size.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Stamp {
-    /// False if the kernel keeps the times, and will send them.
-    pub times: bool,
-    /// The change costs the file its setuid and setgid bits.
-    pub unprivileged: bool,
+/// What a change of contents does to the file's times.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Stamp {
+    Now,
+    /// For mapped pages that were changed before the times were set.
+    #[default]
+    Keep,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -201,9 +200,8 @@ fn record(meta: &mut Meta, old: Inode, end: u64, holes: u64, stamp: Stamp) -> Re
     let mut inode = old.clone();
     inode.size = inode.size.max(end);
     inode.holes = holes.min(inode.size);
-    if stamp.times {
+    if stamp == Stamp::Now {
         inode.touch();
     }
-    drop_privileges(meta, &mut inode, stamp.unprivileged)?;
     if inode == old { Ok(()) } else { meta.save(&mut inode) }
 }

@@ -189,6 +189,7 @@ impl Fs {
 
     /// `unlink`, or `rmdir` if `as_directory`. It needs no room, so it works on a full disk.
     pub fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        self.volume.commit_if_urgent()?;
         self.volume.change(|meta| {
             let mut parent = directory(meta, parent)?;
             let mut inode = child(meta, parent.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;

@@ -15,6 +15,7 @@ pub enum Replace {
 
 impl Fs {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
+        self.volume.commit_if_urgent()?;
         self.volume.change(|meta| {
             let mut target_parent = directory(meta, to.0)?;
             directory(meta, from.0)?;

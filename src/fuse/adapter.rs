@@ -8,22 +8,22 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
-use std::thread;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation,
+    INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, Version, WriteFlags,
 };
 
+use super::mappings::Mappings;
 use super::relay::Relay;
-use super::translate::{self, attributes, errno, file_type, is_root};
-use super::writeback::Writeback;
+use super::translate::{self, caller, errno, file_type, is_root};
+use super::truncations::Truncations;
 use crate::error::Result;
-use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Stamp};
+use crate::fs::{Allocation, Changes, Changing, Fs, MAX_NAME, Node, Replace, Stamp};
 use crate::meta::{Ino, Inode};
 use crate::volume::Whence;
 
@@ -32,14 +32,23 @@ const TTL: &Duration = &Duration::from_secs(24 * 3600);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 const BLOCK: u32 = 4096;
-/// All that a handle tells is whether the file is open for writing.
-const READER: FileHandle = FileHandle(0);
-const WRITER: FileHandle = FileHandle(1);
+/// The handle of a file that cannot be changed through a mapping. Any other has [`MAPPABLE`] set,
+/// and below that the thread that opened it.
+const PLAIN: FileHandle = FileHandle(0);
+const MAPPABLE: u64 = 1 << 32;
+/// The kernel sends this many reads and mapped pages at a time. It is well below the number of
+/// serving threads, so those that wait for the disk or the pipeline leave threads free for `stat`.
+const MAX_BACKGROUND: u16 = 12;
+/// The protocol of Linux 6.16, from which on `munmap` waits until we have answered for its pages.
+const WAITS_FOR_PAGES: Version = Version(7, 44);
 
 pub struct Adapter {
     fs: Arc<Fs>,
     relay: Arc<Relay>,
-    writeback: Arc<Writeback>,
+    mappings: Arc<Mappings>,
+    truncations: Truncations,
+    /// It is set before the first request, by the session that is made after us.
+    notifier: Arc<OnceLock<Notifier>>,
     can_skip_opendir: bool,
 }
 
@@ -54,22 +63,85 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>, writeback: Arc<Writeback>) -> Self {
-        Self { fs, relay, writeback, can_skip_opendir: false }
+    pub fn new(
+        fs: Arc<Fs>,
+        relay: Arc<Relay>,
+        mappings: Arc<Mappings>,
+        notifier: Arc<OnceLock<Notifier>>,
+    ) -> Self {
+        Self { fs, relay, mappings, truncations: Truncations::default(), notifier, can_skip_opendir: false }
     }
 
-    fn handle(&self, ino: Ino, flags: i32) -> FileHandle {
-        if !is_for_writing(flags) {
-            return READER;
+    fn attributes(&self, inode: &Inode) -> FileAttr {
+        let mut attributes = translate::attributes(inode);
+        // `tar` takes a file without blocks for one hole, and does not look.
+        if attributes.blocks == 0 && inode.size > 0 && self.mappings.may_hide_data(inode.ino) {
+            attributes.blocks = u64::from(BLOCK / 512);
         }
-        self.writeback.opened(ino);
-        WRITER
+        attributes
     }
 
-    fn created(&self, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
+    /// Has the kernel ask again. With no pages named it takes no lock that a caller of ours can hold.
+    fn expire_attributes(&self, ino: Ino) {
+        if let Err(error) = self.notifier.wait().inval_inode(INodeNo(ino.0), -1, 0) {
+            log::warn!("cannot tell the kernel that {ino} has changed: {error}");
+        }
+    }
+
+    /// Comes before each change that costs a file its privileges. `exec` trusts the cached mode.
+    fn drop_privileges(
+        &self,
+        request: &Request,
+        ino: Ino,
+        changing: Changing,
+        has_fsetid: Option<bool>,
+    ) -> Result<()> {
+        if self.fs.drop_privileges(ino, changing, || caller(request, has_fsetid))? {
+            self.expire_attributes(ino);
+        }
+        Ok(())
+    }
+
+    fn change(&self, request: &Request, ino: Ino, changes: Changes, kills_setid: bool) -> Result<Inode> {
+        if changes.uid.or(changes.gid).is_some() {
+            self.drop_privileges(request, ino, Changing::Owner, None)?;
+        } else if let Some(size) = changes.size {
+            self.drop_privileges(request, ino, Changing::Contents, Some(!kills_setid))?;
+            self.mappings.note_edge(ino, size);
+        } else if changes == Changes::default() && request.uid() == Some(self.fs.stat(ino)?.uid) {
+            // This is the owner's `chown` to the same ids, or comes before their write; the kernel does
+            // not say which. So it counts as the milder of the two.
+            self.drop_privileges(request, ino, Changing::Contents, None)?;
+        }
+        if changes.mtime.is_some() {
+            self.mappings.note_time_set(ino, request.pid());
+        }
+        self.fs.change(ino, changes)
+    }
+
+    fn handle(&self, request: &Request, ino: Ino, flags: i32) -> FileHandle {
+        if flags & libc::O_ACCMODE != libc::O_RDWR {
+            return PLAIN;
+        }
+        self.mappings.opened(ino, request.pid());
+        if self.mappings.may_hide_data(ino) {
+            self.expire_attributes(ino);
+        }
+        FileHandle(MAPPABLE | u64::from(request.pid()))
+    }
+
+    fn entry(&self, reply: ReplyEntry, result: Result<Inode>) {
+        answer!(reply, result, inode => reply.entry(TTL, &self.attributes(&inode), GENERATION));
+    }
+
+    fn attr(&self, reply: ReplyAttr, result: Result<Inode>) {
+        answer!(reply, result, inode => reply.attr(TTL, &self.attributes(&inode)));
+    }
+
+    fn created(&self, request: &Request, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
         answer!(reply, result, inode => {
-            let handle = self.handle(inode.ino, flags);
-            reply.created(TTL, &attributes(&inode), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
+            let handle = self.handle(request, inode.ino, flags);
+            reply.created(TTL, &self.attributes(&inode), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -80,14 +152,6 @@ impl Adapter {
             Node { uid: owner.uid, gid: owner.gid, ..node },
         )
     }
-}
-
-fn entry(reply: ReplyEntry, result: Result<Inode>) {
-    answer!(reply, result, inode => reply.entry(TTL, &attributes(&inode), GENERATION));
-}
-
-fn is_for_writing(flags: i32) -> bool {
-    flags & libc::O_ACCMODE != libc::O_RDONLY
 }
 
 fn done(reply: ReplyEmpty, result: Result<()>) {
@@ -103,18 +167,13 @@ fn sized(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
     });
 }
 
-/// For the calls where the kernel does not say whether setuid must go.
-fn stamp_for(request: &Request) -> Stamp {
-    Stamp { times: true, unprivileged: !is_root(request) }
-}
-
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Two are left out on purpose. With WRITEBACK_CACHE the kernel acknowledges writes that we may
+        // have to refuse, and with ASYNC_DIO it keeps stale pages that were read beside a direct write.
         for wanted in [
-            InitFlags::FUSE_WRITEBACK_CACHE,
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_DO_READDIRPLUS,
-            InitFlags::FUSE_ASYNC_DIO,
             InitFlags::FUSE_CACHE_SYMLINKS,
             InitFlags::FUSE_POSIX_ACL,
             InitFlags::FUSE_DONT_MASK,
@@ -126,29 +185,33 @@ impl Filesystem for Adapter {
         }
         self.can_skip_opendir = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         let _ = config.set_max_write(1 << 20);
-        Writeback::configure(config);
+        // On older kernels the only way to wait for pages is to queue behind them: none may be held back.
+        let background = if config.kernel_abi() >= WAITS_FOR_PAGES { MAX_BACKGROUND } else { u16::MAX };
+        let _ = config.set_max_background(background);
+        let _ = config.set_congestion_threshold(background);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.relay.turn();
         // Inode 0 lets the kernel remember that the name is not there.
-        entry(reply, self.fs.lookup(parent.into(), name.as_bytes()).map(Option::unwrap_or_default));
+        self.entry(reply, self.fs.lookup(parent.into(), name.as_bytes()).map(Option::unwrap_or_default));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         let _turn = self.relay.turn_without_reply();
         self.fs.forget(ino.into(), count);
+        self.mappings.forget(ino.into(), || !self.fs.is_looked_up(ino.into()));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.relay.turn();
-        answer!(reply, self.fs.stat(ino.into()), inode => reply.attr(TTL, &attributes(&inode)));
+        self.attr(reply, self.fs.stat(ino.into()));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -156,20 +219,24 @@ impl Filesystem for Adapter {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        ctime: Option<SystemTime>,
+        _ctime: Option<SystemTime>,
         _: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        unprivileged: bool,
+        kills_setid: bool,
         reply: ReplyAttr,
     ) {
         let _turn = self.relay.turn();
-        let (atime, mtime, ctime) =
-            (atime.map(translate::time), mtime.map(translate::time), ctime.map(Into::into));
-        let changes = Changes { mode, uid, gid, size, atime, mtime, ctime, unprivileged };
-        answer!(reply, self.fs.change(ino.into(), changes), inode => reply.attr(TTL, &attributes(&inode)));
+        let (ino, atime, mtime) = (Ino::from(ino), atime.map(translate::time), mtime.map(translate::time));
+        let changes = Changes { mode, uid, gid, size, atime, mtime };
+        let change = || self.attr(reply, self.change(request, ino, changes, kills_setid));
+        if size.is_some_and(|size| self.fs.stat(ino).is_ok_and(|inode| size < inode.size)) {
+            self.truncations.run(ino, request.pid(), change);
+        } else {
+            change();
+        }
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -189,7 +256,10 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.relay.turn();
-        entry(reply, self.make(parent, Some(name), owner, Node { mode, umask, device, ..Node::default() }));
+        self.entry(
+            reply,
+            self.make(parent, Some(name), owner, Node { mode, umask, device, ..Node::default() }),
+        );
     }
 
     fn mkdir(
@@ -203,7 +273,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.relay.turn();
-        entry(
+        self.entry(
             reply,
             self.make(
                 parent,
@@ -226,12 +296,12 @@ impl Filesystem for Adapter {
         let _turn = self.relay.turn();
         let node =
             Node { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..Node::default() };
-        entry(reply, self.make(parent, Some(name), owner, node));
+        self.entry(reply, self.make(parent, Some(name), owner, node));
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -243,6 +313,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.relay.turn();
         self.created(
+            request,
             reply,
             flags,
             self.make(parent, Some(name), owner, Node { mode, umask, ..Node::default() }),
@@ -251,7 +322,7 @@ impl Filesystem for Adapter {
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -261,12 +332,17 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.relay.turn();
-        self.created(reply, flags, self.make(parent, None, owner, Node { mode, umask, ..Node::default() }));
+        self.created(
+            request,
+            reply,
+            flags,
+            self.make(parent, None, owner, Node { mode, umask, ..Node::default() }),
+        );
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.relay.turn();
-        entry(reply, self.fs.link(ino.into(), parent.into(), name.as_bytes()));
+        self.entry(reply, self.fs.link(ino.into(), parent.into(), name.as_bytes()));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -300,10 +376,12 @@ impl Filesystem for Adapter {
         done(reply, self.fs.rename((from.into(), old.as_bytes()), (to.into(), new.as_bytes()), replace));
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
-        let opened = self.fs.open_file(ino.into(), is_for_writing(flags.0));
-        answer!(reply, opened, () => reply.opened(self.handle(ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE));
+        let opened = self.fs.open_file(ino.into(), flags.0 & libc::O_ACCMODE != libc::O_RDONLY);
+        answer!(reply, opened, () => {
+            reply.opened(self.handle(request, ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
+        });
     }
 
     fn release(
@@ -317,15 +395,15 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.turn();
-        if handle == WRITER {
-            self.writeback.released(ino.into());
+        if handle != PLAIN {
+            self.mappings.released(ino.into(), handle.0 as u32);
         }
         reply.ok();
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -335,12 +413,19 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _turn = self.relay.slow_turn().carrying(len as usize);
-        answer!(reply, self.fs.read(ino.into(), offset, len), bytes => reply.data(&bytes));
+        let ino = Ino::from(ino);
+        answer!(reply, self.fs.read(ino, offset, len), bytes => {
+            self.mappings.note_cached(ino, offset, &bytes);
+            if bytes.len() < len as usize {
+                self.truncations.await_known(ino, request.pid());
+            }
+            reply.data(&bytes);
+        });
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -351,13 +436,18 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
-        let is_cached = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let stamp =
-            Stamp { times: !is_cached, unprivileged: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) };
-        let written = self.fs.write(ino.into(), offset, bytes, stamp);
+        let (ino, is_mapped) = (Ino::from(ino), flags.contains(WriteFlags::FUSE_WRITE_CACHE));
+        self.mappings.note_cached(ino, offset, bytes);
+        let written = if is_mapped {
+            self.fs.write(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
+        } else {
+            let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))
+                .and_then(|()| self.fs.write(ino, offset, bytes, Stamp::Now))
+        };
         match &written {
-            Err(error) if is_cached => self.writeback.refused(error),
-            // The late reply is what holds the kernel back.
+            Err(error) if is_mapped => self.mappings.refused(ino, error),
+            // The late reply is what holds the writer back.
             Ok(()) if self.fs.is_behind() => {
                 turn.step_aside();
                 self.fs.throttle();
@@ -387,7 +477,7 @@ impl Filesystem for Adapter {
         if self.can_skip_opendir {
             reply.error(Errno::ENOSYS)
         } else {
-            reply.opened(READER, FopenFlags::empty())
+            reply.opened(PLAIN, FopenFlags::empty())
         }
     }
 
@@ -414,7 +504,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.relay.turn();
         let listed = self.fs.list(ino.into(), offset, true, |it| {
-            let attributes = attributes(&it.inode);
+            let attributes = self.attributes(&it.inode);
             !reply.add(attributes.ino, it.position, OsStr::from_bytes(&it.name), TTL, &attributes, GENERATION)
         });
         answer!(reply, listed, () => reply.ok());
@@ -440,12 +530,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.turn();
-        let is_member = |gid| {
-            is_root(request)
-                || request.gid() == Some(gid)
-                || translate::groups_of(request.pid()).contains(&gid)
-        };
-        done(reply, self.fs.set_xattr(ino.into(), name.as_bytes(), value, flags, is_member));
+        let may_keep_setgid = |gid| caller(request, None).may_keep_setgid(gid);
+        done(reply, self.fs.set_xattr(ino.into(), name.as_bytes(), value, flags, may_keep_setgid));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -480,8 +566,13 @@ impl Filesystem for Adapter {
             libc::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-        done(reply, self.fs.allocate(ino.into(), (offset, len), how, grow, stamp_for(request)));
+        let (ino, grow) = (Ino::from(ino), mode & libc::FALLOC_FL_KEEP_SIZE == 0);
+        if how != Allocation::Allocate {
+            self.mappings.note_edge(ino, offset);
+            self.mappings.note_edge(ino, offset.saturating_add(len));
+        }
+        let dropped = self.drop_privileges(request, ino, Changing::Contents, None);
+        done(reply, dropped.and_then(|()| self.fs.allocate(ino, (offset, len), how, grow, Stamp::Now)));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -491,18 +582,7 @@ impl Filesystem for Adapter {
             libc::SEEK_HOLE if offset >= 0 => (ino.into(), Whence::Hole),
             _ => return reply.error(Errno::ENXIO),
         };
-        let seek = move |fs: &Fs, drained: Result<()>| {
-            answer!(reply, drained.and_then(|()| fs.seek(ino, offset as u64, whence)), at => reply.offset(at as i64));
-        };
-        if !self.writeback.may_hold(ino) {
-            return seek(&self.fs, Ok(()));
-        }
-        // The kernel asks without sending its cached writes first, and `cp` would skip them as holes.
-        let (fs, writeback) = (Arc::clone(&self.fs), Arc::clone(&self.writeback));
-        let drain_and_seek = move || seek(&fs, writeback.drain_file(&fs, ino, offset));
-        if let Err(error) = thread::Builder::new().name("seek".into()).spawn(drain_and_seek) {
-            log::error!("cannot start a thread to look for holes: {error}");
-        }
+        answer!(reply, self.mappings.seek(&self.fs, ino, offset as u64, whence), at => reply.offset(at as i64));
     }
 
     fn copy_file_range(
@@ -520,12 +600,9 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.relay.slow_turn();
         // The reply has 32 bits for the count; the caller comes back for the rest.
-        let copied = self.fs.copy(
-            (Ino::from(source), from),
-            (target.into(), to),
-            len.min(1 << 31),
-            stamp_for(request),
-        );
+        let (source, target, len) = (Ino::from(source), Ino::from(target), len.min(1 << 31));
+        let dropped = self.drop_privileges(request, target, Changing::Contents, None);
+        let copied = dropped.and_then(|()| self.fs.copy((source, from), (target, to), len, Stamp::Now));
         answer!(reply, copied, len => reply.written(len as u32));
     }
 }

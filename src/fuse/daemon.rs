@@ -1,7 +1,7 @@
 //! The life of a mount: from attaching it, through signals, to the last commit.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use fuser::{Config, Notifier, Session, SessionACL};
@@ -10,8 +10,8 @@ use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
 use super::control::Server;
+use super::mappings::Mappings;
 use super::relay::Relay;
-use super::writeback::{Writeback, flush_kernel_cache};
 use super::{Mount, MountOptions, device};
 use crate::budget::Budget;
 use crate::error::{IoContext, Result};
@@ -22,7 +22,7 @@ use crate::fs::{Fs, Running};
 pub(super) struct Connection {
     pub point: PathBuf,
     pub notifier: Notifier,
-    pub writeback: Arc<Writeback>,
+    mappings: Arc<Mappings>,
     relay: Arc<Relay>,
     /// As `major:minor`. It tells this mount from whatever else may come to lie at `point`.
     number: Option<String>,
@@ -34,13 +34,18 @@ impl Connection {
         self.relay.has_ended()
     }
 
+    /// Waits until the writes that have been read from the kernel are in the filesystem.
+    pub fn await_received_writes(&self) {
+        self.relay.await_running();
+    }
+
     fn is_attached(&self) -> bool {
         !self.has_ended() && Mount::at(&self.point).ok().flatten().map(|mount| mount.device) == self.number
     }
 }
 
 /// Returns once a new mount answers. It asks often enough for each serving thread to answer and be
-/// parked; until then they would share the first writes among them, out of order.
+/// parked; until then none of them lingers for the next request.
 pub fn await_answers(point: &Path, budget: Budget) -> Result<()> {
     (0..2 * budget.serving_threads()).try_for_each(|_| rustix::fs::statfs(point).map(drop).at("reach", point))
 }
@@ -59,19 +64,25 @@ impl Daemon {
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).at("catch signals for", point)?;
         let server = Server::bind(&fs.volume.layout);
         let device = device::mount(fs.volume.layout.root(), point, options)?;
+        let undo = |_: &_| drop(device::unmount(point, true));
+        let number = Mount::at(point).inspect_err(undo)?.map(|mount| mount.device);
+        let mappings = Arc::new(Mappings::new(number.clone()));
         let connect = || {
             let (mut config, threads) = (Config::default(), fs.volume.budget.serving_threads());
             config.n_threads = Some(threads);
             let relay = Relay::new(device.try_clone()?, threads);
-            let writeback = Writeback::new(Arc::clone(&relay));
-            let adapter = Adapter::new(Arc::clone(&fs), Arc::clone(&relay), Arc::clone(&writeback));
+            let notifier = Arc::new(OnceLock::new());
+            let adapter = Adapter::new(
+                Arc::clone(&fs),
+                Arc::clone(&relay),
+                Arc::clone(&mappings),
+                Arc::clone(&notifier),
+            );
             let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
-            writeback.attach(session.notifier());
-            Ok::<_, std::io::Error>((relay, writeback, session))
+            notifier.get_or_init(|| session.notifier());
+            Ok::<_, std::io::Error>((relay, session))
         };
-        let (relay, writeback, session) =
-            connect().at("mount on", point).inspect_err(|_| drop(device::unmount(point, true)))?;
-        let number = Mount::at(point)?.map(|mount| mount.device);
+        let (relay, session) = connect().at("mount on", point).inspect_err(undo)?;
         if let Some(number) = &number {
             // Reads then come 1 MiB at a time. Only root may set this, and only speed depends on it.
             let _ = std::fs::write(format!("/sys/class/bdi/{number}/read_ahead_kb"), "1024");
@@ -79,7 +90,7 @@ impl Daemon {
         let connection = Arc::new(Connection {
             point: point.to_owned(),
             notifier: session.notifier(),
-            writeback,
+            mappings,
             relay,
             number,
         });
@@ -107,7 +118,7 @@ impl Daemon {
             let closed = fs.close_with(progress);
             remove_socket();
             drop(locked);
-            closed.and(served).and(connection.writeback.require_no_loss())
+            closed.and(served).and(connection.mappings.require_no_loss())
         });
         log::info!("unmounted {}", escape::path(point));
         result
@@ -116,20 +127,17 @@ impl Daemon {
 
 /// Unmounts. Programs that still have files open are served to their end, unless the signal comes `again`.
 fn on_signal(fs: &Fs, connection: &Connection, again: bool) {
-    if !again {
-        connection.writeback.begin_unmount();
-    }
     if connection.is_attached() {
-        let _ = flush_kernel_cache(&connection.point).inspect_err(|error| log::warn!("{error}"));
         let _ = device::unmount(&connection.point, true).inspect_err(|error| log::error!("{error}"));
     }
     if connection.has_ended() {
         return;
     }
-    let stored = connection.writeback.drain(fs).and(fs.fsync()).and(connection.writeback.require_no_loss());
-    match stored {
+    match fs.fsync().and(connection.mappings.require_no_loss()) {
         Err(error) => log::error!("{error}"),
-        Ok(()) if again => log::warn!("leaving with files still open; all that was written so far is stored"),
+        Ok(()) if again => log::warn!(
+            "leaving with files still open; all that was written is stored, bar unsynced changes to mappings"
+        ),
         Ok(()) => log::warn!(
             "serving the files that are still open until they are closed; signal again to leave now"
         ),

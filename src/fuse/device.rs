@@ -1,7 +1,7 @@
 //! Attaching `/dev/fuse` to a mount point and detaching it, as root or through `fusermount3`.
 //!
-//! fuser can do this too, but then it also refuses requests from other users, and the kernel sends
-//! a file's times as root. Mounted here, it is the kernel alone that keeps other users out.
+//! fuser can do this too, but then it filters requests by their user, which those that the kernel
+//! makes by itself do not have. Mounted here, it is the kernel alone that keeps other users out.
 
 use std::ffi::{CString, OsString};
 use std::fs::File;

@@ -4,14 +4,15 @@ mod adapter;
 pub mod control;
 mod daemon;
 mod device;
+mod mappings;
 mod mounts;
 mod options;
+mod process;
 mod relay;
 mod translate;
-mod writeback;
+mod truncations;
 
 pub use daemon::{Daemon, await_answers};
 pub use device::{require_device, unmount};
 pub use mounts::{Mount, absolute};
 pub use options::MountOptions;
-pub use writeback::flush_kernel_cache;

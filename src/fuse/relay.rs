@@ -2,8 +2,8 @@
 //!
 //! A caller working through small files sends one request at a time, and waking a thread for each
 //! costs more than answering it. So one thread listens, and keeps looking for a moment after each
-//! reply. The others are parked until it is held up. One listener also means that writes reach
-//! their handler in the kernel's order, unless one of them gets stuck.
+//! reply. The others are parked until it is held up. One listener also means that mapped pages
+//! reach their handler in the kernel's order, unless one of them gets stuck.
 
 use std::cell::OnceCell;
 use std::os::fd::OwnedFd;
@@ -209,7 +209,7 @@ pub struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    /// Bulk data comes from the kernel's own queue, which waits for no reply, and needs all the CPU.
+    /// After bulk data the caller has copying to do, which outlasts the lingering, and workers need the CPU.
     pub fn carrying(mut self, bytes: usize) -> Self {
         self.lingers = bytes < BULK;
         self

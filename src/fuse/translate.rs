@@ -1,10 +1,10 @@
 //! Between our types and fuser's.
 
-use std::fs;
-
 use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
 
+use super::process;
 use crate::error::Error;
+use crate::fs::Caller;
 use crate::meta::{Ino, Inode, Kind, Time};
 
 const PAGE: u64 = 4096;
@@ -72,10 +72,10 @@ pub fn is_root(request: &Request) -> bool {
     request.uid() == Some(0)
 }
 
-/// The supplementary groups of a process, which no request carries. None if it is gone.
-pub fn groups_of(pid: u32) -> Vec<u32> {
-    let status = fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-    groups.split_whitespace().filter_map(|group| group.parse().ok()).collect()
+/// `has_fsetid` is what the kernel has said, if it has. Where `/proc` does not tell either, root has it.
+pub fn caller(request: &Request, has_fsetid: Option<bool>) -> Caller {
+    let has_fsetid = has_fsetid.or_else(|| process::has_fsetid(request.pid())).unwrap_or(is_root(request));
+    let mut groups = process::groups_of(request.pid());
+    groups.extend(request.gid());
+    Caller { groups, has_fsetid }
 }

@@ -12,7 +12,7 @@ use super::overlay::Overlay;
 use crate::chunker::Chunker;
 
 const JOB: u64 = 1 << 20;
-/// The kernel writes back out of order, but not by this much: a gap that lasts so long is a hole.
+/// Mapped pages come out of order, but not by this much: a gap that lasts so long is a hole.
 const REORDER: u64 = 8 << 20;
 /// An overwrite of this length is worth moving the stream for.
 const LONG: u64 = 256 << 10;
@@ -45,7 +45,7 @@ impl Sizes {
         Self { page, max_chunk, zero_chunk, reach, job: JOB.max(2 * reach) }
     }
 
-    /// No cut past this is kept of bytes that end at `end`, since the kernel may send their last page again.
+    /// No cut past this is kept of bytes that end at `end`, since a mapping sends their last page again.
     pub fn last_safe_cut(&self, end: u64) -> u64 {
         end.saturating_sub(1) / self.page * self.page
     }

@@ -7,6 +7,7 @@ mod commit;
 mod contents;
 mod remote;
 mod space;
+mod urgent;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;

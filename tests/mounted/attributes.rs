@@ -57,7 +57,7 @@ fn times_keep_their_nanoseconds_in_any_century() {
 }
 
 #[test]
-fn a_late_write_back_leaves_the_time_alone() {
+fn a_time_that_is_set_after_a_write_stays() {
     let sandbox = Sandbox::mounted();
     let (mut file, old) = (sandbox.open("file"), UNIX_EPOCH + Duration::from_secs(1_000_000));
     file.write_all(&noise(1, MIB)).unwrap();
@@ -74,8 +74,6 @@ fn a_write_to_a_file_that_stays_open_sets_its_time() {
     file.write_all(b"new").unwrap();
     let written = file.metadata().unwrap().modified().unwrap();
     assert!(written > SystemTime::now() - Duration::from_secs(3600));
-    // The kernel sends this time on its own behalf, not the writer's.
-    rustix::fs::syncfs(&file).unwrap();
     drop(file);
     sandbox.before_and_after_remount(|| assert_eq!(sandbox.metadata("file").modified().unwrap(), written));
 }

@@ -189,14 +189,6 @@ fn zeros_take_no_room() {
 }
 
 #[test]
-fn a_shared_mapping_is_written_back() {
-    let sandbox = Sandbox::mounted();
-    let bytes = noise(1, MIB + 123);
-    write_mapped(&sandbox.open("file"), &bytes, || sandbox.assert_holds("file", &bytes));
-    sandbox.before_and_after_remount(|| sandbox.assert_holds("file", &bytes));
-}
-
-#[test]
 fn direct_and_cached_writes_mix() {
     let sandbox = Sandbox::mounted();
     let (cached, mut model) = (sandbox.open("file"), noise(1, 3 * MIB));
@@ -254,4 +246,21 @@ fn locks_keep_others_out() {
         unsafe { libc::fcntl(std::os::fd::AsRawFd::as_raw_fd(file), libc::F_OFD_SETLK, &range) == 0 }
     };
     assert!(lock_range(&first, 0) && !lock_range(&second, 5) && lock_range(&second, 10));
+}
+
+#[test]
+fn write_itself_reports_a_full_store_and_all_that_it_accepted_is_kept() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&["-o", "size=24m"]);
+    let (mut file, bytes, mut accepted) = (sandbox.open("file"), noise(1, 32 * MIB), 0);
+    let refused = loop {
+        match file.write(&bytes[accepted..][..100_000]) {
+            Ok(len) => accepted += len,
+            refused => break refused,
+        }
+    };
+    assert_errno(refused, libc::ENOSPC);
+    assert_errno(file.write_at(b"far", 1 << 60), libc::EFBIG);
+    drop(file);
+    sandbox.before_and_after_remount(|| sandbox.assert_holds("file", &bytes[..accepted]));
 }

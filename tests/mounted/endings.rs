@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::FileExt;
 use std::process::Child;
 
 use rustix::process::Signal;
@@ -78,7 +77,7 @@ fn after_a_signal_open_files_are_served_to_their_end() {
 }
 
 #[test]
-fn a_second_signal_leaves_with_what_the_kernel_had_cached() {
+fn a_second_signal_leaves_with_all_that_was_written() {
     let sandbox = Sandbox::new();
     let daemon = sandbox.mount_in_foreground(&[]);
     let mut file = sandbox.open("file");
@@ -90,19 +89,6 @@ fn a_second_signal_leaves_with_what_the_kernel_had_cached() {
     drop(file);
     sandbox.mount(&[]);
     sandbox.assert_holds("file", noise(1, MIB));
-}
-
-#[test]
-fn a_cached_write_that_is_refused_fails_the_unmount() {
-    let sandbox = Sandbox::new();
-    let daemon = sandbox.mount_in_foreground(&["-o", "size=16m"]);
-    let file = sandbox.open("file");
-    sandbox.signal(Signal::TERM);
-    eventually("the mount is detached", || !sandbox.is_mounted());
-    // Whether this call already learns of the full store is up to the kernel.
-    let _ = file.write_all_at(&noise(1, 20 * MIB), 0);
-    drop(file);
-    assert_exits(daemon, 1, "No space left");
 }
 
 #[test]
@@ -144,29 +130,4 @@ fn umount_clears_a_stale_mount_and_says_so() {
     sandbox.crash();
     sandbox.refuses(&["umount", "mnt"], 1, "daemon had died");
     assert!(!sandbox.is_mounted());
-}
-
-#[test]
-#[ignore = "needs root, or the filesystem fusectl"]
-fn a_daemon_killed_while_it_waits_for_its_own_mount_is_cleared_away() {
-    let sandbox = Sandbox::undisturbed();
-    sandbox.mount(&[]);
-    let mount_again = sandbox.when_told("mount store mnt");
-    let mut file = sandbox.open("file");
-    let threads = format!("/proc/{}/task", sandbox.daemon().as_raw_pid());
-    let is_seeking = |thread: &String| {
-        fs::read(format!("{threads}/{thread}/stat")).is_ok_and(|it| it.windows(8).any(|it| it == b"(seek) D"))
-    };
-    std::thread::scope(|scope| {
-        scope.spawn(move || {
-            // Each seek has the daemon collect these pages from the kernel.
-            while file.write_all(&noise(1, 4 * MIB)).is_ok()
-                && rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(0)).is_ok()
-            {}
-        });
-        eventually("the daemon waits for a page", || list(&threads).iter().any(is_seeking));
-        sandbox.signal(Signal::KILL);
-        mount_again();
-    });
-    sandbox.write("next", "works");
 }

@@ -372,16 +372,46 @@ pub fn list(folder: impl AsRef<Path>) -> Vec<String> {
     names
 }
 
-/// Writes through a shared mapping, and leaves the pages dirty while `meanwhile` runs.
-pub fn write_mapped(file: &File, bytes: &[u8], meanwhile: impl FnOnce()) {
-    file.set_len(bytes.len() as u64).unwrap();
-    let (len, protection) = (bytes.len(), libc::PROT_READ | libc::PROT_WRITE);
-    // SAFETY: the mapping is new, as long as the file and `bytes`, and not used after it is unmapped.
-    unsafe {
-        let map = libc::mmap(std::ptr::null_mut(), len, protection, libc::MAP_SHARED, file.as_raw_fd(), 0);
-        assert_ne!(map, libc::MAP_FAILED);
-        std::ptr::copy_nonoverlapping(bytes.as_ptr(), map.cast(), len);
-        meanwhile();
-        assert_eq!(libc::munmap(map, len), 0);
+/// A shared mapping of a whole file. Starting a process would write its pages back.
+pub struct Mapping {
+    start: *mut libc::c_void,
+    len: usize,
+}
+
+impl Mapping {
+    pub fn of(file: &File) -> Self {
+        let (len, access) = (file.metadata().unwrap().len() as usize, libc::PROT_READ | libc::PROT_WRITE);
+        // SAFETY: the kernel picks an address that is not in use.
+        let start =
+            unsafe { libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_SHARED, file.as_raw_fd(), 0) };
+        assert_ne!(start, libc::MAP_FAILED);
+        Self { start, len }
+    }
+
+    pub fn write(&self, offset: usize, bytes: &[u8]) {
+        assert!(offset + bytes.len() <= self.len);
+        // SAFETY: the range lies within the mapping, to which no reference exists.
+        unsafe { std::ptr::copy_nonoverlapping(bytes.as_ptr(), self.start.add(offset).cast(), bytes.len()) }
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        // SAFETY: this is the range that was mapped.
+        let status = unsafe { libc::msync(self.start, self.len, libc::MS_SYNC) };
+        if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    }
+
+    /// Whether the kernel has the page at `offset` in its cache.
+    pub fn is_cached(&self, offset: usize) -> bool {
+        let mut pages = vec![0; self.len.div_ceil(rustix::param::page_size())];
+        // SAFETY: this is the range that was mapped, and `pages` has a byte for each of its pages.
+        assert_eq!(unsafe { libc::mincore(self.start, self.len, pages.as_mut_ptr()) }, 0);
+        pages[offset / rustix::param::page_size()] & 1 == 1
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the range that was mapped, and it is not used again.
+        unsafe { libc::munmap(self.start, self.len) };
     }
 }

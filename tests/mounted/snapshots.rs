@@ -60,7 +60,7 @@ fn nothing_in_a_snapshot_can_be_changed() {
 }
 
 #[test]
-fn snapshots_and_clones_include_what_the_kernel_still_holds() {
+fn snapshots_and_clones_include_what_open_files_and_past_mappings_were_given() {
     for (command, copy) in
         [("snapshot create mnt one", ".snapshots/one/folder"), ("clone mnt/folder mnt/copy", "copy")]
     {
@@ -68,12 +68,14 @@ fn snapshots_and_clones_include_what_the_kernel_still_holds() {
         sandbox.mount(&[]);
         fs::create_dir(sandbox.path("folder")).unwrap();
         let (copy, make_copy) = (sandbox.path(copy), sandbox.when_told(command));
-        // Far more requests than the kernel sends at a time.
         let files: Vec<File> = (0..100).map(|number| sandbox.open(format!("folder/{number}"))).collect();
         (0..).zip(&files).for_each(|(seed, mut file)| file.write_all(&noise(seed, 100_000)).unwrap());
         let sparse = sandbox.open("folder/sparse");
         sparse.write_all_at(b"far", 1 << 40).unwrap();
-        write_mapped(&sandbox.open("folder/mapped"), &noise(1, MIB), make_copy);
+        let mapped = sandbox.open("folder/mapped");
+        mapped.set_len(MIB as u64).unwrap();
+        Mapping::of(&mapped).write(0, &noise(1, MIB));
+        make_copy();
 
         (0..100).for_each(|seed| sandbox.assert_holds(copy.join(seed.to_string()), noise(seed, 100_000)));
         sandbox.assert_holds(copy.join("mapped"), noise(1, MIB));

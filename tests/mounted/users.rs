@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use crate::attributes::{ACCESS_ACL, acl, set_xattr, xattr};
+use crate::attributes::{ACCESS_ACL, acl, set_xattr};
 use crate::harness::*;
 
 const EVERYONE: [&str; 2] = ["-o", "allow_other,suid,dev"];
@@ -47,35 +47,6 @@ fn other_users_are_held_to_modes_and_acls() {
             fail(&mut nobody(script), 1, "Permission denied");
         }
     }
-}
-
-#[test]
-#[ignore = "needs root"]
-fn a_changed_file_loses_its_privileges() {
-    let sandbox = Sandbox::new();
-    sandbox.mount(&EVERYONE);
-    let changes = [
-        (NOBODY, "echo more >> FILE", 0o777),
-        (NOBODY, "truncate -s 1 FILE", 0o777),
-        (NOBODY, ": > FILE", 0o777),
-        (NOBODY, "fallocate -l 1M FILE", 0o777),
-        (NOBODY, "dd if=/dev/zero of=FILE bs=4k count=1 oflag=direct conv=notrunc", 0o777),
-        (0, "chown 1 FILE", 0o777),
-        (0, "echo more >> FILE", 0o6777),
-    ];
-    // Version 2, granting one capability.
-    let capability = [0x0200_0000_u32, 1, 0, 0, 0].map(u32::to_le_bytes).concat();
-    for (number, (user, change, _)) in changes.iter().enumerate() {
-        sandbox.shell(&format!("echo program > mnt/{number} && chmod 6777 mnt/{number}"));
-        set_xattr(sandbox.path(number.to_string()), "security.capability", &capability);
-        succeed(&mut as_user(*user, sandbox.script(&change.replace("FILE", &format!("mnt/{number}")))));
-    }
-    sandbox.before_and_after_remount(|| {
-        for (number, (_, change, mode)) in changes.iter().enumerate() {
-            assert_eq!(sandbox.metadata(number.to_string()).mode() & 0o7777, *mode, "{change}");
-            assert_errno(xattr(sandbox.path(number.to_string()), "security.capability"), libc::ENODATA);
-        }
-    });
 }
 
 #[test]

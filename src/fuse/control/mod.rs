@@ -30,8 +30,6 @@ pub enum Request {
     Status,
     /// Reports one stage at once, and then ends when the daemon has closed the store.
     AwaitClose,
-    /// Ends when the daemon has every write that was in the kernel's cache.
-    Drain,
     Commit,
     Stats,
     Du {
@@ -85,24 +83,14 @@ type Invalidate<'a> = &'a (dyn Fn(Ino, &[u8]) + Sync);
 
 impl Request {
     pub fn changes_the_store(&self) -> bool {
-        !matches!(
-            self,
-            Self::Status
-                | Self::AwaitClose
-                | Self::Drain
-                | Self::Stats
-                | Self::Du { .. }
-                | Self::ListSnapshots
-        )
+        !matches!(self, Self::Status | Self::AwaitClose | Self::Stats | Self::Du { .. } | Self::ListSnapshots)
     }
 
     pub fn run(&self, context: &Context<'_>) -> Result<Value> {
         let Context { fs, progress, requester, invalidate } = *context;
         let changed = |directory, name: &[u8]| invalidate.inspect(|invalidate| invalidate(directory, name));
         match self {
-            Self::Status | Self::AwaitClose | Self::Drain => {
-                Err(Error::Refused("the store is not mounted".into()))
-            }
+            Self::Status | Self::AwaitClose => Err(Error::Refused("the store is not mounted".into())),
             Self::Commit => json(fs.fsync()?),
             Self::Du { paths } => json(fs.du(paths, requester, progress)?),
             Self::Stats => json(fs.stats(invalidate.is_some())?),

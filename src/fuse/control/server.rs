@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 use serde_json::Value;
 
 use super::super::daemon::Connection;
-use super::super::translate::groups_of;
+use super::super::process::groups_of;
 use super::{Address, Context, Message, Request, Status, json};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
@@ -101,7 +101,6 @@ impl Shared {
         let _ = (client.set_read_timeout(Some(PATIENCE)), client.set_write_timeout(Some(PATIENCE)));
         let result = match admit(&client) {
             Ok((_, Request::AwaitClose)) => {
-                self.connection.writeback.begin_unmount();
                 if let Some(waiters) = &mut *self.waiters.lock() {
                     send(&client, &Message::Progress(Stage::default()));
                     waiters.push(client);
@@ -123,8 +122,8 @@ impl Shared {
         let fs = self.fs.read();
         let fs =
             fs.as_ref().ok_or_else(|| Error::Refused("the store is being unmounted; try again".into()))?;
-        if matches!(request, Request::Drain) {
-            return json(self.connection.writeback.drain(fs)?);
+        if matches!(request, Request::CreateSnapshot { .. } | Request::Clone { .. }) {
+            self.connection.await_received_writes();
         }
         // This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
         let invalidate = |directory: Ino, name: &[u8]| {

@@ -1,0 +1,67 @@
+//! What `/proc` tells of the thread behind a request, and the request does not.
+//!
+//! It tells nothing of a thread that is gone or hidden, or in a namespace above ours, whose id is 0.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+
+use crate::meta::Ino;
+
+const CAP_FSETID: u32 = 4;
+
+fn status(thread: u32, field: &str) -> Option<String> {
+    let status = fs::read(format!("/proc/{thread}/status")).ok()?;
+    let status = String::from_utf8_lossy(&status);
+    status.lines().find_map(|line| Some(line.strip_prefix(field)?.trim().to_owned()))
+}
+
+/// Its supplementary groups.
+pub fn groups_of(thread: u32) -> Vec<u32> {
+    let groups = status(thread, "Groups:").unwrap_or_default();
+    groups.split_whitespace().filter_map(|group| group.parse().ok()).collect()
+}
+
+/// Whether it has `CAP_FSETID`. What it has in a user namespace of its own does not count.
+pub fn has_fsetid(thread: u32) -> Option<bool> {
+    let capabilities = u64::from_str_radix(&status(thread, "CapEff:")?, 16).ok()?;
+    let shares_our_users =
+        fs::read(format!("/proc/{thread}/uid_map")).ok() == fs::read("/proc/self/uid_map").ok();
+    Some(capabilities >> CAP_FSETID & 1 == 1 && shares_our_users)
+}
+
+/// Whether it is on a CPU, or waits for one.
+pub fn is_running(thread: u32) -> bool {
+    status(thread, "State:").is_some_and(|state| state.starts_with('R'))
+}
+
+/// The bytes of dirty pages in its shared mappings of a file on `device`, which is `major:minor`.
+pub fn dirty_bytes(thread: u32, device: &str, ino: Ino) -> u64 {
+    let lines = |name| {
+        let file = File::open(format!("/proc/{thread}/{name}")).into_iter();
+        let lines = file.flat_map(|file| BufReader::new(file).split(b'\n').map_while(Result::ok));
+        lines.map(|line| String::from_utf8_lossy(&line).into_owned())
+    };
+    let numbers = device.split(':').filter_map(|number| number.parse::<u32>().ok());
+    let device = numbers.map(|number| format!("{number:02x}")).collect::<Vec<_>>().join(":");
+    let ino = ino.0.to_string();
+    let is_ours = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, access, _, on, file, ..] => access.ends_with('s') && on == device && file == ino,
+        _ => false,
+    };
+    // The second list has the kernel walk every page table of the process.
+    if !lines("maps").any(|line| is_ours(&line)) {
+        return 0;
+    }
+    let (mut bytes, mut is_inside) = (0, false);
+    for line in lines("smaps") {
+        let mut words = line.split_whitespace();
+        match words.next() {
+            Some("Shared_Dirty:" | "Private_Dirty:") if is_inside => {
+                bytes += words.next().and_then(|kib| kib.parse::<u64>().ok()).unwrap_or(0) << 10;
+            }
+            Some(word) if !word.ends_with(':') => is_inside = is_ours(&line),
+            _ => {}
+        }
+    }
+    bytes
+}
