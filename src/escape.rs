@@ -2,7 +2,10 @@
 
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+/// The files of a store are reached through a descriptor of its folder.
+pub const DESCRIPTORS: &str = "/proc/self/fd";
 
 /// Printable text stays as it is; a backslash is doubled and any other byte becomes `\xNN`.
 pub fn name(bytes: &[u8]) -> String {
@@ -29,7 +32,18 @@ pub fn name(bytes: &[u8]) -> String {
 }
 
 pub fn path(path: &Path) -> String {
-    name(path.as_os_str().as_bytes())
+    name(real_path(path).as_os_str().as_bytes())
+}
+
+/// The path as people know it, if it goes through a descriptor that is still open.
+pub fn real_path(path: &Path) -> PathBuf {
+    let resolve = || {
+        let mut rest = path.strip_prefix(DESCRIPTORS).ok()?.components();
+        let mut real = Path::new(DESCRIPTORS).join(rest.next()?).read_link().ok()?;
+        real.extend(rest);
+        Some(real).filter(|real| real.is_absolute())
+    };
+    resolve().unwrap_or_else(|| path.to_owned())
 }
 
 #[cfg(test)]

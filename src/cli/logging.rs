@@ -2,26 +2,25 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use env_logger::{Builder, Env, Target};
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::store::leave_to_owner;
+use crate::store::{Layout, open_unshared};
 
 /// The log, and the one older log that is kept, each stay below this size.
 const MAX_SIZE: u64 = 256 << 10;
 
-static FILE: Mutex<Option<PathBuf>> = Mutex::new(None);
+static STORE: Mutex<Option<Layout>> = Mutex::new(None);
 
 struct Sink;
 
 impl Write for Sink {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        match &*FILE.lock() {
-            Some(path) => append(path, line),
+        match &*STORE.lock() {
+            Some(store) => append(&store.log(), line),
             None => io::stderr().write_all(line),
         }
         .map(|()| line.len())
@@ -33,16 +32,18 @@ impl Write for Sink {
 }
 
 fn append(path: &Path, line: &[u8]) -> io::Result<()> {
-    if fs::metadata(path).is_ok_and(|log| log.len() + line.len() as u64 > MAX_SIZE) {
+    if fs::symlink_metadata(path).is_ok_and(|log| log.len() + line.len() as u64 > MAX_SIZE) {
         fs::rename(path, path.with_extension("old"))?;
     }
-    File::options()
-        .append(true)
-        .create(true)
-        .mode(0o600)
-        .open(path)
-        .inspect(|_| leave_to_owner(path))?
-        .write_all(line)
+    let open = || open_unshared(path, File::options().append(true).create(true));
+    let mut log = match open()? {
+        Some(log) => log,
+        None => {
+            fs::remove_file(path)?;
+            open()?.ok_or(io::ErrorKind::AlreadyExists)?
+        }
+    };
+    log.write_all(line)
 }
 
 pub fn start() {
@@ -52,9 +53,9 @@ pub fn start() {
     let _ = Builder::from_env(filter).target(Target::Pipe(Box::new(Sink))).try_init();
 }
 
-/// From now on messages, and a panic's last words, go to `path`.
-pub fn divert_to(path: PathBuf) {
-    *FILE.lock() = Some(path);
+/// From now on messages, and a panic's last words, go to the log of `store`.
+pub fn divert_to(store: Layout) {
+    *STORE.lock() = Some(store);
     std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
 }
 
@@ -66,6 +67,20 @@ pub fn report(error: &Error) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_link_in_place_of_the_log_is_not_written_through() {
+        let folder = tempfile::tempdir().unwrap();
+        let [other, soft, hard] = ["other", "soft", "hard"].map(|name| folder.path().join(name));
+        fs::write(&other, "mine").unwrap();
+        std::os::unix::fs::symlink(&other, &soft).unwrap();
+        fs::hard_link(&other, &hard).unwrap();
+        for log in [soft, hard] {
+            append(&log, b"line").unwrap();
+            assert_eq!(fs::read(log).unwrap(), b"line");
+        }
+        assert_eq!(fs::read(other).unwrap(), b"mine");
+    }
 
     #[test]
     fn the_log_stays_bounded_and_keeps_the_newest_lines() {

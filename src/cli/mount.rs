@@ -18,7 +18,7 @@ use crate::fs::{Fs, Threads};
 use crate::fuse::{self, Daemon, MountOptions, absolute};
 use crate::meta::Access;
 use crate::settings::Settings;
-use crate::store::{Disk, Layout};
+use crate::store::{Disk, Layout, with_own_rights};
 use crate::volume::{Options, Volume};
 
 /// Marks the process that is to become the daemon. It tells its parent how the mount went on stdout.
@@ -87,7 +87,10 @@ impl Mount {
         let budget = self.budget(&options);
         if self.foreground {
             let (daemon, _) = self.attach(&options)?;
-            systemd::notify_ready_after(move || fuse::await_answers(&self.dir, budget));
+            with_own_rights(|| {
+                systemd::notify_ready_after(move || fuse::await_answers(&self.dir, budget));
+                Ok(())
+            })?;
             return daemon.serve();
         }
         if !is_daemon() {
@@ -97,7 +100,7 @@ impl Mount {
         // No sooner: an automounter lets only its own process group touch the mount point, and has
         // everyone else wait for the very mount that we are making.
         let _ = rustix::process::setsid();
-        logging::divert_to(layout.log());
+        logging::divert_to(layout);
         let _ = io::stdout().write_all(READY.as_bytes()).and_then(|()| io::stdout().flush());
         if let Err(error) = detach() {
             log::warn!("cannot detach from the terminal: {error}");
@@ -153,7 +156,7 @@ impl Mount {
             }
         };
         if !has_point {
-            fs::create_dir_all(&point).at("create the mount point", &point)?;
+            with_own_rights(|| fs::create_dir_all(&point).at("create the mount point", &point))?;
         }
         Ok((Daemon::mount(fs, &point, options)?, layout))
     }

@@ -85,7 +85,8 @@ impl Daemon {
         let (relay, session) = connect().at("mount on", point).inspect_err(undo)?;
         if let Some(number) = &number {
             // Reads then come 1 MiB at a time. Only root may set this, and only speed depends on it.
-            let _ = std::fs::write(format!("/sys/class/bdi/{number}/read_ahead_kb"), "1024");
+            let setting = PathBuf::from(format!("/sys/class/bdi/{number}/read_ahead_kb"));
+            let _ = crate::store::with_own_rights(|| std::fs::write(&setting, "1024").at("write", &setting));
         }
         let connection = Arc::new(Connection {
             point: point.to_owned(),

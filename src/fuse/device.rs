@@ -22,6 +22,7 @@ use super::MountOptions;
 use super::mounts::SUBTYPE;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
+use crate::store::with_own_rights;
 
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
@@ -38,6 +39,10 @@ pub fn require_device() -> Result<File> {
 
 /// Gives the descriptor that the mount's requests arrive on.
 pub(super) fn mount(store: &Path, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
+    with_own_rights(|| attach(store, point, options))
+}
+
+fn attach(store: &Path, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
     let device = require_device()?;
     let common = format!("default_permissions{}", if options.allow_other { ",allow_other" } else { "" });
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
@@ -74,6 +79,10 @@ fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
 
 /// With `lazy`, the mount leaves the tree now, and ends when its last user lets go.
 pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
+    with_own_rights(|| detach(point, lazy))
+}
+
+fn detach(point: &Path, lazy: bool) -> Result<()> {
     let in_use = || {
         Error::Refused(format!(
             "{0} is in use; end the programs that `fuser -vm {0}` lists, or leave the folder, and try again",

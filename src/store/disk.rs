@@ -1,9 +1,9 @@
 //! Every change to a store's files passes through here, so that a test can fail it or cut the power.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, IoSlice};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, lchown};
-use std::path::Path;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 
 use crate::error::{IoContext, Result};
 
@@ -43,29 +43,25 @@ impl Disk {
         act().at(action, path)
     }
 
-    /// An empty file that only its owner can read.
+    /// A new, empty file that only its owner can read. What had its name goes: it may be a link.
     pub fn create(&self, path: &Path) -> Result<File> {
         let mut options = File::options();
-        options.read(true).write(true).create(true).truncate(true).mode(0o600);
-        self.step(Step::Create, path, || options.open(path).inspect(|_| leave_to_owner(path)))
+        options.read(true).write(true).create_new(true).mode(0o600);
+        self.step(Step::Create, path, || match options.open(path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                fs::remove_file(path)?;
+                options.open(path)
+            }
+            opened => opened,
+        })
     }
 
-    /// Makes sure that a folder within the store exists, durably.
+    /// Makes sure that a folder exists, durably.
     pub fn ensure_dir(&self, path: &Path) -> Result<()> {
-        self.make_dir(path, leave_to_owner)
-    }
-
-    /// The same for the store's own folder, which is its maker's.
-    pub(super) fn ensure_root(&self, path: &Path) -> Result<()> {
-        self.make_dir(path, |_| {})
-    }
-
-    fn make_dir(&self, path: &Path, made: fn(&Path)) -> Result<()> {
         if path.is_dir() {
             return Ok(());
         }
         self.step(Step::Create, path, || DirBuilder::new().mode(0o700).recursive(true).create(path))?;
-        made(path);
         self.sync_parent(path)
     }
 
@@ -119,9 +115,14 @@ impl Disk {
         }
     }
 
+    /// Where [`Self::replace`] writes first.
+    pub fn draft_of(path: &Path) -> PathBuf {
+        path.with_extension("new")
+    }
+
     /// Gives `path` new contents, all at once and durably.
     pub fn replace(&self, path: &Path, bytes: &[u8]) -> Result<()> {
-        let draft = path.with_extension("new");
+        let draft = Self::draft_of(path);
         let file = self.create(&draft)?;
         self.write_at(&file, &draft, bytes, 0)?;
         self.sync(&file, &draft)?;
@@ -130,13 +131,16 @@ impl Disk {
     }
 }
 
-/// What root makes in a user's store must be that user's, or they could not use the store any more.
-pub fn leave_to_owner(path: &Path) {
-    if rustix::process::geteuid().is_root()
-        && let Some(folder) = path.parent().and_then(|folder| fs::metadata(folder).ok())
-        && folder.uid() != 0
-    {
-        // Some filesystems have no owners to change.
-        let _ = lchown(path, Some(folder.uid()), Some(folder.gid()));
+/// Opens a file that is to be changed in place. `None` if the change would show under another name as
+/// well, because `path` is a symlink or one of several hard links, or if it is no regular file.
+pub fn open_unshared(path: &Path, options: &mut OpenOptions) -> io::Result<Option<File>> {
+    // Without O_NONBLOCK, opening a FIFO would wait for its other end.
+    match options.mode(0o600).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path) {
+        Ok(file) => {
+            let metadata = file.metadata()?;
+            Ok((metadata.is_file() && metadata.nlink() <= 1).then_some(file))
+        }
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ELOOP | libc::ENXIO)) => Ok(None),
+        Err(error) => Err(error),
     }
 }

@@ -1,24 +1,40 @@
 //! What lies where in a store's folder, and whether a folder is a store at all.
+//!
+//! The store is the folder that was opened, not the path that led to it. So the folder is held open, and
+//! every path in it starts at `/proc/self/fd/N`, which a rename or a lazy unmount leaves as it is.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
-use super::{Disk, PackId, PackName};
+use super::{Disk, PackId, PackName, owner};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 
 const FORMAT_PREFIX: &str = "oncefs store, format ";
 
+/// The paths that it gives are good only while it, a clone of it, or its [`StoreLock`] is there.
 #[derive(Clone, Debug)]
 pub struct Layout {
     root: PathBuf,
+    /// Set the first time that the folder is found to exist.
+    pinned: Arc<OnceLock<Pinned>>,
+}
+
+#[derive(Debug)]
+struct Pinned {
+    folder: File,
+    /// With a final slash, so that even `lstat` goes through the link.
+    path: PathBuf,
 }
 
 /// Held for as long as a process uses the store. The kernel drops it if the process dies.
 pub struct StoreLock {
     _folder: File,
+    _layout: Layout,
 }
 
 impl Layout {
@@ -27,32 +43,67 @@ impl Layout {
 
     /// `root` should be absolute, as the daemon leaves its working directory.
     pub fn new(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into() }
+        Self { root: root.into(), pinned: Arc::default() }
     }
 
+    /// The path that the store was named by. Something else may lie there by now: see [`Self::folder`].
     pub fn root(&self) -> &Path {
         &self.root
     }
 
-    fn format(&self) -> PathBuf {
-        self.root.join("format")
+    /// A path to the store's folder, wherever that is now.
+    pub fn folder(&self) -> &Path {
+        self.pin().map_or(&self.root, |pinned| &pinned.path)
+    }
+
+    fn pin(&self) -> io::Result<&Pinned> {
+        if let Some(pinned) = self.pinned.get() {
+            return Ok(pinned);
+        }
+        let folder =
+            File::options().read(true).custom_flags(libc::O_PATH | libc::O_DIRECTORY).open(&self.root)?;
+        let path = PathBuf::from(format!("{}/{}/", escape::DESCRIPTORS, folder.as_raw_fd()));
+        if !Path::new(escape::DESCRIPTORS).exists() {
+            return Err(io::Error::other("oncefs needs /proc; mount it"));
+        }
+        Ok(self.pinned.get_or_init(|| Pinned { folder, path }))
+    }
+
+    fn owner(&self) -> io::Result<u32> {
+        Ok(self.pin()?.folder.metadata()?.uid())
+    }
+
+    /// Fails once the store has been deleted. The database is what counts, since `rm -r` leaves the
+    /// folder itself if we add a file meanwhile.
+    pub fn require_present(&self) -> Result<()> {
+        match fs::symlink_metadata(self.database()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Error::Refused(format!(
+                "the store {} was deleted, or moved to another disk, while it was in use",
+                escape::path(&self.root)
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn format(&self) -> PathBuf {
+        self.folder().join("format")
     }
 
     pub fn database(&self) -> PathBuf {
-        self.root.join("meta.db")
+        self.folder().join("meta.db")
     }
 
     pub fn index(&self) -> PathBuf {
-        self.root.join("index.db")
+        self.folder().join("index.db")
     }
 
     pub fn backup(&self) -> PathBuf {
-        self.root.join("backup")
+        self.folder().join("backup")
     }
 
     /// What the store remembers of its remote.
     pub fn remote(&self) -> PathBuf {
-        self.root.join("remote")
+        self.folder().join("remote")
     }
 
     /// Where pieces of packs lie that were fetched from the remote.
@@ -62,15 +113,15 @@ impl Layout {
 
     /// What repairs have taken out of use.
     pub fn damaged(&self) -> PathBuf {
-        self.root.join("damaged")
+        self.folder().join("damaged")
     }
 
     pub fn log(&self) -> PathBuf {
-        self.root.join("log")
+        self.folder().join("log")
     }
 
     pub fn packs(&self) -> PathBuf {
-        self.root.join("packs")
+        self.folder().join("packs")
     }
 
     /// Where packs lie until the commit that records their name is durable.
@@ -89,7 +140,7 @@ impl Layout {
 
     /// Whether a store can be made here: there is no folder, or nothing in it.
     pub fn is_vacant(&self) -> Result<bool> {
-        match fs::read_dir(&self.root) {
+        match fs::read_dir(self.folder()) {
             // A disk given over to a store has this folder from mkfs.
             Ok(mut entries) => Ok(entries.all(|entry| entry.is_ok_and(|it| it.file_name() == "lost+found"))),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(true),
@@ -104,6 +155,32 @@ impl Layout {
 
     /// Refuses all but a store of a format that this version knows. Changes nothing.
     pub fn verify(&self) -> Result<()> {
+        match self.owner() {
+            Ok(owner) => {
+                owner::as_user(owner, || self.verify_access(owner).and_then(|()| self.verify_format()))
+            }
+            Err(_) => self.verify_format(),
+        }
+    }
+
+    /// Root does not hand such files over by itself: the user may have moved any file of root's here.
+    fn verify_access(&self, owner: u32) -> Result<()> {
+        let is_roots =
+            |path: &Path| fs::symlink_metadata(path).is_ok_and(|it| it.uid() == 0 && !it.is_symlink());
+        let is_closed =
+            |path: &Path| File::open(path).is_err_and(|it| it.kind() == io::ErrorKind::PermissionDenied);
+        let parts = [self.format(), self.database(), self.packs(), self.backup(), self.remote()];
+        match parts.iter().find(|part| owner != 0 && is_roots(part) && is_closed(part)) {
+            Some(part) => Err(Error::Refused(format!(
+                "{} is root's, but the store is user {owner}'s, and even root uses a store with its owner's \
+                 rights; give the store, and a file:// remote of it, to one of the two with `chown -R`",
+                escape::path(part)
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    fn verify_format(&self) -> Result<()> {
         let root = escape::path(&self.root);
         let mut text = Vec::new();
         match File::open(self.format()).and_then(|file| file.take(100).read_to_end(&mut text)) {
@@ -139,17 +216,19 @@ impl Layout {
 
     /// Makes the folders of a new store and locks it. It is a store once [`Self::mark`] has run.
     pub fn create(&self, disk: &Disk) -> Result<StoreLock> {
-        if let Some(parent) = self.root.parent() {
-            fs::create_dir_all(parent).at("create", parent)?;
+        if self.pin().is_err() {
+            if let Some(parent) = self.root.parent() {
+                fs::create_dir_all(parent).at("create", parent)?;
+            }
+            disk.ensure_dir(&self.root)?;
         }
-        disk.ensure_root(&self.root)?;
         let lock = self.lock()?;
         if !self.is_vacant()? {
             self.verify()?;
             let root = escape::path(&self.root);
             return Err(Error::Refused(format!("{root} is a store already; mount it, or name a new folder")));
         }
-        fs::set_permissions(&self.root, fs::Permissions::from_mode(0o700)).at("protect", &self.root)?;
+        fs::set_permissions(self.folder(), fs::Permissions::from_mode(0o700)).at("protect", &self.root)?;
         disk.ensure_dir(&self.packs())?;
         disk.ensure_dir(&self.open_packs())?;
         Ok(lock)
@@ -159,10 +238,12 @@ impl Layout {
         disk.replace(&self.format(), format!("{FORMAT_PREFIX}{}\n", Self::FORMAT).as_bytes())
     }
 
+    /// If root locks a user's store, this thread and those that it starts go on with that user's rights.
     pub fn lock(&self) -> Result<StoreLock> {
-        let folder = File::open(&self.root).at("open", &self.root)?;
+        let owner = self.owner().at("open", &self.root)?;
+        let folder = File::open(self.folder()).at("open", &self.root)?;
         match folder.try_lock() {
-            Ok(()) => Ok(StoreLock { _folder: folder }),
+            Ok(()) => owner::act_as(owner).map(|()| StoreLock { _folder: folder, _layout: self.clone() }),
             Err(TryLockError::WouldBlock) => Err(Error::Busy(self.root.clone())),
             Err(TryLockError::Error(error)) => Err(error).at("lock", &self.root),
         }
@@ -172,8 +253,8 @@ impl Layout {
     pub fn overhead(&self) -> u64 {
         let packs = self.packs();
         let own = |path: &Path| fs::symlink_metadata(path).map_or(0, |it| it.blocks() * 512);
-        let others: u64 = children(&self.root).filter(|it| *it != packs).map(|it| disk_usage(&it)).sum();
-        own(&self.root) + own(&packs) + others + children(&packs).map(|it| own(&it)).sum::<u64>()
+        let others: u64 = children(self.folder()).filter(|it| *it != packs).map(|it| disk_usage(&it)).sum();
+        own(self.folder()) + own(&packs) + others + children(&packs).map(|it| own(&it)).sum::<u64>()
     }
 }
 

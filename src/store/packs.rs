@@ -8,8 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, IoSlice, Read};
 use std::num::NonZeroUsize;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -19,7 +18,9 @@ use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
-use super::{BlockId, Disk, Layout, Mirror, PackId, PackName, PackRef, Reserve, RunningMirror, Step};
+use super::{
+    BlockId, Disk, Layout, Mirror, PackId, PackName, PackRef, Reserve, RunningMirror, Step, open_unshared,
+};
 use crate::error::{Error, IoContext, Result};
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -94,7 +95,7 @@ impl Packs {
 
     /// The packs of a store that is not open.
     pub fn at(layout: &Layout, disk: &Disk) -> Self {
-        Self::new(layout.clone(), disk.clone(), Arc::new(Reserve::new(layout.root())))
+        Self::new(layout.clone(), disk.clone(), Arc::new(Reserve::new(layout.folder())))
     }
 
     pub fn create(&self, id: PackId) -> Result<OpenPack> {
@@ -108,9 +109,16 @@ impl Packs {
         let path = self.layout.open_pack(id);
         let size = size.min(MAX_SIZE);
         // If the file is lost, reads of its blocks will say so; that is no reason not to open the store.
-        let file =
-            File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path);
-        let file = Arc::new(file.at("open", &path)?);
+        let open =
+            || open_unshared(&path, File::options().read(true).write(true).create(true)).at("open", &path);
+        let file = Arc::new(match open()? {
+            Some(file) => file,
+            // As after `cp -al`. The other name keeps the file, and the store goes on with a copy.
+            None => {
+                self.disk.replace(&path, &Self::read_what_is_left(&path)?)?;
+                open()?.ok_or(Errno::MLINK).at("open", &path)?
+            }
+        });
         self.disk.step(Step::Write, &path, || file.set_len(size))?;
         let table = Table::recover(&Self::read_file(&path)?);
         Ok(OpenPack { id, file, size, padded: size, table })
@@ -212,11 +220,15 @@ impl Packs {
             self.forget(pack.id);
             folders.extend(path.parent().map(Path::to_owned));
         }
-        // An empty folder takes space too.
-        let goes = |folder: &Path| folder != self.layout.open_packs() && fs::remove_dir(folder).is_ok();
-        let changed =
-            folders.into_iter().map(|it| if goes(&it) || !it.exists() { self.layout.packs() } else { it });
-        changed.collect::<BTreeSet<_>>().iter().try_for_each(|folder| self.disk.sync_dir(folder))
+        let mut changed = BTreeSet::new();
+        for folder in folders {
+            // An empty folder takes space too. One with anything in it stays.
+            if folder != self.layout.open_packs() {
+                let _ = fs::remove_dir(&folder);
+            }
+            changed.insert(if folder.exists() { folder } else { self.layout.packs() });
+        }
+        changed.iter().try_for_each(|folder| self.disk.sync_dir(folder))
     }
 
     /// Closes the pack's file, so that the next read opens whatever lies at its path.
@@ -271,7 +283,7 @@ impl Packs {
             (Some(libc::EIO | libc::EBADMSG), _) => {
                 Err(Error::Damaged(format!("{pack} cannot be read: {source}")))
             }
-            _ => Err(Error::Io { action: "read", path: self.path(pack), source }),
+            _ => Err(source).at("read", &self.path(pack)),
         })
     }
 
@@ -324,28 +336,35 @@ impl Packs {
 
     /// The packs that lie under their id.
     pub fn list_open(&self) -> Result<Vec<PackId>> {
-        list(&self.layout.open_packs(), |name| str::from_utf8(name).ok()?.parse().ok().map(PackId))
+        list(&self.layout.open_packs(), |path| {
+            let id = PackId(path.file_name()?.to_str()?.parse().ok()?);
+            (path == self.layout.open_pack(id)).then_some(id)
+        })
     }
 
     /// The packs that lie under their name.
     pub fn list_sealed(&self) -> Result<Vec<PackName>> {
-        let packs = self.layout.packs();
-        let folders =
-            list(&packs, |name| (name.len() == 2).then(|| packs.join(std::ffi::OsStr::from_bytes(name))))?;
+        let folders = list(&self.layout.packs(), |path| {
+            let name = path.file_name()?.as_encoded_bytes();
+            (name.len() == 2 && name.iter().all(u8::is_ascii_hexdigit) && !path.is_file()).then_some(path)
+        })?;
         let mut names = Vec::new();
         for folder in folders {
-            names.extend(list(&folder, PackName::parse)?);
+            names.extend(list(&folder, |path| {
+                let name = PackName::parse(path.file_name()?.as_encoded_bytes())?;
+                (path == self.layout.sealed_pack(name)).then_some(name)
+            })?);
         }
         Ok(names)
     }
 }
 
 /// The entries of a folder that `parse` makes sense of. A folder that is gone has none.
-fn list<T>(folder: &Path, parse: impl Fn(&[u8]) -> Option<T>) -> Result<Vec<T>> {
+fn list<T>(folder: &Path, parse: impl Fn(PathBuf) -> Option<T>) -> Result<Vec<T>> {
     let entries = match fs::read_dir(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
         entries => entries.at("list", folder)?,
     };
-    let parsed = entries.filter_map(|entry| entry.map(|it| parse(it.file_name().as_bytes())).transpose());
+    let parsed = entries.filter_map(|entry| entry.map(|it| parse(it.path())).transpose());
     parsed.collect::<io::Result<_>>().at("list", folder)
 }

@@ -157,17 +157,22 @@ impl Volume {
         let manifest = Manifest { created: Time::now(), parts: names };
         disk.replace(&manifest_path(layout), &manifest.encode())?;
 
-        let used: HashSet<PathBuf> = manifest
-            .parts
-            .iter()
-            .map(|name| part_path(layout, name))
-            .chain([manifest_path(layout)])
-            .collect();
-        let present =
-            fs::read_dir(layout.backup()).at("list", &layout.backup())?.flatten().map(|entry| entry.path());
-        present
-            .filter(|path| !used.contains(path))
-            .try_for_each(|path| disk.remove(&path))
-            .map(|()| Some(manifest))
+        self.remove_unused_parts(&manifest).map(|()| Some(manifest))
+    }
+
+    /// Whatever else lies in the folder is not ours, and stays.
+    fn remove_unused_parts(&self, manifest: &Manifest) -> Result<()> {
+        let (folder, used) = (self.layout.backup(), manifest.parts.iter().collect::<HashSet<_>>());
+        for entry in fs::read_dir(&folder).at("list", &folder)?.flatten() {
+            let Ok(name) = <PartName as hex::FromHex>::from_hex(entry.file_name().as_encoded_bytes()) else {
+                continue;
+            };
+            let path = part_path(&self.layout, &name);
+            if !used.contains(&name) && path == entry.path() && entry.file_type().is_ok_and(|it| it.is_file())
+            {
+                self.disk.remove(&path)?;
+            }
+        }
+        Ok(())
     }
 }

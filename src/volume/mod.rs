@@ -117,7 +117,7 @@ impl Volume {
         if access == Access::ReadWrite {
             db.lock().require_unused_ids()?;
         }
-        let reserve = Arc::new(Reserve::new(layout.root()));
+        let reserve = Arc::new(Reserve::new(layout.folder()));
         let counters = Arc::<Counters>::default();
         let (uplink, mirror) = Uplink::open(&layout, &db.lock(), options)?;
         let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve)).with_mirror(mirror);

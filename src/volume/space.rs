@@ -83,7 +83,7 @@ impl Volume {
     pub fn measure(&self) -> u64 {
         match self.mirror() {
             Some(_) => self.layout.overhead().saturating_add(self.db.lock().totals.pack_bytes.0),
-            None => disk_usage(self.layout.root()),
+            None => disk_usage(self.layout.folder()),
         }
     }
 
@@ -97,7 +97,7 @@ impl Volume {
 
     /// The bytes free on the store's disk, and how many we want in reserve there.
     fn disk_space(&self) -> Result<(u64, u64)> {
-        let disk = rustix::fs::statvfs(self.layout.root()).at("measure", self.layout.root())?;
+        let disk = rustix::fs::statvfs(self.layout.folder()).at("measure", self.layout.root())?;
         let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize).min(u64::MAX / 4);
         Ok((bytes(disk.f_bavail), (bytes(disk.f_blocks) / 8).min(MAX_RESERVE)))
     }

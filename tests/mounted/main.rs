@@ -15,6 +15,7 @@ mod formats;
 mod fstab;
 mod mappings;
 mod names;
+mod owners;
 mod privileges;
 mod reports;
 mod rsync;

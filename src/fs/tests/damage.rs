@@ -155,7 +155,7 @@ fn a_namesake_from_another_store_is_offered_but_never_taken_for_a_lost_block() {
     let (mut fs, mut other) = (Fixture::new(), Fixture::new());
     let pack = fs.put_in_pack("file", &noise(1, 9000));
     let foreign = other.put_in_pack("file", &noise(2, 9000));
-    let stray = fs.layout.root().join(foreign.strip_prefix(other.layout.root()).unwrap());
+    let stray = fs.layout.root().join(foreign.strip_prefix(other.layout.folder()).unwrap());
     fs.close().unwrap();
     fs::create_dir_all(stray.parent().unwrap()).unwrap();
     fs::copy(&foreign, &stray).unwrap();

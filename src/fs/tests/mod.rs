@@ -4,6 +4,7 @@ mod chunkers;
 mod crash;
 mod cuts;
 mod damage;
+mod folder;
 mod model;
 mod races;
 mod remote;

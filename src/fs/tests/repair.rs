@@ -269,6 +269,7 @@ fn a_repair_that_is_cut_short_at_any_step_can_be_run_again() {
         }
         fs::remove_dir_all(&root).unwrap();
         super::copy_tree(&original, &root);
+        fs.layout = crate::store::Layout::new(&root);
     }
 }
 
@@ -351,5 +352,6 @@ fn any_flipped_bits_in_the_database_leave_a_store_that_repairs() {
         fs.crash();
         fs::remove_dir_all(&root).unwrap();
         super::copy_tree(&original, &root);
+        fs.layout = crate::store::Layout::new(&root);
     }
 }

@@ -125,7 +125,7 @@ struct Address {
 
 impl Address {
     fn of(layout: &Layout) -> Result<Self> {
-        let store = File::open(layout.root()).at("open", layout.root())?;
+        let store = File::open(layout.folder()).at("open", layout.root())?;
         Ok(Self { path: format!("/proc/self/fd/{}/control", store.as_raw_fd()).into(), _store: store })
     }
 }

@@ -45,6 +45,7 @@ impl Piece {
     pub fn parse(text: &str) -> Option<Self> {
         let (pack, index) = text.split_once('.')?;
         Some(Self { pack: PackName::parse(pack.as_bytes())?, index: index.parse().ok()? })
+            .filter(|piece| piece.to_string() == text)
     }
 
     fn start(self) -> u64 {

@@ -117,7 +117,7 @@ impl Mirror {
     pub(super) fn make_room(&self, coming: u64) -> bool {
         let unsent = self.outbox.lock().unsent();
         let (cached, mut limit) = self.shelf.lock().usage();
-        if let Ok(disk) = rustix::fs::statvfs(self.layout.root()) {
+        if let Ok(disk) = rustix::fs::statvfs(self.layout.folder()) {
             let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
             let ours = bytes(disk.f_bavail).saturating_add(cached + unsent);
             limit = limit.min(ours.saturating_sub((bytes(disk.f_blocks) / 4).min(HEADROOM)));

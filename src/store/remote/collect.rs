@@ -77,6 +77,7 @@ impl Remote {
             for entry in fs::read_dir(root.join(folder)).into_iter().flatten().flatten() {
                 let name = entry.file_name();
                 let draft_of = name.to_str().and_then(|name| name.split_once('#'));
+                let draft_of = draft_of.filter(|(_, number)| number.parse::<u64>().is_ok());
                 if draft_of.is_some_and(|(name, _)| is_dead(&format!("{folder}/{name}"))) {
                     let _ = fs::remove_file(entry.path());
                 }

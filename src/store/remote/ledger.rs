@@ -49,6 +49,10 @@ pub struct Ledger {
 }
 
 impl Ledger {
+    pub fn files(folder: &Path) -> [PathBuf; 4] {
+        [LINK, Page::Head.file(), Page::Next.file(), Page::Uploads.file()].map(|file| folder.join(file))
+    }
+
     pub fn create(&self, link: &Link, head: &State) -> Result<()> {
         create_private_folder(&self.folder)?;
         self.write(Page::Head, head)?;

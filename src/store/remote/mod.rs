@@ -33,7 +33,7 @@ mod tests;
 mod transfer;
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -82,7 +82,7 @@ impl Remote {
         let root = bucket.location().folder();
         root.iter().try_for_each(|root| ledger::create_private_folder(root))?;
         let cipher = config::create(&bucket, passphrase)?;
-        // Now, so that it is its owner's even if root writes the first pack.
+        // Now, so that it is as private as the rest.
         root.iter().try_for_each(|root| ledger::create_private_folder(&root.join(Kind::Pack.folder())))?;
         Self::link(folder, bucket, cipher, &State::default())
     }
@@ -100,6 +100,11 @@ impl Remote {
         let ledger = Ledger { folder: folder.to_owned() };
         let bucket = Bucket::new(ledger.link()?.url.parse()?)?;
         Self::load(ledger, bucket)
+    }
+
+    /// The files of a ledger in `folder`.
+    pub fn ledger_files(folder: &Path) -> [PathBuf; 4] {
+        Ledger::files(folder)
     }
 
     fn link(folder: &Path, bucket: Bucket, cipher: Option<Cipher>, head: &State) -> Result<Self> {

@@ -48,7 +48,8 @@ impl Object {
     /// `born` of the object with this key, or `None` for a key that oncefs did not make.
     pub fn born_of(key: &str) -> Option<u64> {
         let (born, tag) = key.split_once('/')?.1.split_once('-')?;
-        hex::decode_to_slice(tag, &mut [0; 16]).ok().and(born.parse().ok())
+        let (number, bytes): (u64, [u8; 16]) = (born.parse().ok()?, hex::FromHex::from_hex(tag).ok()?);
+        (born == format!("{number:012}") && tag == hex::encode(bytes)).then_some(number)
     }
 }
 

@@ -1,9 +1,10 @@
 //! The folder in which one repair leaves the files that it takes out of use.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::error::Result;
+use crate::error::{IoContext, Result};
 use crate::escape;
 use crate::store::{Disk, Layout, Step};
 
@@ -16,7 +17,10 @@ impl Aside {
     /// The folder is made when the first file comes.
     pub fn new(layout: &Layout, disk: &Disk) -> Self {
         let mut folders = (1u64..).map(|number| layout.damaged().join(number.to_string()));
-        Self { disk: disk.clone(), folder: folders.find(|folder| !folder.exists()).unwrap_or_default() }
+        Self {
+            disk: disk.clone(),
+            folder: folders.find(|folder| folder.symlink_metadata().is_err()).unwrap_or_default(),
+        }
     }
 
     fn place_for(&self, path: &Path) -> Result<PathBuf> {
@@ -41,8 +45,12 @@ impl Aside {
             return Ok(());
         }
         let place = self.place_for(path)?;
-        let copy = |_| fs::copy(path, &place).and_then(|_| fs::File::open(&place)?.sync_data());
-        self.disk.step(Step::Create, &place, || fs::hard_link(path, &place).or_else(copy))?;
+        let is_linked = self.disk.step(Step::Create, &place, || Ok(fs::hard_link(path, &place).is_ok()))?;
+        if !is_linked {
+            let (mut original, mut copy) = (File::open(path).at("open", path)?, self.disk.create(&place)?);
+            self.disk.step(Step::Write, &place, || io::copy(&mut original, &mut copy))?;
+            self.disk.sync(&copy, &place)?;
+        }
         self.disk.sync_dir(&self.folder)
     }
 

@@ -26,7 +26,7 @@ pub fn mend(
         return mend_rows(layout, &path, options, progress);
     }
     // Made whole under another name, so that no mount ever meets it half done.
-    let draft = layout.root().join("draft.db");
+    let draft = layout.folder().join("draft.db");
     let mut repairs = vec![make_draft(layout, &draft, options, progress)?];
     repairs.extend(mend_rows(layout, &draft, options, progress)?);
     // The main file first: without its log it could pass for sound.

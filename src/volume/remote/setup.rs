@@ -6,6 +6,7 @@ use super::super::backup::{self, Manifest};
 use super::copy::remote_name;
 use super::{Volume, behind_mark};
 use crate::error::{Error, Result};
+use crate::escape;
 use crate::meta::{Access, Database, Meta};
 use crate::progress::Progress;
 use crate::settings::Settings;
@@ -72,15 +73,25 @@ fn build<T>(
     let _lock = layout.create(disk)?;
     let result = fill(location).and_then(|result| layout.mark(disk).map(|()| result));
     if result.is_err() {
-        for folder in [layout.packs(), layout.backup(), layout.remote()] {
-            let _ = fs::remove_dir_all(folder);
-        }
-        Database::files(&layout.database()).iter().for_each(|file| drop(fs::remove_file(file)));
+        remove_unfinished(layout);
         if !existed {
-            let _ = fs::remove_dir(root);
+            let _ = fs::remove_dir(escape::real_path(layout.folder()));
         }
     }
     result
+}
+
+/// Removes, by name, what [`build`] can have made.
+fn remove_unfinished(layout: &Layout) {
+    let replaced =
+        Remote::ledger_files(&layout.remote()).into_iter().chain([behind_mark(layout), layout.format()]);
+    let with_drafts = replaced.flat_map(|file| [Disk::draft_of(&file), file]);
+    for file in with_drafts.chain(Database::files(&layout.database())) {
+        let _ = fs::remove_file(file);
+    }
+    for folder in [layout.open_packs(), layout.packs(), layout.remote()] {
+        let _ = fs::remove_dir(folder);
+    }
 }
 
 fn fetch_database(remote: &Remote, layout: &Layout, disk: &Disk, progress: &Progress) -> Result<()> {

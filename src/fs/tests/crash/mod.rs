@@ -129,7 +129,7 @@ impl Run {
     fn new(plan: Plan) -> Self {
         let mut fs = Fixture::with(&tiny(), Options::default());
         fs.crash();
-        let power = Power::new(fs.layout.root());
+        let power = Power::new(fs.layout.folder());
         let recorder =
             Arc::new(Mutex::new(Recorder { power, states: 0..=0, steps: 0, plan, cuts: Vec::new() }));
         let watcher = Arc::clone(&recorder);
