@@ -29,7 +29,7 @@ pub use directories::{MAX_NAME, Node};
 pub use du::{Usage, Usages};
 pub use privileges::{Caller, Changing};
 pub use rename::Replace;
-pub use snapshots::SnapshotInfo;
+pub use snapshots::{SnapshotInfo, SnapshotRef};
 pub use stats::{Activity, Stats};
 
 use crate::error::{Error, Result, require};

@@ -6,7 +6,7 @@ use super::directories::check_name;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Entry, Ino, Inode, Meta, Snapshot};
+use crate::meta::{Entry, Ino, Inode, Meta, Snapshot, SnapshotId};
 
 /// Found in the root by name, but never listed there.
 pub const SNAPSHOTS: &[u8] = b".snapshots";
@@ -19,6 +19,16 @@ pub struct SnapshotInfo {
     pub created: i64,
     pub files: u64,
     pub logical_bytes: u64,
+}
+
+/// A snapshot, for a caller who goes on to act on it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotRef {
+    /// Unlike the name, it is never used again.
+    pub id: u64,
+    pub name: Vec<u8>,
+    /// Seconds since 1970.
+    pub created: i64,
 }
 
 impl Fs {
@@ -47,6 +57,12 @@ impl Fs {
             logical_bytes: it.logical_bytes,
         };
         Ok(self.volume.db.lock().snapshots()?.into_iter().map(info).collect())
+    }
+
+    /// Oldest first.
+    pub fn snapshot_refs(&self) -> Result<Vec<SnapshotRef>> {
+        let refer = |it: Snapshot| SnapshotRef { id: it.id.0, name: it.name, created: it.created.seconds };
+        Ok(self.volume.db.lock().snapshots()?.into_iter().map(refer).collect())
     }
 
     /// Takes a snapshot of all that has been acknowledged. It is durable when this returns.
@@ -78,14 +94,24 @@ impl Fs {
 
     /// Its space comes back in the background.
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
-        let found = self
-            .volume
-            .change(|meta| meta.snapshot(name)?.map(|it| meta.name_snapshot(it.id, None)).transpose())?;
-        found.ok_or_else(|| {
+        let found = self.snapshot_refs()?.into_iter().find(|it| it.name == name).ok_or_else(|| {
             Error::Refused(format!(
                 "there is no snapshot `{}`; `oncefs snapshot list` shows them",
                 escape::name(name)
             ))
+        })?;
+        self.delete_snapshots(&[found])
+    }
+
+    /// Deletes them all in one commit. One that is gone already is passed over, even if its name is not.
+    pub fn delete_snapshots(&self, snapshots: &[SnapshotRef]) -> Result<()> {
+        self.volume.change(|meta| {
+            for id in snapshots.iter().map(|it| SnapshotId(it.id)) {
+                if !meta.is_deleted(id)? {
+                    meta.name_snapshot(id, None)?;
+                }
+            }
+            Ok(())
         })?;
         self.fsync()
     }

@@ -18,7 +18,7 @@ pub(super) use client::daemon_is_dying;
 pub(super) use server::Server;
 
 use crate::error::{Error, IoContext, Result};
-use crate::fs::{Fs, Requester};
+use crate::fs::{Fs, Requester, SnapshotRef};
 use crate::meta::Ino;
 use crate::progress::{Progress, Stage};
 use crate::store::Layout;
@@ -47,6 +47,11 @@ pub enum Request {
         name: Vec<u8>,
     },
     ListSnapshots,
+    /// Gives a list of [`SnapshotRef`].
+    ListSnapshotRefs,
+    DeleteSnapshots {
+        snapshots: Vec<SnapshotRef>,
+    },
     Clone {
         source: Vec<u8>,
         parent: Vec<u8>,
@@ -83,7 +88,15 @@ type Invalidate<'a> = &'a (dyn Fn(Ino, &[u8]) + Sync);
 
 impl Request {
     pub fn changes_the_store(&self) -> bool {
-        !matches!(self, Self::Status | Self::AwaitClose | Self::Stats | Self::Du { .. } | Self::ListSnapshots)
+        !matches!(
+            self,
+            Self::Status
+                | Self::AwaitClose
+                | Self::Stats
+                | Self::Du { .. }
+                | Self::ListSnapshots
+                | Self::ListSnapshotRefs
+        )
     }
 
     pub fn run(&self, context: &Context<'_>) -> Result<Value> {
@@ -104,6 +117,14 @@ impl Request {
                 json(fs.delete_snapshot(name).inspect(|()| _ = changed(Ino::SNAPSHOTS, name))?)
             }
             Self::ListSnapshots => json(fs.snapshots()?),
+            Self::ListSnapshotRefs => json(fs.snapshot_refs()?),
+            Self::DeleteSnapshots { snapshots } => {
+                fs.delete_snapshots(snapshots)?;
+                for snapshot in snapshots {
+                    changed(Ino::SNAPSHOTS, &snapshot.name);
+                }
+                json(())
+            }
             Self::Clone { source, parent, name } => {
                 let (source, parent) =
                     (fs.resolve(source, requester)?.ino, fs.resolve(parent, requester)?.ino);
