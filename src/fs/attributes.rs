@@ -1,9 +1,7 @@
 //! `stat`, and the calls that change what it shows.
 
-use super::contents::regular;
 use super::{Fs, acl, writable};
 use crate::error::{Result, require};
-use crate::meta::extent::MAX_FILE_SIZE;
 use crate::meta::{Ino, Inode, Meta, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -16,12 +14,18 @@ pub struct Changes {
     pub mtime: Option<Time>,
 }
 
+/// A deleted snapshot loses its rows bit by bit, and what is left would pass for empty folders and holes.
+pub(super) fn require_not_deleted(meta: &Meta, ino: Ino) -> Result<()> {
+    require(ino.is_live() || ino == Ino::SNAPSHOTS || !meta.is_deleted(ino.snapshot())?, libc::ESTALE)
+}
+
 impl Fs {
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
         Self::load(&self.volume.db.lock(), ino)
     }
 
     pub(super) fn load(meta: &Meta, ino: Ino) -> Result<Inode> {
+        require_not_deleted(meta, ino)?;
         if ino == Ino::SNAPSHOTS { Self::snapshots_folder(meta) } else { meta.inode(ino) }
     }
 
@@ -33,31 +37,11 @@ impl Fs {
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Inode> {
         let volume = &self.volume;
         volume.commit_if_urgent()?;
-        let _locks = (changes.size.map(|_| volume.lock_files([ino])), volume.hold_off_commits());
-        let mut cut_off = 0;
         if let Some(size) = changes.size {
-            require(size <= MAX_FILE_SIZE, libc::EFBIG)?;
-            let old = regular(&volume.db.lock(), ino)?.size;
-            if size < old {
-                volume.ingest.release(ino)?;
-                cut_off = old - size - volume.punch(ino, size..old)?;
-            }
+            self.truncate(ino, size)?;
         }
-        volume.db.change(|meta| {
+        volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
-            if let Some(size) = changes.size.filter(|size| *size != inode.size) {
-                if size < inode.size && size <= meta.cut_state(ino)?.0 {
-                    meta.set_resume(ino, 0)?;
-                }
-                if size == 0 {
-                    meta.set_scattered(ino, false)?;
-                }
-                inode.holes = inode.holes.saturating_sub(cut_off) + size.saturating_sub(inode.size);
-                inode.size = size;
-            }
-            if changes.size.is_some() {
-                inode.touch();
-            }
             if let Some(mode) = changes.mode {
                 inode.mode = inode.mode & libc::S_IFMT | mode & !libc::S_IFMT;
                 acl::follow_mode(meta, &inode)?;

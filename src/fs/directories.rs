@@ -1,5 +1,6 @@
 //! Names: looking them up, listing, making and removing them.
 
+use super::attributes::require_not_deleted;
 use super::snapshots::SNAPSHOTS;
 use super::{Fs, METADATA_ROOM, acl, writable};
 use crate::error::{Error, Result, require};
@@ -84,6 +85,7 @@ impl Fs {
     }
 
     pub(super) fn find(meta: &Meta, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
+        require_not_deleted(meta, parent)?;
         let ino = match parent {
             Ino::ROOT if name == SNAPSHOTS => Some(Ino::SNAPSHOTS),
             Ino::SNAPSHOTS => meta.snapshot(name)?.map(|snapshot| snapshot.id.root()),
@@ -116,6 +118,7 @@ impl Fs {
         }
         loop {
             let meta = self.volume.db.lock();
+            require_not_deleted(&meta, ino)?;
             let entries = match ino {
                 Ino::SNAPSHOTS => Self::snapshot_entries(&meta, after, LISTED)?,
                 _ => meta.entries(ino, after, LISTED)?,
@@ -202,6 +205,8 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.volume.db.lock().symlink_target(ino)
+        let meta = self.volume.db.lock();
+        require_not_deleted(&meta, ino)?;
+        meta.symlink_target(ino)
     }
 }

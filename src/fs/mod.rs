@@ -13,6 +13,7 @@ mod orphans;
 mod privileges;
 mod rename;
 mod snapshots;
+mod splices;
 mod stats;
 #[cfg(test)]
 pub mod tests;
@@ -24,12 +25,13 @@ use rustc_hash::FxHashMap;
 pub use attributes::Changes;
 pub use background::{Running, Threads};
 pub use clone::Requester;
-pub use contents::{Allocation, Stamp};
+pub use contents::Stamp;
 pub use directories::{MAX_NAME, Node};
 pub use du::{Usage, Usages};
 pub use privileges::{Caller, Changing};
 pub use rename::Replace;
 pub use snapshots::{SnapshotInfo, SnapshotRef};
+pub use splices::Allocation;
 pub use stats::{Activity, Stats};
 
 use crate::error::{Error, Result, require};

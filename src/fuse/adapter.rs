@@ -116,7 +116,8 @@ impl Adapter {
         if changes.mtime.is_some() {
             self.mappings.note_time_set(ino, request.pid());
         }
-        self.fs.change(ino, changes)
+        // A truncation that fails may have got part of the way.
+        self.fs.change(ino, changes).inspect_err(|_| self.expire_attributes(ino))
     }
 
     fn handle(&self, request: &Request, ino: Ino, flags: i32) -> FileHandle {

@@ -49,7 +49,7 @@ impl Ingest {
         self.index.prepare();
         let slices = std::mem::take(&mut job.slices);
         let (parts, progress) = match &job.claim {
-            Claim::Window(window) => match self.compose(job.ino, window.range.clone(), slices) {
+            Claim::Window(window) => match self.compose(job.ino, window.range.clone(), slices, None) {
                 Ok(bytes) => self.cut_window(&job, window, bytes),
                 Err(error) => {
                     log::warn!("{} cannot be cut in order: {error}", job.ino);

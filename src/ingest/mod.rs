@@ -1,9 +1,10 @@
 //! The write path: P-Dedupe's pipeline, and the written bytes that wait for it.
 //!
-//! Locks are taken in this order: the database, then `queue`. Neither is held over any real work.
+//! Locks are taken in this order: `splicing`, the database, `queue`. None is held over any real work.
 
 mod delta;
 mod fingerprint;
+mod guard;
 mod index;
 mod job;
 mod known;
@@ -18,9 +19,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 pub use fingerprint::Fingerprinter;
+pub use guard::{FileGuard, LockedFiles, Released};
 pub use index::Index;
 pub use matcher::{Known, Trail};
 pub use section::{Plan, Role, Section};
@@ -50,6 +52,8 @@ pub struct Ingest {
     meter: Meter,
     /// Writers wait above this much unstored memory; above half of it, workers take unfinished files.
     limit: usize,
+    /// Readers share it while they take a file's size and find its bytes. [`Released::change`] takes it whole.
+    splicing: RwLock<()>,
     queue: Mutex<Queue>,
     /// Tells workers that there may be a job.
     work: Condvar,
@@ -84,6 +88,7 @@ impl Ingest {
             lists: Cache::new(budget.chunk_lists(), ChunkList::weight),
             meter: Meter::default(),
             limit: budget.dirty(),
+            splicing: RwLock::new(()),
             queue: Mutex::new(Queue::new()),
             work: Condvar::new(),
             progress: Condvar::new(),
@@ -96,12 +101,12 @@ impl Ingest {
         self.meter.bytes()
     }
 
-    /// Copies bytes for [`Self::write`]. Follow that with [`Self::throttle`], holding no lock.
+    /// Copies bytes for [`FileGuard::write`]. Follow that with [`Self::throttle`], holding no lock.
     pub fn buffer(&self, bytes: &[u8]) -> Bytes {
         self.meter.copy(bytes)
     }
 
-    /// Takes written bytes. It needs the database locked, so that they come with the file's new size.
+    /// [`FileGuard::write`], for a caller who holds the same locks.
     pub fn write(&self, meta: &Meta, ino: Ino, offset: u64, bytes: Bytes, was_empty: bool) -> Result<()> {
         let mut queue = self.queue.lock();
         if !queue.files.contains_key(&ino) {
@@ -210,7 +215,7 @@ impl Ingest {
         self.write_blocks(self.blocks.fill(Filler::finish).1)
     }
 
-    /// Gets a file's written bytes into its chunk map. No write to it may come meanwhile.
+    /// [`FileGuard::flush`], for a caller who holds the same locks.
     pub fn flush_file(&self, ino: Ino) -> Result<()> {
         self.help(
             |queue| queue.job_for(ino, &self.sizes, Some(Urge::Flush)),
@@ -218,11 +223,8 @@ impl Ingest {
         )
     }
 
-    /// Flushes a file whose chunk map is about to be changed behind its stream's back.
-    pub fn release(&self, ino: Ino) -> Result<()> {
-        self.flush_file(ino)?;
+    fn end_stream(&self, ino: Ino) {
         self.queue.lock().parked.pop(&ino);
-        Ok(())
     }
 
     /// Releases a file that is being deleted, without storing what can still be dropped.
@@ -232,7 +234,9 @@ impl Ingest {
         self.enlist(&mut queue, ino);
         self.announce(&queue);
         drop(queue);
-        self.release(ino)
+        self.flush_file(ino)?;
+        self.end_stream(ino);
+        Ok(())
     }
 
     /// Has the file's stream start over, for a caller who will write all its data again, in order.
@@ -246,19 +250,30 @@ impl Ingest {
         self.queue.lock().files.contains_key(&ino)
     }
 
-    /// The true contents of a range of a file, stored or not. Holes are zeros.
+    /// The true contents of as much of a range as a file has, stored or not. Holes are zeros.
     pub fn read(&self, ino: Ino, range: Range<u64>) -> Result<Vec<u8>> {
+        let splicing = self.splicing.read();
+        let size = self.db.lock().inode(ino)?.size;
+        let range = range.start.min(size)..range.end.min(size);
         // These first, the chunk map second: bytes move from here to there.
         let slices = self.queue.lock().files.get(&ino).map_or(Vec::new(), |file| file.slices(range.clone()));
-        self.compose(ino, range, slices)
+        self.compose(ino, range, slices, Some(splicing))
     }
 
     /// Lays unstored `slices`, oldest first, over what is stored. It reads nothing that they cover.
-    fn compose(&self, ino: Ino, range: Range<u64>, slices: Vec<(u64, Bytes)>) -> Result<Vec<u8>> {
+    /// A job needs no `splicing`, since a file is not spliced while it has one.
+    fn compose(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+        slices: Vec<(u64, Bytes)>,
+        splicing: Option<RwLockReadGuard<'_, ()>>,
+    ) -> Result<Vec<u8>> {
         let mut newest = Overlay::default();
         slices.into_iter().for_each(|(at, bytes)| newest.write(at, bytes));
         let is_covered = newest.len() == range.end - range.start;
         let pinned = (!is_covered).then(|| self.blocks.pin(ino, range.clone())).transpose()?;
+        drop(splicing);
 
         let mut out = Vec::with_capacity((range.end - range.start) as usize);
         for (at, bytes) in newest.slices(range.clone()).chain([(range.end, Bytes::new())]) {

@@ -1,11 +1,10 @@
-//! Reading a file's bytes, and the changes to its chunk map that move no data.
+//! Reading a file's bytes and its chunk map, and locking it for a change.
 
 use std::ops::Range;
 
-use parking_lot::MutexGuard;
-
 use super::Volume;
 use crate::error::Result;
+use crate::ingest::{FileGuard, LockedFiles};
 use crate::meta::{Edit, Ino, extent};
 
 const MAX_AHEAD: u64 = 8 << 20;
@@ -27,16 +26,17 @@ pub enum Whence {
 }
 
 impl Volume {
-    /// Keeps writes to these files out while their chunk maps are worked on. Take it before the gate.
-    pub fn lock_files<const N: usize>(&self, files: [Ino; N]) -> [Option<MutexGuard<'_, ()>>; N] {
-        let mut stripes = files.map(|ino| ino.0 as usize % self.file_locks.len());
-        stripes.sort_unstable();
-        std::array::from_fn(|at| {
-            (!stripes[..at].contains(&stripes[at])).then(|| self.file_locks[stripes[at]].lock())
-        })
+    /// Keeps other changes to these files' contents out.
+    pub fn lock_files<const N: usize>(&self, files: [Ino; N]) -> LockedFiles<'_, N> {
+        LockedFiles::new(&self.file_locks, files)
     }
 
-    /// `range` of a file that is `size` bytes long.
+    /// Keeps commits out too, so that the files can be changed. It takes the gate.
+    pub fn guard<'a, const N: usize>(&'a self, locked: &'a LockedFiles<'a, N>) -> FileGuard<'a, N> {
+        FileGuard::new(&self.ingest, locked, self.hold_off_commits())
+    }
+
+    /// As much of `range` as the file has. Nothing is read ahead beyond `size`.
     pub fn read(&self, ino: Ino, range: Range<u64>, size: u64) -> Result<Vec<u8>> {
         if let Some(ahead) = (range.end < size).then(|| self.range_ahead(ino, &range)).flatten() {
             let extents = self.db.lock().extents(ino, ahead).unwrap_or_default();
@@ -91,30 +91,6 @@ impl Volume {
             Ok(true)
         })?;
         Ok(bytes)
-    }
-
-    /// Makes a hole, and says how many bytes were there. Hold the file's lock and the gate, and release its stream.
-    pub fn punch(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        let mut bytes = 0;
-        let punched = self.each_slice(ino, range, |slice| {
-            bytes += extent::total(slice.extents);
-            self.db
-                .change(|meta| meta.splice(ino, &[Edit { range: slice.range, extents: Vec::new() }]))
-                .map(|_| true)
-        });
-        self.or_halt(punched).map(|()| bytes)
-    }
-
-    /// Points `target` at the bytes of `range` of `source`, from `at` on. Hold what [`Self::punch`] needs.
-    pub fn share(&self, source: Ino, range: Range<u64>, target: Ino, at: u64) -> Result<()> {
-        self.punch(target, at..at + (range.end - range.start))?;
-        let shared = self.each_slice(source, range.clone(), |slice| {
-            let moved = |offset: u64| offset - range.start + at;
-            let extents = slice.extents.iter().map(|extent| extent.moved(range.start, at)).collect();
-            let edit = Edit { range: moved(slice.range.start)..moved(slice.range.end), extents };
-            self.db.change(|meta| meta.splice(target, &[edit])).map(|_| true)
-        });
-        self.or_halt(shared)
     }
 
     /// The first offset of `range` that is data, or a hole, in the chunk map; else the range's end.

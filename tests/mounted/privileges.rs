@@ -71,8 +71,10 @@ fn allocate(path: &Path, mode: FallocateFlags) {
     fallocate(open(path, 0), mode, 0, 16_384).unwrap();
 }
 
+type Change = fn(&Path);
+
 /// Only the owner and root may make some of these. What the others' attempts leave is compared all the same.
-const CHANGES: [(&str, fn(&Path)); 15] = [
+const CHANGES: [(&str, Change); 15] = [
     ("write", |path| open(path, libc::O_APPEND).write_all(b"more").unwrap()),
     ("direct write", |path| open(path, libc::O_DIRECT).write_all_at(&Page([1; 4096]).0, 0).unwrap()),
     ("mapped write", |path| Mapping::of(&open(path, 0)).write(0, b"new")),

@@ -2,8 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::mem::MaybeUninit;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use rustix::fs::{AtFlags, Mode, OFlags, SeekFrom, StatxFlags};
 
 use crate::attributes::{set_xattr, xattr};
 use crate::crowds::meanwhile;
@@ -146,4 +149,36 @@ fn a_clone_of_a_snapshot_rolls_back() {
     sandbox.run(&["snapshot", "delete", "mnt", "good"]);
     sandbox.shell("echo better >> mnt/work/file");
     sandbox.before_and_after_remount(|| sandbox.assert_holds("work/file", "good\nbetter\n"));
+}
+
+#[test]
+fn whatever_is_open_in_a_deleted_snapshot_is_stale() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("mkdir mnt/folder && echo text | tee mnt/file > mnt/folder/inner && ln -s file mnt/link");
+    set_xattr(sandbox.path("file"), "user.note", b"kept");
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    let open = |name, flags| {
+        rustix::fs::open(sandbox.path(".snapshots/one").join(name), flags | OFlags::CLOEXEC, Mode::empty())
+            .unwrap()
+    };
+    let (folder, file) = (open("folder", OFlags::RDONLY), File::from(open("file", OFlags::RDONLY)));
+    let link = open("link", OFlags::PATH | OFlags::NOFOLLOW);
+    sandbox.run(&["snapshot", "delete", "mnt", "one"]);
+    // While its rows may still be there, and once they are gone.
+    for _ in 0..2 {
+        assert_errno(
+            rustix::fs::RawDir::new(&folder, &mut [MaybeUninit::uninit(); 4096]).next().unwrap(),
+            libc::ESTALE,
+        );
+        assert_errno(rustix::fs::statat(&folder, "inner", AtFlags::empty()), libc::ESTALE);
+        let uncached = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+        assert_errno(rustix::fs::statx(&file, "", uncached, StatxFlags::SIZE), libc::ESTALE);
+        assert_errno(rustix::fs::readlinkat(&link, "", []), libc::ESTALE);
+        assert_errno(rustix::fs::fgetxattr(&file, "user.note", &mut [0_u8; 16]), libc::ESTALE);
+        assert_errno(rustix::fs::flistxattr(&file, &mut [0_u8; 16]), libc::ESTALE);
+        assert_errno(file.read_at(&mut [0; 4], 0), libc::ESTALE);
+        assert_errno(rustix::fs::seek(&file, SeekFrom::Data(0)), libc::ESTALE);
+        assert_errno(rustix::fs::copy_file_range(&file, None, sandbox.open("copy"), None, 4), libc::ESTALE);
+        sandbox.run(&["gc", "mnt"]);
+    }
 }

@@ -1,0 +1,186 @@
+//! The changes to a file that move no data: truncation, holes, and copies that share extents.
+//!
+//! A chunk map can be of any length, so each works a slice at a time. A slice changes the map and
+//! the inode in one step, and leaves a valid file for any reader or commit that comes next.
+
+use std::ops::Range;
+
+use super::attributes::require_not_deleted;
+use super::contents::{record, regular, require_file, span};
+use super::{Fs, METADATA_ROOM, Stamp};
+use crate::error::{Result, require};
+use crate::ingest::{LockedFiles, Released};
+use crate::meta::{Edit, Ino, Meta, extent};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allocation {
+    /// Nothing can be set aside for bytes whose stored size is unknown, so this only counts them.
+    Allocate,
+    Zero,
+    Punch,
+}
+
+/// The bytes of a slice that no extent covers.
+fn unmapped(meta: &Meta, ino: Ino, slice: Range<u64>) -> Result<u64> {
+    Ok(slice.end - slice.start - extent::total(meta.extents(ino, slice)?))
+}
+
+impl Fs {
+    pub(super) fn truncate(&self, ino: Ino, size: u64) -> Result<()> {
+        let volume = &self.volume;
+        span(size, 0)?;
+        let locked = volume.lock_files([ino]);
+        let old = regular(&volume.db.lock(), ino)?.size;
+        if size >= old {
+            return volume.change(|meta| {
+                let inode = regular(meta, ino)?;
+                let holes = inode.holes + (size - old);
+                record(meta, inode, size, holes, Stamp::Now)
+            });
+        }
+        self.erase(&locked, size..old, Order::Backwards, |meta, slice, unmapped| {
+            let mut inode = regular(meta, ino)?;
+            if slice.start <= meta.cut_state(ino)?.0 {
+                meta.set_resume(ino, 0)?;
+            }
+            if slice.start == 0 {
+                meta.set_scattered(ino, false)?;
+            }
+            (inode.size, inode.holes) = (slice.start, inode.holes.saturating_sub(unmapped).min(slice.start));
+            inode.touch();
+            meta.save(&mut inode)
+        })
+    }
+
+    /// `fallocate`. The size stays as it is unless it may `grow`.
+    pub fn allocate(
+        &self,
+        ino: Ino,
+        (offset, len): (u64, u64),
+        how: Allocation,
+        grow: bool,
+        stamp: Stamp,
+    ) -> Result<()> {
+        let (volume, range) = (&self.volume, span(offset, len)?);
+        if how == Allocation::Punch { volume.commit_if_urgent() } else { self.admit(METADATA_ROOM) }?;
+        let locked = volume.lock_files([ino]);
+        let size = regular(&volume.db.lock(), ino)?.size;
+        let inside = range.start.min(size)..range.end.min(size);
+        let mut filled = 0;
+        if how == Allocation::Allocate {
+            filled = inside.end - inside.start - volume.mapped_bytes(ino, inside)?;
+        } else if !inside.is_empty() {
+            self.erase(&locked, inside, Order::Forwards, |meta, slice, unmapped| {
+                let inode = regular(meta, ino)?;
+                let holes = match how {
+                    Allocation::Punch => inode.holes + (slice.end - slice.start - unmapped),
+                    _ => inode.holes.saturating_sub(unmapped),
+                };
+                record(meta, inode, 0, holes, stamp)
+            })?;
+        }
+        volume.change(|meta| {
+            let inode = regular(meta, ino)?;
+            let (end, skipped) = if grow { (range.end, offset.saturating_sub(size)) } else { (0, 0) };
+            let holes = inode.holes.saturating_sub(filled) + skipped;
+            record(meta, inode, end, holes, stamp)
+        })
+    }
+
+    /// Empties a range of a chunk map. With each slice, `account` is told how much of it was a hole already.
+    /// It is never refused for lack of room: it commits between slices if it must.
+    fn erase(
+        &self,
+        locked: &LockedFiles<'_, 1>,
+        range: Range<u64>,
+        order: Order,
+        account: impl Fn(&mut Meta, Range<u64>, u64) -> Result<()>,
+    ) -> Result<()> {
+        let volume = &self.volume;
+        let mut file = volume.guard(locked).release()?;
+        let ([ino], mut slices, mut from) = (file.files(), Vec::new(), range.start);
+        while from < range.end {
+            let end = volume.db.lock().slice_end(ino, from)?.min(range.end);
+            slices.push(from..end);
+            from = end;
+        }
+        if order == Order::Backwards {
+            slices.reverse();
+        }
+        for slice in slices {
+            if volume.is_commit_urgent() {
+                drop(file);
+                volume.commit_if_urgent()?;
+                file = volume.guard(locked).release()?;
+            }
+            file.change(|meta| {
+                let unmapped = unmapped(meta, ino, slice.clone())?;
+                meta.splice(ino, &[Edit { range: slice.clone(), extents: Vec::new() }])?;
+                account(meta, slice, unmapped)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// `copy_file_range`. The count is short if the source ends, or if a slice but the first is refused.
+    pub fn copy(
+        &self,
+        (source, from): (Ino, u64),
+        (target, to): (Ino, u64),
+        len: u64,
+        stamp: Stamp,
+    ) -> Result<u64> {
+        let volume = &self.volume;
+        let len = len.min(require_file(self.stat(source)?)?.size.saturating_sub(from));
+        let (read, written) = (span(from, len)?, span(to, len)?);
+        regular(&volume.db.lock(), target)?;
+        require(source != target || read.end <= to || written.end <= from, libc::EINVAL)?;
+        let mut copied = 0;
+        while copied < len {
+            let step = self.admit(METADATA_ROOM).and_then(|()| {
+                let locked = volume.lock_files([source, target]);
+                share_slice(&volume.guard(&locked).release()?, from + copied..read.end, to + copied, stamp)
+            });
+            match step {
+                Ok(0) => break,
+                Ok(more) => copied += more,
+                Err(error) if copied == 0 => return Err(error),
+                // The caller meets it again when they come back for the rest.
+                Err(_) => break,
+            }
+        }
+        Ok(copied)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Order {
+    Forwards,
+    Backwards,
+}
+
+/// Points the second file, from `to` on, at the first slice of `range` of the first. Gives its length.
+fn share_slice(files: &Released<'_, 2>, range: Range<u64>, to: u64, stamp: Stamp) -> Result<u64> {
+    let ([source, target], from) = (files.files(), range.start);
+    files.change(|meta| {
+        require_not_deleted(meta, source)?;
+        let end = range.end.min(meta.inode(source)?.size).min(meta.slice_end(source, from)?);
+        let len = end.saturating_sub(from).min(meta.slice_end(target, to)? - to);
+        if len == 0 {
+            return Ok(0);
+        }
+        let (inode, written) = (regular(meta, target)?, to..to + len);
+        let filled = unmapped(meta, target, to.min(inode.size)..written.end.min(inode.size))?;
+        let extents = meta.extents(source, from..from + len)?.iter().map(|it| it.moved(from, to)).collect();
+        meta.splice(target, &[Edit { range: written.clone(), extents }])?;
+        let (resume, scattered) = meta.cut_state(source)?;
+        // Only a copy that goes on at the same offsets keeps the cuts of the original.
+        if scattered || from != to || to != inode.size {
+            meta.set_scattered(target, true)?;
+        } else if resume < written.end {
+            meta.set_resume(target, resume)?;
+        }
+        let holes = inode.holes.saturating_sub(filled) + to.saturating_sub(inode.size);
+        record(meta, inode, written.end, holes, stamp).map(|()| len)
+    })
+}
