@@ -81,6 +81,15 @@ impl Error {
         }
     }
 
+    pub fn is_of_sync(&self) -> bool {
+        matches!(self, Self::Io { action: "sync", .. })
+    }
+
+    /// Whether it is a refusal for lack of room, which lost nothing and can be tried again.
+    pub fn is_no_room(&self) -> bool {
+        matches!(self, Self::Posix(libc::ENOSPC))
+    }
+
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::NotFound)
     }

@@ -33,6 +33,7 @@ mod budget;
 mod counters;
 mod error;
 mod escape;
+mod gate;
 mod progress;
 mod settings;
 mod size;

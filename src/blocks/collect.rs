@@ -12,6 +12,7 @@ use rustc_hash::FxHashSet;
 
 use super::Blocks;
 use crate::error::{Error, Result};
+use crate::gate::ClosedGate;
 use crate::meta::{Extent, Ino, Meta, StoredBlock};
 use crate::store::frame::Head;
 use crate::store::{BlockId, Gaps};
@@ -81,16 +82,17 @@ impl Blocks {
         Ok(meta.block(id)?.map(|stored| stored.head))
     }
 
-    /// Must begin inside a commit, when no writer holds a match that is not in a chunk map.
-    pub fn watch(&self, ids: RangeInclusive<BlockId>) -> Watch<'_> {
+    /// It begins inside a commit, when no writer holds a match that is not in a chunk map.
+    pub fn watch(&self, _: &ClosedGate<'_>, ids: RangeInclusive<BlockId>) -> Watch<'_> {
         self.guards.lock().watch = Some((ids, FxHashSet::default()));
         Watch(self)
     }
 
-    /// Forgets blocks that nothing points into. Only inside a commit. True if it left some for the next.
-    pub fn collect_dead(&self) -> Result<bool> {
-        const STEP: u32 = 256;
-        const STEPS: usize = 64;
+    /// Forgets blocks that nothing points into. True if it left some for the next commit, as it
+    /// does once this one `is_full`.
+    pub fn collect_dead(&self, _: &ClosedGate<'_>, is_full: impl Fn() -> bool) -> Result<bool> {
+        const STEP: u32 = 32;
+        const STEPS: usize = 512;
         let (mut after, mut left) = (BlockId(0), false);
         for _ in 0..STEPS {
             let dead = self.db.change(|meta| {
@@ -106,6 +108,7 @@ impl Blocks {
                 Ok(dead)
             })?;
             match dead.get(STEP as usize - 1) {
+                Some(_) if is_full() => break,
                 Some(last) => after = last.head.id,
                 None => return Ok(left),
             }

@@ -20,7 +20,7 @@ pub(super) struct Writer {
     open: Option<OpenPack>,
     /// Compressed out of turn, and waiting for the blocks before them.
     waiting: BTreeMap<BlockId, (Frame, Arc<ChunkList>)>,
-    /// Sealed since the last commit.
+    /// Sealed, and still lying under their ids.
     sealed: Vec<(PackId, PackName)>,
 }
 
@@ -44,11 +44,12 @@ impl Blocks {
         for id in self.packs.list_open()? {
             let known = self.db.lock().pack(id)?;
             match known.map(|known| known.pack.name) {
-                Some(Some(name)) => self.packs.publish(&[(id, name)])?,
+                Some(Some(name)) => self.writer.lock().sealed.push((id, name)),
                 Some(None) => {}
                 None => self.packs.remove(&[PackRef { id, name: None }])?,
             }
         }
+        self.publish(&self.sealed())?;
         let open = self.db.lock().open_pack()?;
         self.writer.lock().open = open.map(|open| self.packs.resume(open.pack.id, open.size)).transpose()?;
         Ok(())
@@ -63,6 +64,7 @@ impl Blocks {
     }
 
     /// Compresses blocks. They are appended now, or by the thread that brings the one before them.
+    /// Those that the disk has no room for stay in memory, where they can be read, until [`Self::flush`].
     pub fn write(&self, filled: Vec<Filled>) -> Result<()> {
         if filled.is_empty() {
             return Ok(());
@@ -72,23 +74,44 @@ impl Blocks {
         let encoded: Vec<_> = filled.into_iter().map(encode).collect();
         let writer = &mut *self.writer.lock();
         writer.waiting.extend(encoded);
+        match self.append_waiting(writer) {
+            Err(error) if error.is_no_room() => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Appends the blocks that had found no room, or fails with ENOSPC.
+    pub fn flush(&self) -> Result<()> {
+        self.append_waiting(&mut self.writer.lock())
+    }
+
+    /// At most what the blocks that are only in memory will take in a pack.
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.unwritten.lock().values().map(|block| u64::from(block.len())).sum()
+    }
+
+    fn append_waiting(&self, writer: &mut Writer) -> Result<()> {
         loop {
             let (frames, lists) = writer.take_in_turn(self.first_unwritten());
-            let Some((last, _)) = frames.last() else { return Ok(()) };
-            self.append(writer, &frames, |meta, mut place| {
+            let Some(last) = frames.last().map(|(head, _)| head.id) else { return Ok(()) };
+            let appended = self.append(writer, &frames, |meta, mut place| {
                 for ((head, _), list) in frames.iter().zip(&lists) {
                     meta.place_block(head, place, None)?;
                     meta.set_chunk_list(head.id, list)?;
                     place.offset += head.size;
                 }
                 Ok(())
-            })?;
-            self.first_unwritten.store(last.id.next().0, Ordering::Release);
-            self.unwritten.lock().retain(|id, _| *id > last.id);
+            });
+            if appended.is_err() {
+                writer.waiting.extend(frames.into_iter().zip(lists).map(|it| (it.0.0.id, it)));
+                return appended;
+            }
+            self.first_unwritten.store(last.next().0, Ordering::Release);
+            self.unwritten.lock().retain(|id, _| *id > last);
         }
     }
 
-    /// Appends frames, and has `record` note where. A failure halts the store.
+    /// Appends frames, and has `record` note where. ENOSPC leaves all as it was; any other failure halts the store.
     fn append<T>(
         &self,
         writer: &mut Writer,
@@ -96,9 +119,16 @@ impl Blocks {
         record: impl FnOnce(&mut Meta, Appended) -> Result<T>,
     ) -> Result<T> {
         let append = || {
+            // One that is full and still open had found no room for its table.
+            self.seal_if_full(writer)?;
             let pack = match &mut writer.open {
                 Some(pack) => pack,
-                none => none.insert(self.packs.create(self.db.change(Meta::add_pack)?)?),
+                none => {
+                    let id = self.db.lock().totals.next_pack;
+                    let pack = self.packs.create(id)?;
+                    self.db.change(Meta::add_pack)?;
+                    none.insert(pack)
+                }
             };
             let place = self
                 .packs
@@ -107,26 +137,33 @@ impl Blocks {
                 meta.grow_pack(place.pack, frames.iter().map(|(head, _)| u64::from(head.size)).sum(), None)?;
                 record(meta, place)
             })?;
-            if pack.room() == 0 {
-                self.seal_open(writer)?;
-                self.full_pack_bell.ring();
+            match self.seal_if_full(writer) {
+                Err(error) if !error.is_no_room() => Err(error),
+                _ => Ok(result),
             }
-            Ok(result)
         };
-        append().inspect_err(|error| self.db.halt(error))
+        self.db.or_halt(append())
+    }
+
+    fn seal_if_full(&self, writer: &mut Writer) -> Result<()> {
+        if writer.open.as_ref().is_some_and(|pack| pack.room() == 0) {
+            self.seal_open(writer)?;
+            self.full_pack_bell.ring();
+        }
+        Ok(())
     }
 
     fn seal_open(&self, writer: &mut Writer) -> Result<()> {
-        let Some(pack) = writer.open.take() else { return Ok(()) };
-        let id = pack.id();
-        let (name, added) = self.packs.seal(pack)?;
+        let Some(pack) = &mut writer.open else { return Ok(()) };
+        let (id, (name, added)) = (pack.id(), self.packs.seal(pack)?);
+        writer.open = None;
         writer.sealed.push((id, name));
         self.db.change(|meta| meta.grow_pack(id, added, Some(name)))
     }
 
     /// Ends the open pack, however short it is.
     pub fn seal(&self) -> Result<()> {
-        self.seal_open(&mut self.writer.lock()).inspect_err(|error| self.db.halt(error))
+        self.db.or_halt(self.seal_open(&mut self.writer.lock()))
     }
 
     /// Readies the open pack for a series of small commits.
@@ -134,9 +171,23 @@ impl Blocks {
         self.writer.lock().open.iter_mut().for_each(|pack| self.packs.pad(pack));
     }
 
-    /// The packs that the commit under way will name. It publishes them once it is durable.
-    pub fn take_sealed(&self) -> Vec<(PackId, PackName)> {
-        std::mem::take(&mut self.writer.lock().sealed)
+    /// The packs that the commit under way will name.
+    pub fn sealed(&self) -> Vec<(PackId, PackName)> {
+        self.writer.lock().sealed.clone()
+    }
+
+    /// Moves packs to their names, once a commit that has those is durable. Any that finds no room for
+    /// its folder is read where it lies, and waits for the next commit.
+    pub fn publish(&self, sealed: &[(PackId, PackName)]) -> Result<()> {
+        let published = self.packs.publish(sealed)?;
+        self.writer.lock().sealed.retain(|(id, _)| !published.contains(id));
+        Ok(())
+    }
+
+    /// Removes packs that a durable commit has freed.
+    pub fn remove_packs(&self, freed: &[PackRef]) -> Result<()> {
+        self.writer.lock().sealed.retain(|(id, _)| freed.iter().all(|pack| pack.id != *id));
+        self.packs.remove(freed)
     }
 
     /// Gives a block a new frame, unless it has changed since `old` was read or `allow` objects.

@@ -17,6 +17,7 @@ use crate::volume::{Options, Volume};
 /// This long without a commit counts as idle. It outlasts the wait for a commit that is due.
 const IDLE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(60);
+const ROOM_POLL: Duration = Duration::from_millis(500);
 /// A database up to this size is copied at every unmount that follows a change.
 const SMALL_DATABASE: u64 = 64 << 20;
 
@@ -57,6 +58,7 @@ impl Fs {
             lookups: Default::default(),
             reaping: Default::default(),
             background: Progress::default(),
+            searched: Default::default(),
         });
         let mut running = Running { fs: Arc::clone(&fs), workers: Vec::new(), timers: Vec::new() };
         let spawn = |name: &str, body: fn(&Fs)| {
@@ -152,17 +154,30 @@ impl Running {
 
     /// The same. If there is a remote, everything must be there too, which may take long.
     pub fn close_with(mut self, progress: &Progress) -> Result<()> {
-        let volume = &self.fs.volume;
-        if volume.db.access() == Access::ReadOnly {
+        if self.volume.db.access() == Access::ReadOnly {
             return Ok(());
         }
         // First of all, so that nothing that follows can cost a write.
-        volume.settle()?;
+        self.store_everything(progress)?;
         self.stop_timers();
         if let Err(error) = self.tidy_up() {
             log::warn!("everything is stored, but tidying up failed: {error}");
         }
+        self.volume.keep_reserve();
         self.volume.leave_remote(progress)
+    }
+
+    /// If others have taken even the reserve, what was acknowledged is only in memory, so it waits for room.
+    fn store_everything(&self, progress: &Progress) -> Result<()> {
+        loop {
+            match self.volume.settle() {
+                Err(error) if error.is_no_room() && !self.timers.is_empty() => {
+                    progress.begin("waiting for free space on the store's disk", 0);
+                    thread::sleep(ROOM_POLL);
+                }
+                result => return result,
+            }
+        }
     }
 
     fn tidy_up(&self) -> Result<()> {
@@ -172,7 +187,7 @@ impl Running {
             volume.settle()?;
         }
         self.collector.tend(volume, Pace::Closing, &progress)?;
-        volume.commit_around(|| volume.blocks.seal(), Ok)?;
+        volume.seal_and_commit()?;
         volume.settle()?;
         let changed = volume.counters.commits.get() > 0;
         let size = volume.db.lock().size()?;

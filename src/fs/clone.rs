@@ -108,37 +108,47 @@ impl Fs {
         if source == Ino::SNAPSHOTS {
             return Err(Error::Refused("name one snapshot to clone, or something in it".into()));
         }
-        self.admit(METADATA_ROOM)?;
-        let db = &self.volume.db;
-        let clone = || {
-            let source = self.vet(source, parent, name, requester)?;
-            // Only files with several names need remembering.
-            let mut linked = FxHashMap::<Ino, Ino>::default();
-            let mut copy = |meta: &mut Meta, parent: Ino, name: &[u8], source: &Inode| {
-                let mut copy = match linked.get(&source.ino) {
-                    Some(ino) => meta.inode(*ino)?,
-                    None => meta.copy_inode(source)?,
-                };
-                if source.links > 1 && !source.is_directory() {
-                    linked.insert(source.ino, copy.ino);
-                }
-                requester.take_over(meta, &mut copy)?;
-                copy.ctime = Time::now();
-                let mut parent = meta.inode(parent)?;
-                attach(meta, &mut parent, name, &mut copy)?;
-                meta.save(&mut parent).map(|()| copy.ino)
+        // Its cost is not known beforehand, so it is counted as it comes, and all is undone if it is too much.
+        self.with_room(|| {
+            self.volume.admit(METADATA_ROOM)?;
+            self.volume.commit_all_or_nothing(|| self.copy_tree(source, parent, name, requester))
+        })
+    }
+
+    /// The copy gets its name last, so that nobody sees it until it is whole.
+    fn copy_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
+        let (db, source) = (&self.volume.db, self.vet(source, parent, name, requester)?);
+        // Only files with several names need remembering.
+        let mut linked = FxHashMap::<Ino, Ino>::default();
+        let mut copy = |meta: &mut Meta, source: &Inode| {
+            let mut copy = match linked.get(&source.ino) {
+                Some(ino) => meta.inode(*ino)?,
+                None => meta.copy_inode(source)?,
             };
-            let top = db.change(|meta| copy(meta, parent, name, &source))?;
-            self.walk((source.ino, top), |parent, entry| {
-                db.change(|meta| copy(meta, parent, &entry.name, &entry.inode))
-            })?;
-            db.change(|meta| {
-                let mut parent = meta.inode(parent)?;
-                parent.touch();
-                meta.save(&mut parent)
-            })
+            if source.links > 1 && !source.is_directory() {
+                linked.insert(source.ino, copy.ino);
+            }
+            requester.take_over(meta, &mut copy)?;
+            copy.ctime = Time::now();
+            Ok(copy)
         };
-        self.volume.commit_around(clone, Ok)
+        let top =
+            db.change(|meta| copy(meta, &source).and_then(|mut top| meta.save(&mut top).map(|()| top.ino)))?;
+        self.walk((source.ino, top), |parent, entry| {
+            self.volume.admit(METADATA_ROOM)?;
+            db.change(|meta| {
+                let (mut copy, mut parent) = (copy(meta, &entry.inode)?, meta.inode(parent)?);
+                attach(meta, &mut parent, &entry.name, &mut copy)?;
+                meta.save(&mut parent).map(|()| copy.ino)
+            })
+        })?;
+        self.volume.admit(METADATA_ROOM)?;
+        db.change(|meta| {
+            let (mut top, mut parent) = (meta.inode(top)?, meta.inode(parent)?);
+            attach(meta, &mut parent, name, &mut top)?;
+            parent.touch();
+            meta.save(&mut parent)
+        })
     }
 
     /// Finds every reason to refuse a clone before any of it is made.
@@ -160,12 +170,10 @@ impl Fs {
                 "a folder cannot be cloned into itself; take a snapshot, and clone it from there".into(),
             )
         };
-        let mut count = 1;
         if source.ino == parent {
             return Err(inside());
         }
         self.walk((source.ino, ()), |(), entry| {
-            count += 1;
             if entry.inode.ino == parent {
                 return Err(inside());
             }
@@ -173,6 +181,6 @@ impl Fs {
                 || Error::Refused(format!("you may not read `{}` in that folder", escape::name(&entry.name)));
             requester.may_copy(&db.lock(), &entry.inode)?.then_some(()).ok_or_else(denied)
         })?;
-        self.volume.admit(count * METADATA_ROOM / 2).map(|()| source)
+        Ok(source)
     }
 }

@@ -52,7 +52,7 @@ pub(super) fn require_free(meta: &Meta, parent: Ino, name: &[u8]) -> Result<()> 
 pub(super) fn attach(meta: &mut Meta, parent: &mut Inode, name: &[u8], inode: &mut Inode) -> Result<()> {
     inode.links += 1;
     if inode.is_directory() {
-        (inode.links, inode.parent) = (2, parent.ino);
+        (inode.links, inode.parent) = (inode.links + 1, parent.ino);
         parent.links = parent.links.saturating_add(1);
     }
     meta.save(inode)?;

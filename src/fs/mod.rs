@@ -12,6 +12,7 @@ mod du;
 mod orphans;
 mod privileges;
 mod rename;
+mod room;
 mod snapshots;
 mod splices;
 mod stats;
@@ -34,10 +35,10 @@ pub use snapshots::{SnapshotInfo, SnapshotRef};
 pub use splices::Allocation;
 pub use stats::{Activity, Stats};
 
-use crate::error::{Error, Result, require};
-use crate::meta::{Ino, Inode, Meta};
+use crate::error::{Result, require};
+use crate::meta::{Ino, Inode, Meta, Totals};
 use crate::progress::Progress;
-use crate::upkeep::{self, Collected, Collector, Pace, Report};
+use crate::upkeep::{self, Collected, Collector, Report};
 use crate::volume::Volume;
 
 /// What a new inode or name is taken to need on disk.
@@ -51,27 +52,11 @@ pub struct Fs {
     /// Held while orphans are erased.
     reaping: Mutex<()>,
     background: Progress,
+    /// The totals as the last search for room left them. Until they change, another would find nothing.
+    searched: Mutex<Option<Totals>>,
 }
 
 impl Fs {
-    /// Makes sure of room for `bytes`. Before it gives up it collects what it can.
-    fn admit(&self, bytes: u64) -> Result<()> {
-        match self.volume.admit(bytes) {
-            Err(Error::Posix(libc::ENOSPC)) => {
-                let progress = Progress::default();
-                self.reap(&progress)?;
-                self.volume.settle()?;
-                if self.volume.admit(bytes).is_ok() {
-                    return Ok(());
-                }
-                drop(self.collector.pause());
-                self.collector.tend(&self.volume, Pace::Idle, &progress)?;
-                self.volume.admit(bytes)
-            }
-            admitted => admitted,
-        }
-    }
-
     /// Looks for damage. With `data` it reads every stored byte.
     pub fn check(&self, data: bool, progress: &Progress) -> Result<Report> {
         upkeep::check(&self.volume, data, progress)

@@ -43,12 +43,14 @@ impl Fs {
             for ino in orphans {
                 while self.erase_step(ino)? {
                     any = true;
+                    volume.commit_if_urgent()?;
                     progress.advance(1)?;
                 }
             }
         }
         while volume.change(Meta::erase_deleted_snapshots)? {
             any = true;
+            volume.commit_if_urgent()?;
             progress.advance(1)?;
         }
         Ok(any)

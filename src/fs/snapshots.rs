@@ -6,6 +6,7 @@ use super::directories::check_name;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
+use crate::gate::ClosedGate;
 use crate::meta::{Entry, Ino, Inode, Meta, Snapshot, SnapshotId};
 
 /// Found in the root by name, but never listed there.
@@ -76,7 +77,7 @@ impl Fs {
         let inodes = db.lock().totals.inodes.0;
         self.admit(inodes.saturating_mul(METADATA_ROOM / 2))?;
         // In small steps, so that readers go on; but all within one commit.
-        let copy = || {
+        let copy = |_: &ClosedGate<'_>| {
             if db.lock().snapshot(name)?.is_some() {
                 return Err(Error::Refused(format!(
                     "there is a snapshot `{shown}` already; delete it, or choose another name"
@@ -89,7 +90,7 @@ impl Fs {
             while db.change(|meta| meta.copy_entries_to(id))? {}
             db.change(|meta| meta.name_snapshot(id, Some(name)))
         };
-        self.volume.commit_around(copy, Ok)
+        self.volume.commit_with(copy)
     }
 
     /// Its space comes back in the background.
@@ -105,6 +106,7 @@ impl Fs {
 
     /// Deletes them all in one commit. One that is gone already is passed over, even if its name is not.
     pub fn delete_snapshots(&self, snapshots: &[SnapshotRef]) -> Result<()> {
+        self.volume.commit_if_urgent()?;
         self.volume.change(|meta| {
             for id in snapshots.iter().map(|it| SnapshotId(it.id)) {
                 if !meta.is_deleted(id)? {

@@ -62,6 +62,8 @@ pub struct Activity {
 impl Fs {
     pub fn stats(&self, is_mounted: bool) -> Result<Stats> {
         let volume = &self.volume;
+        // An idle mount makes no commit that would find out.
+        let _ = volume.db.or_halt(volume.layout.require_present());
         let (settings, totals, snapshots) = {
             let meta = volume.db.lock();
             (meta.settings.clone(), meta.totals, meta.snapshots()?)

@@ -234,7 +234,7 @@ impl Filesystem for Adapter {
         let changes = Changes { mode, uid, gid, size, atime, mtime };
         let change = || self.attr(reply, self.change(request, ino, changes, kills_setid));
         if size.is_some_and(|size| self.fs.stat(ino).is_ok_and(|inode| size < inode.size)) {
-            self.truncations.run(ino, request, change);
+            self.truncations.run(ino, request.pid(), change);
         } else {
             change();
         }

@@ -7,7 +7,6 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use fuser::Request;
 use parking_lot::Mutex;
 
 use super::process;
@@ -24,8 +23,6 @@ pub struct Truncations(Mutex<Vec<Truncation>>);
 struct Truncation {
     ino: Ino,
     thread: u32,
-    /// The number of the request. The next may be here before this one is marked as answered.
-    request: u64,
     answered: Option<Instant>,
 }
 
@@ -36,16 +33,15 @@ impl Truncation {
 }
 
 impl Truncations {
-    /// Runs `truncate`, which shortens a file and answers the request.
-    pub fn run(&self, ino: Ino, request: &Request, truncate: impl FnOnce()) {
-        let (thread, request) = (request.pid(), request.unique().0);
+    /// Runs `truncate`, which shortens a file and answers the request of `thread`.
+    pub fn run(&self, ino: Ino, thread: u32, truncate: impl FnOnce()) {
         let mut all = self.0.lock();
         // A thread makes one call at a time, and the kernel lets one truncate a file at a time.
         all.retain(|it| !it.is_old() && it.ino != ino && (it.thread != thread || it.answered.is_none()));
-        all.push(Truncation { ino, thread, request, answered: None });
+        all.push(Truncation { ino, thread, answered: None });
         drop(all);
         truncate();
-        if let Some(ours) = self.0.lock().iter_mut().find(|it| it.request == request) {
+        if let Some(ours) = self.0.lock().iter_mut().find(|it| it.ino == ino && it.thread == thread) {
             ours.answered = Some(Instant::now());
         }
     }

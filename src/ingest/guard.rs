@@ -1,10 +1,11 @@
 //! The locks that a change to a file's contents needs, as types. Each is made from the one before.
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard, RwLockReadGuard};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::Ingest;
 use crate::error::Result;
+use crate::gate::OpenGate;
 use crate::meta::{Ino, Meta};
 
 /// Nobody else changes the contents of these files.
@@ -29,11 +30,11 @@ impl<'a, const N: usize> LockedFiles<'a, N> {
 pub struct FileGuard<'a, const N: usize = 1> {
     ingest: &'a Ingest,
     locked: &'a LockedFiles<'a, N>,
-    _gate: RwLockReadGuard<'a, ()>,
+    _gate: OpenGate<'a>,
 }
 
 impl<'a, const N: usize> FileGuard<'a, N> {
-    pub fn new(ingest: &'a Ingest, locked: &'a LockedFiles<'a, N>, gate: RwLockReadGuard<'a, ()>) -> Self {
+    pub fn new(ingest: &'a Ingest, locked: &'a LockedFiles<'a, N>, gate: OpenGate<'a>) -> Self {
         Self { ingest, locked, _gate: gate }
     }
 

@@ -126,9 +126,11 @@ impl Meta {
 
     /// Counts extents that were added (`sign` 1) to a chunk map or taken (-1) from one.
     pub(super) fn count_refs(&mut self, extents: &[Extent], sign: i64) -> Result<()> {
+        let before = self.unsettled.len();
         for extent in extents {
             *self.unsettled.entry(extent.block).or_default() += sign * i64::from(extent.len);
         }
+        self.changes += (self.unsettled.len() - before) as u64;
         if self.unsettled.len() > MAX_UNSETTLED { self.settle_refs() } else { Ok(()) }
     }
 

@@ -1,110 +1,71 @@
-//! The life of the database file: opening, committing, checkpoints, and giving up after a failure.
+//! The life of the database: opening, committing, checkpoints, and giving up after a failure.
 //!
 //! A commit is written under the connection's lock but synced outside it, by us. That is as
 //! durable as `synchronous=FULL`, and no lookup has to wait for the disk.
 
-use std::fs::File;
-use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
-use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
-use rusqlite::config::DbConfig;
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::Connection;
 
-use super::{Meta, Totals, totals};
+use super::vfs::{FRAME, Files, PAGE, Part, log_path};
+use super::{Access, Meta, Totals, totals};
 use crate::bell::Bell;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::settings::{Secret, Settings};
-use crate::store::{Disk, Step};
+use crate::store::{Disk, Reserve};
 
 const APPLICATION_ID: u32 = u32::from_be_bytes(*b"once");
-const PAGE_SIZE: u64 = 4096;
+const PAGE_SIZE: u64 = PAGE as u64;
 /// The log is folded into the database once this many pages have gone into it.
 const CHECKPOINT_PAGES: i64 = 1000;
 /// Leaves the commit a second to finish within the five that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(4);
 /// A transaction is not left to grow beyond this many rows, so neither is the log.
-const COMMIT_CHANGES: usize = 200_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    ReadWrite,
-    /// Changes no file, so it works on a read-only disk too.
-    ReadOnly,
-}
+const COMMIT_CHANGES: u64 = 200_000;
+/// The most that one changed row adds to a commit: its page, two neighbours and their parent.
+pub const ROW_COST: u64 = 4 * FRAME;
 
 pub struct Database {
-    path: PathBuf,
-    disk: Disk,
+    files: Arc<Files>,
     access: Access,
+    cache_bytes: u64,
     meta: Mutex<Meta>,
-    /// `None` if read-only. Declared after `meta`, so that its files close last.
-    journal: Option<Journal>,
+    /// A connection of its own, so that a checkpoint holds up no lookup. Only a checkpoint writes
+    /// the main file, so holding this lock freezes it. `None` if read-only.
+    checkpointer: Option<Mutex<Connection>>,
+    /// The rows changed since it was opened, and how many of them are known to have reached the log.
+    changed_rows: AtomicU64,
+    logged_rows: AtomicU64,
+    /// Where the last commit ends in the log.
+    committed_end: AtomicU64,
+    /// There is a commit that is not durable yet.
+    is_unsynced: AtomicBool,
     failure: OnceLock<String>,
     /// Rings when a commit is due.
     pub commit_bell: Bell,
 }
 
-struct Journal {
-    /// A connection of its own, so that a checkpoint holds up no lookup. Only a checkpoint writes
-    /// the main file, so holding this lock freezes it.
-    checkpointer: Mutex<Connection>,
-    log: File,
-    /// Stays open as long as the connections: closing it would drop SQLite's lock.
-    main: File,
-}
-
-/// Opens a database that only this process uses, so SQLite needs no shared-memory file.
-pub(super) fn connect(path: &Path, access: Access) -> Result<Connection> {
-    let (flags, vfs, pragmas) = match access {
-        Access::ReadWrite => (OpenFlags::SQLITE_OPEN_READ_WRITE, c"unix-excl", ""),
-        Access::ReadOnly => {
-            (OpenFlags::SQLITE_OPEN_READ_ONLY, c"unix-none", "PRAGMA locking_mode = EXCLUSIVE;")
-        }
-    };
-    // Unless told that the file cannot change, SQLite makes a log even to read it.
-    let immutable = access == Access::ReadOnly && !log_path(path).exists();
-    let uri = format!(
-        "file:{}?immutable={immutable}",
-        percent_encode(path.as_os_str().as_bytes(), NON_ALPHANUMERIC)
-    );
-    let flags = flags | OpenFlags::SQLITE_OPEN_NO_MUTEX | OpenFlags::SQLITE_OPEN_URI;
-    let connection = Connection::open_with_flags_and_vfs(uri, flags, vfs)?;
-    connection.set_prepared_statement_cache_capacity(128);
-    // Without this, binding a LIMIT compiles its statement anew each time.
-    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-    connection.execute_batch(&format!(
-        "{pragmas} PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY; PRAGMA trusted_schema = OFF;
-         PRAGMA cell_size_check = ON; PRAGMA journal_size_limit = 8388608;"
-    ))?;
-    Ok(connection)
-}
-
-pub(super) fn log_path(database: &Path) -> PathBuf {
-    database.with_extension("db-wal")
+/// What the open transaction costs on disk.
+#[derive(Clone, Copy, Debug)]
+pub struct Cost {
+    /// What it has put in the log already.
+    pub spent: u64,
+    /// At most what its commit and the next checkpoint have yet to write beyond the files' ends.
+    pub due: u64,
 }
 
 impl Meta {
-    fn open(path: &Path, access: Access) -> Result<Self> {
-        let damaged = |how| Error::Damaged(format!("the database {} is {how}", escape::path(path)));
-        if !path.try_exists().at("open", path)? {
-            return Err(damaged("missing"));
-        }
-        // SQLite would take an empty file for a new database, and throw its log away.
-        if path.metadata().at("open", path)?.len() < PAGE_SIZE {
-            return Err(damaged("cut short"));
-        }
-        let connection = connect(path, access)?;
+    fn open(files: &Arc<Files>) -> Result<Self> {
+        let connection = files.connect()?;
         // What is read here and later must be of one commit, if this is a view.
         connection.execute_batch("BEGIN")?;
         if connection.query_row("PRAGMA application_id", [], |row| row.get::<_, u32>(0))? != APPLICATION_ID {
-            return Err(damaged("not one of oncefs"));
+            return Err(damaged(files.path(), "not one of oncefs"));
         }
         let (settings, secret) = totals::load_settings(&connection)?;
         let totals = Totals::load(&connection)?;
@@ -123,42 +84,66 @@ impl Meta {
     }
 }
 
+fn damaged(path: &Path, how: &str) -> Error {
+    Error::Damaged(format!("the database {} is {how}", escape::path(path)))
+}
+
 impl Database {
     pub fn create(path: &Path, disk: &Disk, settings: &Settings, secret: Secret) -> Result<()> {
         disk.create(path)?;
-        let connection = connect(path, Access::ReadWrite)?;
-        connection.execute_batch(&format!(
+        let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
+        let connection = files.connect()?;
+        files.explain(connection.execute_batch(&format!(
             "PRAGMA page_size = {PAGE_SIZE}; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;
              BEGIN; PRAGMA application_id = {APPLICATION_ID}; {}",
             include_str!("schema.sql")
-        ))?;
+        )))?;
         totals::insert_settings(&connection, settings, secret)?;
-        Ok(connection.execute_batch("COMMIT; PRAGMA wal_checkpoint(TRUNCATE)")?)
+        connection.execute_batch("COMMIT")?;
+        files.close(&connection)
     }
 
-    pub fn open(path: &Path, disk: Disk, access: Access, cache_bytes: usize) -> Result<Self> {
-        let meta = Meta::open(path, access)?;
+    /// A write that finds the disk full draws on `reserve`.
+    pub fn open(
+        path: &Path,
+        disk: &Disk,
+        access: Access,
+        cache_bytes: usize,
+        reserve: &Arc<Reserve>,
+    ) -> Result<Self> {
+        if !path.try_exists().at("open", path)? {
+            return Err(damaged(path, "missing"));
+        }
+        // SQLite would take an empty file for a new database, and disregard its log.
+        if path.metadata().at("open", path)?.len() < PAGE_SIZE {
+            return Err(damaged(path, "cut short"));
+        }
+        let files = Files::open(path, disk, access, reserve)?;
+        let meta = Meta::open(&files)?;
         meta.connection.execute_batch(&format!(
             "COMMIT; PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -{}",
             cache_bytes >> 10
         ))?;
-        let journal = (access == Access::ReadWrite).then(|| Journal::open(path)).transpose()?;
-        let meta = Mutex::new(meta);
-        let database = Self {
-            path: path.to_owned(),
-            disk,
+        let mut checkpointer = None;
+        if access == Access::ReadWrite {
+            checkpointer.insert(Mutex::new(files.connect()?)).get_mut().busy_timeout(Duration::ZERO)?;
+            // A killed process may have left a commit that is visible but not yet durable.
+            files.sync(Part::Log)?;
+            disk.sync_parent(path)?;
+        }
+        Ok(Self {
+            files,
             access,
-            meta,
-            journal,
+            cache_bytes: cache_bytes as u64,
+            meta: Mutex::new(meta),
+            checkpointer,
+            changed_rows: AtomicU64::new(0),
+            logged_rows: AtomicU64::new(0),
+            committed_end: AtomicU64::new(0),
+            is_unsynced: AtomicBool::new(false),
             failure: OnceLock::new(),
             commit_bell: Bell::default(),
-        };
-        if database.journal.is_some() {
-            // A killed process may have left a commit that is visible but not yet durable.
-            database.sync()?;
-            database.disk.sync_parent(path)?;
-        }
-        Ok(database)
+        })
     }
 
     /// For reading. It shows all changes, committed or not. Never hold it while waiting for much.
@@ -176,6 +161,7 @@ impl Database {
             Ok(_) | Err(Error::Posix(_)) => {}
             Err(error) => self.halt(error),
         }
+        self.changed_rows.fetch_add(meta.changes.saturating_sub(before), Relaxed);
         if before < COMMIT_CHANGES && meta.changes >= COMMIT_CHANGES {
             self.commit_bell.ring();
         } else if before == 0 && meta.changes > 0 {
@@ -196,6 +182,17 @@ impl Database {
         }
     }
 
+    /// After a failed write or sync nobody knows what is on the disk, so it is never tried again.
+    /// A write that found no room is the exception: its bytes are still in memory.
+    pub fn or_halt<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error) = &result
+            && !error.is_no_room()
+        {
+            self.halt(error);
+        }
+        result
+    }
+
     pub fn failure(&self) -> Option<&str> {
         self.failure.get().map(String::as_str)
     }
@@ -213,32 +210,86 @@ impl Database {
 
     /// The last commit, frozen, for long scans. The log cannot restart while a view is open.
     pub fn view(&self) -> Result<Meta> {
-        Meta::open(&self.path, self.access)
+        Meta::open(&self.files)
     }
 
-    /// Ends the transaction, and says whether there was one. [`Self::sync`] makes it durable.
-    pub fn commit(&self) -> Result<bool> {
-        self.change(|meta| {
-            meta.settle_refs()?;
-            meta.write_deferred()?;
-            if meta.connection.is_autocommit() {
-                return Ok(false);
-            }
-            meta.save_totals()?;
-            self.disk.step(Step::Write, &log_path(&self.path), || Ok(()))?;
-            meta.connection.prepare_cached("COMMIT")?.execute([])?;
-            meta.changes = 0;
-            Ok(true)
+    pub fn has_changes(&self) -> bool {
+        self.lock().changes > 0
+    }
+
+    /// A count that grows by one for each row that is changed.
+    pub fn changed_rows(&self) -> u64 {
+        self.changed_rows.load(Relaxed)
+    }
+
+    /// Pages that are changed only in SQLite's cache cannot be counted, so they are taken at their worst.
+    pub fn cost(&self) -> Result<Cost> {
+        let meta = self.lock();
+        let size = meta.size()?;
+        let rows = self.changed_rows().saturating_sub(self.logged_rows.load(Relaxed));
+        let cached = (rows * ROW_COST).min(self.cache_bytes + meta.waiting_rows() * FRAME).min(size);
+        let growth = size.saturating_sub(self.files.main_len());
+        let (end, committed) = (self.files.log_end(), self.committed_end.load(Relaxed));
+        Ok(Cost {
+            spent: end.checked_sub(committed).unwrap_or(end),
+            // A commit always writes the totals and the first page.
+            due: cached + growth + self.files.unwritten() + ROW_COST,
         })
     }
 
-    pub fn sync(&self) -> Result<()> {
-        self.disk.sync(&self.journal()?.log, &log_path(&self.path))
+    /// Moves every changed page to the log without committing, which makes [`Self::cost`] exact.
+    pub fn spill(&self) -> Result<()> {
+        self.change(Meta::write_waiting_rows)?;
+        self.change(|meta| {
+            meta.connection.cache_flush()?;
+            self.logged_rows.store(self.changed_rows(), Relaxed);
+            Ok(())
+        })?;
+        self.or_halt(self.files.flush_log())
+    }
+
+    /// Ends the transaction, if there is one. [`Self::sync`] makes it durable.
+    pub fn commit(&self) -> Result<()> {
+        self.change(|meta| {
+            meta.write_waiting_rows()?;
+            if !meta.connection.is_autocommit() {
+                meta.save_totals()?;
+                meta.connection.prepare_cached("COMMIT")?.execute([])?;
+                self.is_unsynced.store(true, Relaxed);
+                self.committed_end.store(self.files.log_end(), Relaxed);
+            }
+            self.logged_rows.store(self.changed_rows(), Relaxed);
+            meta.changes = 0;
+            Ok(())
+        })
+    }
+
+    /// Undoes every change since the last commit, but for the inode numbers that were given out.
+    pub fn roll_back(&self) -> Result<()> {
+        self.change(|meta| {
+            if !meta.connection.is_autocommit() {
+                meta.connection.execute_batch("ROLLBACK")?;
+            }
+            let Totals { next_inode, damaged, .. } = meta.totals;
+            meta.totals = Totals { next_inode, damaged, ..Totals::load(&meta.connection)? };
+            (meta.unsettled, meta.recent, meta.changes) = Default::default();
+            self.logged_rows.store(self.changed_rows(), Relaxed);
+            Ok(())
+        })
+    }
+
+    /// Makes the commits durable, and says whether any was not yet. No commit may run meanwhile.
+    pub fn sync(&self) -> Result<bool> {
+        if !self.is_unsynced.load(Relaxed) {
+            return Ok(false);
+        }
+        self.or_halt(self.files.sync(Part::Log).and_then(|()| self.files.require_linked()))?;
+        Ok(self.is_unsynced.swap(false, Relaxed))
     }
 
     /// Folds a long log into the database. The log starts over only if nothing is changed meanwhile.
     pub fn checkpoint_if_due(&self) -> Result<()> {
-        if let Some(checkpointer) = self.journal()?.checkpointer.try_lock()
+        if let Some(checkpointer) = self.checkpointer()?.try_lock()
             && checkpointer.query_row("PRAGMA wal_checkpoint(NOOP)", [], |row| row.get::<_, i64>(1))?
                 >= CHECKPOINT_PAGES
         {
@@ -249,37 +300,35 @@ impl Database {
 
     /// Empties the log, unless it is in use. No change may start meanwhile.
     pub fn truncate_log(&self) -> Result<()> {
-        if let Some(checkpointer) = self.journal()?.checkpointer.try_lock() {
+        if let Some(checkpointer) = self.checkpointer()?.try_lock() {
             self.checkpoint(&checkpointer, "PRAGMA wal_checkpoint(TRUNCATE)")?;
         }
         Ok(())
     }
 
-    /// True if the main file now holds the last commit.
+    /// True if the main file now holds the last commit. One that finds no room only leaves the log longer.
     fn checkpoint(&self, checkpointer: &Connection, pragma: &str) -> Result<bool> {
-        // SQLite syncs the log first, and the main file last.
-        self.disk.step(Step::Sync, &log_path(&self.path), || Ok(()))?;
-        self.disk.step(Step::Write, &self.path, || Ok(()))?;
-        let (logged, moved): (i64, i64) =
-            checkpointer.query_row(pragma, [], |row| Ok((row.get(1)?, row.get(2)?)))?;
-        Ok(logged >= 0 && logged == moved)
+        let pages = checkpointer.query_row(pragma, [], |row| Ok((row.get(1)?, row.get(2)?)));
+        match self.or_halt(self.files.explain::<(i64, i64)>(pages)) {
+            Err(error) if error.is_no_room() => Ok(false),
+            pages => pages.map(|(logged, moved)| logged >= 0 && logged == moved),
+        }
     }
 
     /// The last commit as plain bytes; `None` while an older view or another image is open.
     pub fn image(&self) -> Result<Option<Image<'_>>> {
-        let journal = self.journal()?;
-        let Some(frozen) = journal.checkpointer.try_lock() else { return Ok(None) };
+        let Some(frozen) = self.checkpointer()?.try_lock() else { return Ok(None) };
         if !self.checkpoint(&frozen, "PRAGMA wal_checkpoint(PASSIVE)")? {
             return Ok(None);
         }
-        let mut pages = [0; 4];
-        journal.main.read_exact_at(&mut pages, 28).at("read", &self.path)?;
-        let len = u64::from(u32::from_be_bytes(pages)) * PAGE_SIZE;
-        Ok(Some(Image { file: &journal.main, path: &self.path, len, _frozen: frozen }))
+        let mut first = [0; PAGE];
+        self.files.read(Part::Main, 0, &mut first)?;
+        let pages = u32::from_be_bytes([first[28], first[29], first[30], first[31]]);
+        Ok(Some(Image { files: &self.files, len: u64::from(pages) * PAGE_SIZE, _frozen: frozen }))
     }
 
-    fn journal(&self) -> Result<&Journal> {
-        self.journal.as_ref().ok_or(Error::Posix(libc::EROFS))
+    fn checkpointer(&self) -> Result<&Mutex<Connection>> {
+        self.checkpointer.as_ref().ok_or(Error::Posix(libc::EROFS))
     }
 
     /// The files that make up the database at `path`.
@@ -289,34 +338,18 @@ impl Database {
 }
 
 impl Drop for Database {
-    /// SQLite folds the log into the main file as it closes. After a failed sync, pages of the log may
-    /// never reach the disk, and a power cut in mid-checkpoint would then tear the database.
+    /// What is not committed is dropped. If the log cannot be folded in, the next opening reads it.
     fn drop(&mut self) {
-        if let Some(journal) = self.journal.as_mut().filter(|_| self.failure.get().is_some()) {
-            for connection in [&self.meta.get_mut().connection, journal.checkpointer.get_mut()] {
-                let _ = connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
-            }
+        if let Some(checkpointer) = self.checkpointer.as_mut().filter(|_| self.failure.get().is_none()) {
+            let _ = self.meta.get_mut().connection.execute_batch("ROLLBACK");
+            let _ = self.files.close(checkpointer.get_mut());
         }
-    }
-}
-
-impl Journal {
-    fn open(path: &Path) -> Result<Self> {
-        let checkpointer = connect(path, Access::ReadWrite)?;
-        checkpointer.busy_timeout(Duration::ZERO)?;
-        let log = log_path(path);
-        Ok(Self {
-            checkpointer: Mutex::new(checkpointer),
-            log: File::open(&log).at("open", &log)?,
-            main: File::open(path).at("open", path)?,
-        })
     }
 }
 
 /// A consistent copy of the database, read straight from its file. Commits go on meanwhile, into the log.
 pub struct Image<'a> {
-    file: &'a File,
-    path: &'a Path,
+    files: &'a Files,
     len: u64,
     _frozen: MutexGuard<'a, Connection>,
 }
@@ -326,13 +359,23 @@ impl Image<'_> {
     pub fn parts(&self, size: usize) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
         (0..self.len).step_by(size).map(move |offset| {
             let mut part = vec![0; size.min((self.len - offset) as usize)];
-            let read: io::Result<()> = self.file.read_exact_at(&mut part, offset);
-            read.at("read", self.path).map(|()| part)
+            let is_whole = self.files.read(Part::Main, offset, &mut part)?;
+            is_whole.then_some(part).ok_or_else(|| damaged(self.files.path(), "cut short"))
         })
     }
 }
 
 impl Meta {
+    /// The rows whose changes wait in memory.
+    fn waiting_rows(&self) -> u64 {
+        (self.unsettled.len() + self.recent.deferred_count()) as u64
+    }
+
+    fn write_waiting_rows(&mut self) -> Result<()> {
+        self.settle_refs()?;
+        self.write_deferred()
+    }
+
     /// The bytes in the database, free pages included.
     pub fn size(&self) -> Result<u64> {
         Ok(self.value::<u64>("PRAGMA page_count", [])?.unwrap_or(0) * PAGE_SIZE)
@@ -361,7 +404,7 @@ impl Meta {
             self.begin()?;
             // The pragma frees one page for each step.
             self.each(&format!("PRAGMA incremental_vacuum({pages})"), [], |_| Ok(()))?;
-            self.changes += pages.min(free) as usize;
+            self.changes += u64::from(pages.min(free));
         }
         Ok(free > pages + WORTH_KEEPING)
     }
@@ -374,14 +417,15 @@ mod tests {
     #[test]
     fn a_halted_database_leaves_its_main_file_alone() {
         let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("meta.db");
-        Database::create(&path, &Disk::default(), &Settings::default(), Secret([1; 32])).unwrap();
+        let (path, disk) = (folder.path().join("meta.db"), Disk::default());
+        Database::create(&path, &disk, &Settings::default(), Secret([1; 32])).unwrap();
         let before = std::fs::read(&path).unwrap();
-        let open = || Database::open(&path, Disk::default(), Access::ReadWrite, 1 << 20).unwrap();
+        let open = || Database::open(&path, &disk, Access::ReadWrite, 1 << 20, &Arc::default()).unwrap();
 
         let db = open();
         let pack = db.change(Meta::add_pack).unwrap();
         db.commit().unwrap();
+        db.sync().unwrap();
         db.halt(&Error::Posix(libc::EIO));
         drop(db);
         assert!(std::fs::read(&path).unwrap() == before);

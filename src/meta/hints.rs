@@ -4,11 +4,12 @@
 //! sync, no backup and no upload, and its large writes never hold up the namespace.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::database::connect;
 use super::sql::blob;
+use super::vfs::Files;
 use super::{Access, Database, Key};
 use crate::error::Result;
 use crate::store::{BlockId, Disk};
@@ -37,7 +38,16 @@ pub type Hint = (Key, BlockId);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BatchId(pub u64);
 
-pub struct Hints(Connection);
+pub struct Hints {
+    connection: Connection,
+    files: Arc<Files>,
+}
+
+impl Drop for Hints {
+    fn drop(&mut self) {
+        let _ = self.files.close(&self.connection);
+    }
+}
 
 fn decode(bytes: &[u8]) -> impl Iterator<Item = Hint> + '_ {
     let (mut reader, mut key) = (Reader(bytes), 0u64);
@@ -52,11 +62,12 @@ impl Hints {
         if !path.exists() {
             disk.create(path)?;
         }
-        let connection = connect(path, Access::ReadWrite)?;
+        let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
+        let connection = files.connect()?;
         connection.execute_batch(&format!(
             "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 0; {SCHEMA}"
         ))?;
-        Ok(Self(connection))
+        Ok(Self { connection, files })
     }
 
     /// No connection may be open.
@@ -66,15 +77,16 @@ impl Hints {
 
     /// Each batch with its number of hints and the block it covers through, oldest first.
     pub fn batches(&self) -> Result<Vec<(BatchId, usize, BlockId)>> {
-        let mut statement =
-            self.0.prepare("SELECT id, hints, through FROM batches WHERE age NOT NULL ORDER BY age")?;
+        let mut statement = self
+            .connection
+            .prepare("SELECT id, hints, through FROM batches WHERE age NOT NULL ORDER BY age")?;
         Ok(statement.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?)
     }
 
     pub fn find(&self, batch: BatchId, key: Key) -> Result<Option<BlockId>> {
         let sql = "SELECT hints FROM pages WHERE batch = ? AND last >= ? ORDER BY last LIMIT 1";
         let hint = self
-            .0
+            .connection
             .prepare_cached(sql)?
             .query_row(params![batch, key], |row| Ok(decode(blob(row, 0)?).find(|hint| hint.0 >= key)));
         Ok(hint.optional()?.flatten().filter(|hint| hint.0 == key).map(|hint| hint.1))
@@ -83,7 +95,7 @@ impl Hints {
     /// Some of the batch's hints, in order, from the page that holds `from`. Empty at the end.
     pub fn read(&self, batch: BatchId, from: Key) -> Result<Vec<Hint>> {
         let sql = "SELECT hints FROM pages WHERE batch = ? AND last >= ? ORDER BY last LIMIT 256";
-        let mut statement = self.0.prepare_cached(sql)?;
+        let mut statement = self.connection.prepare_cached(sql)?;
         let (mut rows, mut hints) = (statement.query(params![batch, from])?, Vec::new());
         while let Some(row) = rows.next()? {
             hints.extend(decode(blob(row, 0)?).filter(|hint| hint.0 >= from));
@@ -93,7 +105,9 @@ impl Hints {
 
     /// Adds sorted hints to a batch that is not yet published.
     pub fn write(&mut self, batch: BatchId, hints: &[Hint]) -> Result<()> {
-        let transaction = self.0.transaction()?;
+        // On a full disk, they would pile up in memory.
+        self.files.flush_log()?;
+        let transaction = self.connection.transaction()?;
         transaction.execute("INSERT OR IGNORE INTO batches (id) VALUES (?)", [batch])?;
         for page in hints.chunks(PAGE_HINTS) {
             let (mut bytes, mut last) = (Vec::with_capacity(8 * PAGE_HINTS), Key(0));
@@ -117,7 +131,7 @@ impl Hints {
         through: BlockId,
         merged: &[BatchId],
     ) -> Result<()> {
-        let transaction = self.0.transaction()?;
+        let transaction = self.connection.transaction()?;
         transaction.execute(
             "REPLACE INTO batches VALUES (?1, coalesce((SELECT age FROM batches WHERE id = ?4), ?1), ?2, ?3)",
             params![batch, hints, through, merged.first()],
@@ -130,26 +144,26 @@ impl Hints {
 
     /// The batches that a crash left half written or half erased.
     pub fn abandoned(&self) -> Result<Vec<BatchId>> {
-        let mut statement = self.0.prepare("SELECT id FROM batches WHERE age IS NULL")?;
+        let mut statement = self.connection.prepare("SELECT id FROM batches WHERE age IS NULL")?;
         Ok(statement.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?)
     }
 
     /// Frees some pages of a batch that does not count. True once it is gone.
     pub fn erase(&self, batch: BatchId) -> Result<bool> {
         let sql = "DELETE FROM pages WHERE batch = ?1 AND last IN (SELECT last FROM pages WHERE batch = ?1 LIMIT 2048)";
-        let gone = self.0.execute(sql, [batch])? == 0;
+        let gone = self.connection.execute(sql, [batch])? == 0;
         if gone {
-            self.0.execute("DELETE FROM batches WHERE id = ?", [batch])?;
+            self.connection.execute("DELETE FROM batches WHERE id = ?", [batch])?;
         }
         Ok(gone)
     }
 
     /// Disowns blocks beyond `last`, whose ids a crash has left free to be used again.
     pub fn retreat(&self, last: BlockId) -> Result<()> {
-        Ok(self.0.execute("UPDATE batches SET through = ?1 WHERE through > ?1", [last]).map(drop)?)
+        Ok(self.connection.execute("UPDATE batches SET through = ?1 WHERE through > ?1", [last]).map(drop)?)
     }
 
     pub fn truncate_log(&self) -> Result<()> {
-        Ok(self.0.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+        Ok(self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
     }
 }

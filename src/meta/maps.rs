@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 pub const MAX_INLINE: usize = 8;
 /// The runs in a slice: as many as may be handled in one hold of the lock.
 const SLICE_RUNS: u32 = 64;
+/// The runs erased in one step: so few that a nearly full disk has room to commit it.
+const ERASED_RUNS: u32 = 4;
 
 pub(super) fn damaged(ino: Ino) -> Error {
     Error::Damaged(format!("the chunk map of {ino} is damaged"))
@@ -96,9 +98,9 @@ impl Meta {
         self.count_refs(old, -1)
     }
 
-    /// Empties the first slice of a chunk map. True if that was all of it.
+    /// Empties the start of a chunk map. True if that was all of it.
     pub(super) fn clear_some_extents(&mut self, ino: Ino) -> Result<bool> {
-        let end = self.slice_end(ino, 0)?;
+        let end = self.run_start_after(ino, 0, ERASED_RUNS)?;
         self.splice(ino, &[Edit { range: 0..end, extents: Vec::new() }])?;
         Ok(end == MAX_FILE_SIZE)
     }

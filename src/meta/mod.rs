@@ -24,6 +24,7 @@ mod sql;
 #[cfg(test)]
 pub mod tamper;
 mod totals;
+mod vfs;
 mod xattrs;
 
 use rusqlite::{Connection, OptionalExtension, Params, Row};
@@ -31,7 +32,7 @@ use rustc_hash::FxHashMap;
 
 pub use blocks::StoredBlock;
 pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
-pub use database::{Access, Database, Image};
+pub use database::{Cost, Database, Image, ROW_COST};
 pub use entries::Entry;
 pub use extent::{Edit, Extent};
 pub use hints::{BatchId, Hint, Hints};
@@ -41,6 +42,7 @@ pub use packs::PackUse;
 pub use runs::{pack_run, runs_of};
 pub use snapshots::{Snapshot, SnapshotId};
 pub use totals::Totals;
+pub use vfs::Access;
 
 use crate::error::Result;
 use crate::settings::{Secret, Settings};
@@ -57,20 +59,16 @@ pub struct Meta {
     /// Changes to reference counts that are not in the table yet. A commit settles them first.
     unsettled: FxHashMap<BlockId, i64>,
     recent: recent::Recent,
-    /// Rows changed since the last commit.
-    changes: usize,
+    /// Rows changed since the last commit, those that wait in memory included.
+    changes: u64,
 }
 
 impl Meta {
-    pub fn uncommitted_changes(&self) -> usize {
-        self.changes
-    }
-
     /// Runs a statement that changes something, inside the open transaction.
     fn change(&mut self, sql: &str, parameters: impl Params) -> Result<usize> {
         self.begin()?;
         let rows = self.connection.prepare_cached(sql)?.execute(parameters)?;
-        self.changes += rows;
+        self.changes += rows as u64;
         Ok(rows)
     }
 

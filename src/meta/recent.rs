@@ -36,6 +36,10 @@ impl Recent {
         self.deferred.len() >= CAPACITY
     }
 
+    pub fn deferred_count(&self) -> usize {
+        self.deferred.len()
+    }
+
     pub fn forget(&mut self, ino: Ino) {
         self.kept.get_mut().remove(&ino);
         self.deferred.remove(&ino);

@@ -1,11 +1,12 @@
 //! Copies the rows that can still be read out of a damaged database.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use rusqlite::types::Value;
 use rusqlite::{Connection, ErrorCode, params_from_iter};
 
-use super::database::connect;
+use super::vfs::Files;
 use super::{Access, Database, totals};
 use crate::error::Result;
 use crate::progress::Progress;
@@ -17,8 +18,10 @@ impl Database {
     pub fn salvage(damaged: &Path, path: &Path, disk: &Disk, progress: &Progress) -> Result<bool> {
         // The defaults stand where the old settings and totals are gone.
         Self::create(path, disk, &Settings::default(), Secret::random())?;
-        let Ok(old) = connect(damaged, Access::ReadOnly) else { return Ok(false) };
-        let new = connect(path, Access::ReadWrite)?;
+        let open = |path, access| Files::open(path, disk, access, &Arc::default());
+        let Ok(old) = open(damaged, Access::ReadOnly).and_then(|old| old.connect()) else { return Ok(false) };
+        let files = open(path, Access::ReadWrite)?;
+        let new = files.connect()?;
         new.execute_batch("BEGIN")?;
         let mut is_whole = true;
         for table in names(&new, "SELECT name FROM sqlite_schema WHERE type = 'table'")? {
@@ -37,8 +40,8 @@ impl Database {
             // Fingerprints only save space.
             is_whole &= (copied && is_usable) || table == "chunk_lists";
         }
-        new.execute_batch("COMMIT; PRAGMA wal_checkpoint(TRUNCATE)")?;
-        Ok(is_whole)
+        new.execute_batch("COMMIT")?;
+        files.close(&new).map(|()| is_whole)
     }
 }
 

@@ -138,7 +138,7 @@ impl Meta {
             if inodes.is_empty() {
                 self.change("DELETE FROM snapshots WHERE id = ?", [id])?;
             }
-            let enough = self.changes + STEP as usize;
+            let enough = self.changes + u64::from(STEP);
             for ino in inodes {
                 if !self.erase(ino)? || self.changes > enough {
                     break;

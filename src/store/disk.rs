@@ -56,6 +56,24 @@ impl Disk {
         })
     }
 
+    /// Opens a file that is changed in place. If the change would show under another name as well, as
+    /// after `cp -al`, that name keeps the file and the store goes on with a copy.
+    pub fn open_to_change(&self, path: &Path) -> Result<File> {
+        if let Some(file) = open_unshared(path, File::options().read(true).write(true)).at("open", path)? {
+            return Ok(file);
+        }
+        if !fs::metadata(path).at("open", path)?.is_file() {
+            return Err(io::Error::other("it is not a regular file; move it out of the store"))
+                .at("open", path);
+        }
+        let (mut original, draft) = (File::open(path).at("open", path)?, Self::draft_of(path));
+        let mut copy = self.create(&draft)?;
+        self.step(Step::Write, &draft, || io::copy(&mut original, &mut copy))?;
+        self.sync(&copy, &draft)?;
+        self.rename(&draft, path)?;
+        self.sync_parent(path).map(|()| copy)
+    }
+
     /// Makes sure that a folder exists, durably.
     pub fn ensure_dir(&self, path: &Path) -> Result<()> {
         if path.is_dir() {

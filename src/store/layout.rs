@@ -116,6 +116,10 @@ impl Layout {
         self.folder().join("damaged")
     }
 
+    pub fn reserve(&self) -> PathBuf {
+        self.folder().join("reserve")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.folder().join("log")
     }

@@ -18,9 +18,7 @@ use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
-use super::{
-    BlockId, Disk, Layout, Mirror, PackId, PackName, PackRef, Reserve, RunningMirror, Step, open_unshared,
-};
+use super::{BlockId, Disk, Layout, Mirror, PackId, PackName, PackRef, Reserve, RunningMirror, Step};
 use crate::error::{Error, IoContext, Result};
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -49,7 +47,7 @@ pub struct OpenPack {
     id: PackId,
     file: Arc<File>,
     size: u64,
-    /// The length of the file, which has zeros from `size` on.
+    /// The most that the file may be long. What follows `size` means nothing.
     padded: u64,
     table: Table,
 }
@@ -95,11 +93,11 @@ impl Packs {
 
     /// The packs of a store that is not open.
     pub fn at(layout: &Layout, disk: &Disk) -> Self {
-        Self::new(layout.clone(), disk.clone(), Arc::new(Reserve::new(layout.folder())))
+        Self::new(layout.clone(), disk.clone(), Arc::default())
     }
 
     pub fn create(&self, id: PackId) -> Result<OpenPack> {
-        let file = Arc::new(self.reserve.retry(|| self.disk.create(&self.layout.open_pack(id)))?);
+        let file = Arc::new(self.reserve.spend_on(|| self.disk.create(&self.layout.open_pack(id)))?);
         self.unsynced.lock().new_names = true;
         Ok(OpenPack { id, file, size: 0, padded: 0, table: Table::default() })
     }
@@ -109,15 +107,9 @@ impl Packs {
         let path = self.layout.open_pack(id);
         let size = size.min(MAX_SIZE);
         // If the file is lost, reads of its blocks will say so; that is no reason not to open the store.
-        let open =
-            || open_unshared(&path, File::options().read(true).write(true).create(true)).at("open", &path);
-        let file = Arc::new(match open()? {
-            Some(file) => file,
-            // As after `cp -al`. The other name keeps the file, and the store goes on with a copy.
-            None => {
-                self.disk.replace(&path, &Self::read_what_is_left(&path)?)?;
-                open()?.ok_or(Errno::MLINK).at("open", &path)?
-            }
+        let file = Arc::new(match self.disk.open_to_change(&path) {
+            Err(error) if error.is_not_found() => self.reserve.spend_on(|| self.disk.create(&path))?,
+            file => file?,
         });
         self.disk.step(Step::Write, &path, || file.set_len(size))?;
         let table = Table::recover(&Self::read_file(&path)?);
@@ -154,12 +146,13 @@ impl Packs {
     }
 
     /// Ends a pack with its table. Gives its name, and the bytes that this added.
-    pub fn seal(&self, mut pack: OpenPack) -> Result<(PackName, u64)> {
+    pub fn seal(&self, pack: &mut OpenPack) -> Result<(PackName, u64)> {
         let (table, name) = pack.table.finish(pack.id);
         if pack.padded > pack.size {
-            self.disk.step(Step::Write, &self.layout.open_pack(pack.id), || pack.file.set_len(pack.size))?;
+            let path = self.layout.open_pack(pack.id);
+            self.reserve.spend_on(|| self.disk.step(Step::Write, &path, || pack.file.set_len(pack.size)))?;
         }
-        self.write(&mut pack, &[IoSlice::new(&table)])?;
+        self.write(pack, &[IoSlice::new(&table)])?;
         let unsynced = &mut *self.unsynced.lock();
         unsynced.sealed.extend(unsynced.open.take());
         Ok((name, table.len() as u64))
@@ -167,7 +160,9 @@ impl Packs {
 
     fn write(&self, pack: &mut OpenPack, parts: &[IoSlice<'_>]) -> Result<()> {
         let (path, len) = (self.layout.open_pack(pack.id), parts.iter().map(|part| part.len() as u64).sum());
-        self.reserve.retry(|| self.disk.write_parts_at(&pack.file, &path, parts, pack.size))?;
+        let written = self.reserve.spend_on(|| self.disk.write_parts_at(&pack.file, &path, parts, pack.size));
+        // Some of it may be there.
+        written.inspect_err(|_| pack.padded = pack.padded.max(pack.size + len))?;
         pack.size += len;
         self.mirror().inspect(|mirror| mirror.grew(pack.id, len));
         self.unsynced.lock().open = Some((pack.id, Arc::clone(&pack.file)));
@@ -194,20 +189,25 @@ impl Packs {
         self.disk.sync_dir(&self.layout.packs())
     }
 
-    /// Moves sealed packs to their names.
-    pub fn publish(&self, packs: &[(PackId, PackName)]) -> Result<()> {
-        let mut folders = BTreeSet::new();
+    /// Moves sealed packs to their names, and gives those that there was room to move.
+    pub fn publish(&self, packs: &[(PackId, PackName)]) -> Result<Vec<PackId>> {
+        let (mut moved, mut folders) = (Vec::new(), BTreeSet::new());
         for (id, name) in packs {
             let path = self.layout.sealed_pack(*name);
             let folder = path.parent().unwrap_or(&path).to_owned();
-            self.reserve.retry(|| {
+            let rename = || {
                 self.disk.ensure_dir(&folder)?;
                 self.disk.rename(&self.layout.open_pack(*id), &path)
-            })?;
+            };
+            match self.reserve.spend_on(rename) {
+                Err(error) if error.is_no_room() => break,
+                result => result?,
+            }
+            moved.push(*id);
             folders.insert(folder);
             self.mirror().inspect(|mirror| mirror.committed(*id, *name));
         }
-        folders.iter().try_for_each(|folder| self.disk.sync_dir(folder))
+        folders.iter().try_for_each(|folder| self.disk.sync_dir(folder)).map(|()| moved)
     }
 
     /// Removes packs, durably. Must not run beside `publish`, whose folders it may take away.

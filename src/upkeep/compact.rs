@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::tally::Tally;
 use crate::error::Result;
+use crate::gate::ClosedGate;
 use crate::meta::{Meta, PackUse};
 use crate::progress::Progress;
 use crate::store::{BlockId, Gaps, PackId, pack};
@@ -31,14 +32,16 @@ pub fn compact_blocks(volume: &Volume, goal: Goal, progress: &Progress) -> Resul
     let mut after = BlockId(0);
     loop {
         progress.begin("finding dead bytes", 0);
-        let begin = |()| {
+        let begin = |closed: &ClosedGate<'_>| {
             let view = volume.db.view()?;
             Ok((
-                volume.blocks.watch(after.next()..=BlockId(view.totals.next_block.0.saturating_sub(1))),
+                volume
+                    .blocks
+                    .watch(closed, after.next()..=BlockId(view.totals.next_block.0.saturating_sub(1))),
                 view,
             ))
         };
-        let (_watch, view): (_, Meta) = volume.commit_around(|| Ok(()), begin)?;
+        let (_watch, view): (_, Meta) = volume.commit_then(begin)?;
         let limit = volume.budget.tallied_blocks();
         let tally = Tally::take(&view, after, limit, progress)?;
         drop(view);

@@ -4,11 +4,15 @@
 //! 2. Sync the packs. Only then write the transaction that names their blocks.
 //! 3. Open the gate, and sync the transaction.
 //! 4. Only then give sealed packs their names, and remove the packs that it freed.
+//!
+//! A commit that finds the disk full fails with ENOSPC and loses nothing: the next one goes on from there.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use super::Volume;
 use crate::error::Result;
+use crate::gate::ClosedGate;
 use crate::ingest::Urge;
 use crate::meta::{Access, Image, Meta};
 
@@ -17,6 +21,14 @@ const REMOVALS_PER_COMMIT: u32 = 32;
 
 const SMALL_COMMIT: usize = 64 << 10;
 
+/// Whoever holds this may commit, sync packs and remove them.
+#[derive(Default)]
+pub(super) struct Committer {
+    /// The number of the last commit that became durable.
+    durable: u64,
+    removed_packs: usize,
+}
+
 impl Volume {
     /// Returns once all that was acknowledged before the call is durable. Callers share commits.
     pub fn sync(&self, urge: Urge) -> Result<()> {
@@ -24,42 +36,78 @@ impl Volume {
             return Ok(());
         }
         let begun = self.commits_begun.load(SeqCst);
-        let _committing = self.committing.lock();
-        if self.commits_begun.load(SeqCst) > begun {
+        let committer = &mut self.committing.lock();
+        if committer.durable > begun {
             return self.db.require_writable();
         }
-        self.commit_locked(urge, || Ok(()), |()| Ok(())).map(drop)
+        self.commit_as(committer, urge, |closed| self.write_transaction(closed))
+    }
+
+    /// Commits if the transaction could outgrow the disk otherwise. Hold no gate.
+    pub fn commit_if_urgent(&self) -> Result<()> {
+        if self.is_commit_urgent() { self.sync(Urge::Flush) } else { Ok(()) }
     }
 
     /// Commits until every dead block is forgotten and every freed pack is gone, bar those being read.
     pub fn settle(&self) -> Result<()> {
         loop {
-            let _committing = self.committing.lock();
-            let before = self.db.lock().totals;
-            let ((), removed) = self.commit_locked(Urge::Flush, || Ok(()), Ok)?;
-            if !removed && self.db.lock().totals.live_bytes >= before.live_bytes {
+            let committer = &mut self.committing.lock();
+            let (live_bytes, removed_packs) = (self.db.lock().totals.live_bytes, committer.removed_packs);
+            self.commit_as(committer, Urge::Flush, |closed| self.write_transaction(closed))?;
+            if committer.removed_packs == removed_packs && self.db.lock().totals.live_bytes >= live_bytes {
                 return Ok(());
             }
         }
     }
 
-    /// Commits, with two moments of perfect stillness: nothing changes, and no written byte is
-    /// unstored. What `before` changes is part of the commit; `after` can take a view of it.
-    pub fn commit_around<A, B>(
-        &self,
-        before: impl FnOnce() -> Result<A>,
-        after: impl FnOnce(A) -> Result<B>,
-    ) -> Result<B> {
-        let _committing = self.committing.lock();
-        self.commit_locked(Urge::Flush, before, after).map(|(result, _)| result)
+    /// Commits, with `change` as the last part of the transaction.
+    pub fn commit_with<T>(&self, change: impl FnOnce(&ClosedGate<'_>) -> Result<T>) -> Result<T> {
+        self.commit_as(&mut self.committing.lock(), Urge::Flush, |closed| {
+            let outcome = change(closed)?;
+            self.write_transaction(closed).map(|()| outcome)
+        })
     }
 
-    /// A view of all that has been acknowledged so far.
+    /// Commits, and runs `look` before anything else can change.
+    pub fn commit_then<T>(&self, look: impl FnOnce(&ClosedGate<'_>) -> Result<T>) -> Result<T> {
+        self.commit_as(&mut self.committing.lock(), Urge::Flush, |closed| {
+            self.write_transaction(closed)?;
+            look(closed)
+        })
+    }
+
+    /// Commits a change of rows of any size as a transaction of its own, which is undone if it fails.
+    pub fn commit_all_or_nothing(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.commit_then(|closed| match change() {
+            Ok(()) => self.write_transaction(closed),
+            Err(error) => {
+                self.db.roll_back()?;
+                self.db.truncate_log()?;
+                self.forget_overhead();
+                Err(error)
+            }
+        })
+    }
+
+    /// Ends the open pack, however short it is, and commits.
+    pub fn seal_and_commit(&self) -> Result<()> {
+        self.commit_with(|_| self.blocks.seal())
+    }
+
+    /// Commits, and leaves the database's log empty.
+    pub fn trim_log(&self) -> Result<()> {
+        self.commit_then(|_| self.db.truncate_log()).map(|()| self.forget_overhead())
+    }
+
+    /// A view of all that has been acknowledged so far; of the last commit, if there can be no other.
     pub fn view(&self) -> Result<Meta> {
         if self.db.require_writable().is_err() {
             return self.db.view();
         }
-        self.commit_around(|| Ok(()), |()| self.db.view())
+        match self.commit_then(|_| self.db.view()) {
+            Err(error) if error.is_no_room() => self.db.view(),
+            view => view,
+        }
     }
 
     /// Commits what `before` changes, and freezes that very commit; `None` if a view is in the way.
@@ -69,87 +117,87 @@ impl Volume {
         before: impl FnOnce() -> Result<()>,
         after: impl FnOnce() -> Result<()>,
     ) -> Result<Option<Image<'_>>> {
-        let _committing = self.committing.lock();
-        self.commit_locked(Urge::Flush, before, Ok)?;
-        self.or_halt(self.db.image())?.map(|image| after().map(|()| image)).transpose()
+        let committer = &mut self.committing.lock();
+        self.commit_as(committer, Urge::Flush, |closed| {
+            before().and_then(|()| self.write_transaction(closed))
+        })?;
+        self.db.image()?.map(|image| after().map(|()| image)).transpose()
     }
 
-    /// Also says whether it removed packs.
-    fn commit_locked<A, B>(
+    /// `write` runs with the gate closed and every written byte in a pack, and must write the transaction.
+    fn commit_as<T>(
         &self,
+        committer: &mut Committer,
         urge: Urge,
-        before: impl FnOnce() -> Result<A>,
-        after: impl FnOnce(A) -> Result<B>,
-    ) -> Result<(B, bool)> {
+        write: impl FnOnce(&ClosedGate<'_>) -> Result<T>,
+    ) -> Result<T> {
         self.db.require_writable()?;
-        self.prepare_to_commit();
         if urge == Urge::Fsync && (1..SMALL_COMMIT).contains(&self.ingest.unstored_bytes()) {
             self.blocks.expect_small_commits();
         } else {
             // Most of the waiting for the disk can be done with the gate open.
-            self.or_halt(self.blocks.packs.sync())?;
+            self.db.or_halt(self.blocks.packs.sync())?;
         }
-        let gate = self.gate.write();
-        self.or_halt(self.ingest.flush(urge))?;
-        let outcome = before()?;
-        self.commits_begun.fetch_add(1, SeqCst);
-        let committed = self.or_halt(self.write_transaction())?;
-        let sealed = self.blocks.take_sealed();
-        let outcome = after(outcome);
-        drop(gate);
+        let closed = self.gate.close();
+        self.db.or_halt(self.ingest.flush(urge).and_then(|()| self.blocks.flush()))?;
+        let number = self.commits_begun.fetch_add(1, SeqCst) + 1;
+        let outcome = write(&closed).inspect_err(|_| self.db.commit_soon())?;
+        let sealed = self.blocks.sealed();
+        drop(closed);
 
-        if committed {
-            self.or_halt(self.db.sync().and_then(|()| self.blocks.packs.publish(&sealed)))?;
+        if self.db.sync()? {
             self.counters.commits.add(1);
             self.note_commit();
-            self.upkeep_bell.ring_in(std::time::Duration::from_millis(200));
+            self.upkeep_bell.ring_in(Duration::from_millis(200));
         }
-        let removed = self.or_halt(self.remove_freed_packs())?;
-        Ok((outcome?, removed))
+        committer.durable = number;
+        self.db.or_halt(self.blocks.publish(&sealed).and_then(|()| self.remove_freed_packs(committer)))?;
+        Ok(outcome)
     }
 
-    fn write_transaction(&self) -> Result<bool> {
-        self.db.change(Meta::settle_refs)?;
-        if self.blocks.collect_dead()? {
-            self.db.commit_soon();
-        }
-        self.db.change(Meta::free_empty_packs)?;
-        self.blocks.packs.sync()?;
-        let committed = self.db.commit()?;
-        self.db.checkpoint_if_due()?;
-        Ok(committed)
+    fn write_transaction(&self, closed: &ClosedGate<'_>) -> Result<()> {
+        let write = || {
+            self.layout.require_present()?;
+            self.db.change(Meta::settle_refs)?;
+            if self.blocks.collect_dead(closed, || self.is_commit_urgent())? {
+                self.db.commit_soon();
+            }
+            self.db.change(Meta::free_empty_packs)?;
+            self.blocks.packs.sync()?;
+            self.db.commit()?;
+            if self.is_short_of_space()? { self.db.truncate_log() } else { self.db.checkpoint_if_due() }
+        };
+        self.db.or_halt(write())
     }
 
     /// The list of freed packs must be durable, as it is after a commit and at opening.
-    pub(super) fn remove_freed_packs(&self) -> Result<bool> {
+    pub(super) fn remove_freed_packs(&self, committer: &mut Committer) -> Result<()> {
         let mut freed = self.db.lock().freed_packs(REMOVALS_PER_COMMIT)?;
-        self.mirror().inspect(|mirror| freed.retain(|pack| !mirror.is_awaited(*pack)));
+        if let Some(mirror) = self.mirror() {
+            freed.retain(|pack| !mirror.is_awaited(*pack));
+        }
         if !freed.is_empty() {
-            self.blocks.packs.remove(&freed)?;
+            self.blocks.remove_packs(&freed)?;
+            committer.removed_packs += freed.len();
             self.db.change(|meta| freed.iter().try_for_each(|pack| meta.forget_pack(pack.id)))?;
         }
         if freed.len() == REMOVALS_PER_COMMIT as usize {
             self.db.commit_bell.ring();
         }
-        Ok(!freed.is_empty())
-    }
-
-    /// After a failed write or sync nobody knows what is on the disk, so it is never tried again.
-    pub(super) fn or_halt<T>(&self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|error| self.db.halt(error))
-    }
-
-    /// Commits, and leaves the database's log empty.
-    pub fn trim_log(&self) -> Result<()> {
-        self.commit_around(|| Ok(()), |()| self.or_halt(self.db.truncate_log()))
+        Ok(())
     }
 
     /// The body of the thread that syncs each pack as it fills up. A disk that hoards writes in its own
     /// cache then empties that while we work, and not while a commit waits.
     pub fn run_early_syncs(&self) {
         while self.blocks.full_pack_bell.wait() {
-            let _committing = self.committing.lock();
-            if self.db.require_writable().is_err() || self.or_halt(self.blocks.packs.sync_sealed()).is_err() {
+            let _committer = self.committing.lock();
+            if self
+                .db
+                .require_writable()
+                .and_then(|()| self.db.or_halt(self.blocks.packs.sync_sealed()))
+                .is_err()
+            {
                 return;
             }
         }
@@ -157,6 +205,18 @@ impl Volume {
 
     /// The body of the thread that commits on time. A failure has been logged where it halted the store.
     pub fn run_commits(&self) {
-        while self.db.commit_bell.wait() && self.sync(Urge::Flush).is_ok() {}
+        let mut was_full = false;
+        while self.db.commit_bell.wait() && self.db.failure().is_none() {
+            let is_full = self.sync(Urge::Flush).is_err_and(|error| error.is_no_room());
+            if is_full {
+                self.db.commit_soon();
+            }
+            if is_full && !was_full {
+                log::error!(
+                    "the store's disk is full, and the latest changes wait in memory; free some space on it"
+                );
+            }
+            was_full = is_full;
+        }
     }
 }

@@ -7,18 +7,18 @@ mod commit;
 mod contents;
 mod remote;
 mod space;
-mod urgent;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use lru::LruCache;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use parking_lot::Mutex;
 
 pub use contents::Whence;
 pub use remote::{RemoteStats, Survey};
 
+use self::commit::Committer;
 use self::remote::Uplink;
 use self::space::Space;
 use crate::bell::Bell;
@@ -26,6 +26,7 @@ use crate::blocks::Blocks;
 use crate::budget::Budget;
 use crate::counters::Counters;
 use crate::error::Result;
+use crate::gate::{Gate, OpenGate};
 use crate::ingest::{Index, Ingest};
 use crate::meta::{Access, Database, Ino, Inode, Meta};
 use crate::settings::{Secret, Settings};
@@ -74,9 +75,8 @@ pub struct Volume {
     uplink: Uplink,
     /// Held while the copy of the database is replaced or sent. It is taken before `committing`.
     backing_up: Mutex<()>,
-    /// Shared by every change, and taken whole by a commit: that makes the commit a consistent cut.
-    gate: RwLock<()>,
-    committing: Mutex<()>,
+    gate: Gate,
+    committing: Mutex<Committer>,
     commits_begun: AtomicU64,
     file_locks: [Mutex<()>; 251],
     readers: Mutex<LruCache<Ino, contents::Reader>>,
@@ -99,13 +99,13 @@ impl Volume {
         finish: impl FnOnce(&mut Meta) -> Result<()>,
     ) -> Result<()> {
         Database::create(&layout.database(), disk, settings, Secret::random())?;
-        let db = Database::open(&layout.database(), disk.clone(), Access::ReadWrite, 1 << 20)?;
+        let db = Database::open(&layout.database(), disk, Access::ReadWrite, 1 << 20, &Arc::default())?;
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let mut root = Inode::new(libc::S_IFDIR | 0o755, uid, gid);
         (root.ino, root.parent, root.links) = (Ino::ROOT, Ino::ROOT, 2);
         db.change(|meta| meta.save(&mut root).and_then(|()| finish(meta)))?;
         db.commit()?;
-        db.sync()
+        db.sync().map(drop)
     }
 
     /// Opens a store. After a crash that is all the recovery there is.
@@ -113,11 +113,12 @@ impl Volume {
         layout.verify()?;
         let lock = layout.lock()?;
         let Options { access, budget, size, ref disk, .. } = *options;
-        let db = Arc::new(Database::open(&layout.database(), disk.clone(), access, budget.database())?);
+        let reserve =
+            Arc::new(if access == Access::ReadWrite { Reserve::new(&layout) } else { Reserve::default() });
+        let db = Arc::new(Database::open(&layout.database(), disk, access, budget.database(), &reserve)?);
         if access == Access::ReadWrite {
             db.lock().require_unused_ids()?;
         }
-        let reserve = Arc::new(Reserve::new(layout.folder()));
         let counters = Arc::<Counters>::default();
         let (uplink, mirror) = Uplink::open(&layout, &db.lock(), options)?;
         let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve)).with_mirror(mirror);
@@ -135,8 +136,8 @@ impl Volume {
             blocks,
             counters,
             upkeep_bell: Bell::default(),
-            gate: RwLock::new(()),
-            committing: Mutex::new(()),
+            gate: Gate::default(),
+            committing: Mutex::default(),
             commits_begun: AtomicU64::new(0),
             file_locks: std::array::from_fn(|_| Mutex::new(())),
             readers: Mutex::new(LruCache::new(FOLLOWED_READERS)),
@@ -144,14 +145,15 @@ impl Volume {
         };
         if access == Access::ReadWrite {
             volume.blocks.recover()?;
-            volume.remove_freed_packs()?;
+            volume.remove_freed_packs(&mut volume.committing.lock())?;
+            volume.keep_reserve();
         }
         Ok(volume)
     }
 
     /// Keeps commits out while a change of several steps is made. Never take it twice.
-    pub fn hold_off_commits(&self) -> RwLockReadGuard<'_, ()> {
-        self.gate.read()
+    pub fn hold_off_commits(&self) -> OpenGate<'_> {
+        self.gate.hold_open()
     }
 
     /// Makes a change of one step.
@@ -162,7 +164,9 @@ impl Volume {
 
     /// Repeats a bounded change until it says that there is no more, letting others in between.
     pub fn change_in_steps(&self, mut step: impl FnMut(&mut Meta) -> Result<bool>) -> Result<()> {
-        while self.change(&mut step)? {}
+        while self.change(&mut step)? {
+            self.commit_if_urgent()?;
+        }
         Ok(())
     }
 }

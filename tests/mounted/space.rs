@@ -89,18 +89,70 @@ fn a_disk_that_another_program_fills_loses_nothing() {
 
 #[test]
 #[ignore = "needs root and a loop device"]
-fn a_disk_filled_to_its_last_byte_while_unmounted_can_be_read_and_needs_little_room_to_delete() {
+fn a_disk_filled_to_its_last_byte_while_unmounted_can_be_emptied() {
     on_a_small_disk(|sandbox| {
         (0..20).for_each(|number| sandbox.write(number.to_string(), noise(number, 4 * MIB)));
         sandbox.umount();
         sandbox.shell("for try in 1 2 3; do dd if=/dev/zero bs=1k >> disk/other || sync -f disk; done");
         sandbox.mount(&[]);
-        sandbox.assert_holds("0", noise(0, 4 * MIB));
-        sandbox.umount();
-        sandbox.shell("truncate -s -2M disk/other && sync -f disk");
-        sandbox.mount(&[]);
         assert_recovers(sandbox, &[], 20);
     });
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn rows_that_lie_all_over_the_database_can_be_deleted_on_a_full_disk() {
+    on_a_small_disk(|sandbox| {
+        let name = |number: usize| format!("{}/{:0200}", number / 5000, number % 5000);
+        fs::create_dir(sandbox.path("0")).unwrap();
+        (0..5000).for_each(|number| sandbox.write(name(number), ""));
+        (1..30).for_each(|copy| _ = sandbox.run(&["clone", "mnt/0", &format!("mnt/{copy}")]));
+        fill(sandbox);
+        sandbox.refuses(&["clone", "mnt/0", "mnt/more"], 1, "No space left");
+        sandbox.umount();
+        sandbox.shell("for try in 1 2 3; do dd if=/dev/zero bs=1k >> disk/other || sync -f disk; done");
+        sandbox.mount(&[]);
+
+        (0..150_000).step_by(100).for_each(|number| fs::remove_file(sandbox.path(name(number))).unwrap());
+        sync(&sandbox.point);
+        sandbox.remount();
+        assert_eq!(sandbox.shell("find mnt -name '00*' | wc -l"), "148500\n");
+    });
+}
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn after_a_failed_sync_the_next_mount_builds_only_on_what_is_on_the_disk() {
+    let sandbox = Sandbox::isolated();
+    // The image lies on a filesystem of its own. While that is full, its holes cannot be written.
+    sandbox.shell(
+        "mkdir below disk && mount -t tmpfs -o size=160M none below && truncate -s 128M below/image
+         mkfs.ext4 -q -b 4096 -E lazy_itable_init=0,lazy_journal_init=0,nodiscard below/image
+         fallocate -l 128M below/image && mount -o loop below/image disk && mkdir disk/store && ln -s disk/store store",
+    );
+    sandbox.mount(&[]);
+    sandbox.write("before", "old");
+    sandbox.run(&["gc", "mnt"]);
+    sandbox.shell("sync -f disk && fstrim disk && ! cat /dev/zero > below/filler");
+    (0..1000).for_each(|number| _ = fs::create_dir(sandbox.path(format!("{number:0200}"))));
+    assert!(fs::File::open(&sandbox.point).unwrap().sync_all().is_err(), "the sync did not fail");
+    sandbox.shell("rm below/filler");
+    sandbox.crash();
+
+    sandbox.mount(&[]);
+    sandbox.write("after", "new");
+    sync(sandbox.path("after"));
+    sandbox.shell("xfs_io -x -c shutdown disk");
+    sandbox.signal(rustix::process::Signal::KILL);
+    eventually("the disk is free", || {
+        sandbox.script("umount -l mnt || true; umount disk").output().unwrap().status.success()
+    });
+    sandbox.shell("mount -o loop below/image disk");
+    sandbox.mount(&[]);
+    sandbox.assert_holds("before", "old");
+    sandbox.assert_holds("after", "new");
+    sandbox.umount();
+    sandbox.shell("umount disk below && rm store");
 }
 
 #[test]

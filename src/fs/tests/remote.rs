@@ -105,7 +105,7 @@ impl Fixture {
     }
 
     fn seal(&self) {
-        self.volume.commit_around(|| self.volume.blocks.seal(), Ok).unwrap();
+        self.volume.seal_and_commit().unwrap();
     }
 }
 

@@ -27,7 +27,12 @@ impl Rig {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("meta.db");
         Database::create(&path, &Disk::default(), &Settings::default(), Secret([1; 32])).unwrap();
-        Self(Arc::new(Database::open(&path, Disk::default(), Access::ReadWrite, 1 << 20).unwrap()), folder)
+        Self(
+            Arc::new(
+                Database::open(&path, &Disk::default(), Access::ReadWrite, 1 << 20, &Arc::default()).unwrap(),
+            ),
+            folder,
+        )
     }
 
     /// An index that writes a batch for every five blocks.

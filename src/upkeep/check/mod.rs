@@ -91,10 +91,10 @@ pub fn check_store(layout: &Layout, options: &Options, data: bool, progress: &Pr
         // Not through a volume: opening one for writing tidies up the packs.
         let note = || {
             let _lock = layout.lock()?;
-            let (disk, cache) = (options.disk.clone(), options.budget.database());
-            let db = Database::open(&layout.database(), disk, Access::ReadWrite, cache)?;
+            let (disk, cache) = (&options.disk, options.budget.database());
+            let db = Database::open(&layout.database(), disk, Access::ReadWrite, cache, &Default::default())?;
             note_damage(&db, damaged)?;
-            db.commit().and_then(|_| db.sync())
+            db.commit().and_then(|()| db.sync().map(drop))
         };
         note().unwrap_or_else(|error| log::warn!("cannot note the result in the store: {error}"));
     }

@@ -86,7 +86,7 @@ fn unpack(layout: &Layout, manifest: &Manifest, draft: &Path, options: &Options)
 }
 
 fn open(path: &Path, options: &Options) -> Result<Database> {
-    Database::open(path, options.disk.clone(), Access::ReadWrite, options.budget.database())
+    Database::open(path, &options.disk, Access::ReadWrite, options.budget.database(), &Default::default())
 }
 
 fn mend_rows(layout: &Layout, path: &Path, options: &Options, progress: &Progress) -> Result<Vec<String>> {

@@ -53,7 +53,7 @@ pub fn repair_store(layout: &Layout, options: &Options, data: bool, progress: &P
     let findings = inspect(&volume, data, progress)?;
     volume.db.require_writable()?;
     repairs.extend(mend_contents(&volume, &findings, &mut aside, progress)?);
-    volume.commit_around(|| volume.blocks.seal(), Ok)?;
+    volume.seal_and_commit()?;
     if !repairs.is_empty() {
         volume.try_back_up();
     }

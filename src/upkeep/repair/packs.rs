@@ -30,7 +30,7 @@ pub fn mend(
         return Ok(Vec::new());
     }
     // What is rewritten must not go into a damaged pack, and what is kept aside must lie still.
-    volume.commit_around(|| volume.blocks.seal(), Ok)?;
+    volume.seal_and_commit()?;
     let mut damaged = Vec::new();
     for pack in damaged_packs {
         let now = volume.db.lock().pack(pack.id)?.map_or(*pack, |now| now.pack);

@@ -49,7 +49,8 @@ impl Volume {
         build(layout, disk, location, |location| {
             let remote = Remote::join(&layout.remote(), location, passphrase)?;
             fetch_database(&remote, layout, disk, progress)?;
-            let db = Database::open(&layout.database(), disk.clone(), Access::ReadOnly, 1 << 20)?;
+            let db =
+                Database::open(&layout.database(), disk, Access::ReadOnly, 1 << 20, &Default::default())?;
             let totals = db.lock().totals;
             let (files, logical_bytes) = (totals.files.0, totals.logical_bytes.0);
             Ok(Restored { copied_at: remote.copy().copied_at, files, logical_bytes, holder: remote.holder() })

@@ -1,6 +1,7 @@
 //! Cuts the power at, and fails, each write, sync, rename and removal of one script in turn.
 
 mod early;
+mod full;
 mod power;
 
 use std::collections::HashSet;
@@ -179,7 +180,7 @@ fn recover(cut: &Cut) -> Result<(), Box<dyn std::error::Error>> {
         return Err(format!("it shows state {state:?}, not one of {:?}", cut.states).into());
     }
     fs.put("afterwards", &noise(1, 5000));
-    fs.volume.commit_around(|| fs.volume.blocks.seal(), Ok)?;
+    fs.volume.seal_and_commit()?;
     let report = fs.check(true, &Default::default())?;
     if report.is_clean() && fs.try_get("afterwards")? == noise(1, 5000) {
         Ok(())
@@ -197,7 +198,8 @@ fn a_power_cut_at_any_step_keeps_what_was_synced_and_a_consistent_state() {
 
 #[test]
 fn that_fails_with_any_kind_of_sync_taken_out() {
-    let kinds: [(&str, Paths); 9] = [
+    let kinds: [(&str, Paths); 10] = [
+        ("the database", |path| path == "meta.db"),
         ("the log", |path| path == "meta.db-wal"),
         ("the store's folder", |path| path == ""),
         ("a pack", |path| path.parent().is_some_and(|it| it == "packs/open")),
@@ -231,7 +233,7 @@ fn a_failure_at_any_step_breaks_no_promise() {
             return outcome.unwrap();
         }
         let fs = &mut run.player.fs;
-        if outcome.is_err() && fs.fs.is_some() {
+        if outcome.as_ref().is_err_and(|error| !error.is_no_room()) && fs.fs.is_some() {
             // The disk is well again, but nobody knows what the failure has left on it.
             assert_eq!(fs.fsync().unwrap_err().errno(), libc::EROFS, "step {step}");
             let states = run.recorder.lock().states.clone();

@@ -62,7 +62,6 @@ impl Power {
 
     /// Catches up with what has been done to the files.
     pub fn look(&mut self) {
-        let log = self.files.iter().position(Tracked::is_log);
         self.files.iter_mut().for_each(|file| file.now.path = None);
         let mut folders = vec![self.root.clone()];
         while let Some(folder) = folders.pop() {
@@ -83,11 +82,6 @@ impl Power {
                 self.files[known].update(relative);
                 folders.extend(is_folder.then_some(path));
             }
-        }
-        // As it closes, SQLite syncs the log by itself, folds it into the main file, and removes it.
-        if let Some(log) = log.map(|log| &mut self.files[log]).filter(|log| log.now.path.is_none()) {
-            log.read();
-            log.certain.bytes = Arc::clone(&log.now.bytes);
         }
     }
 
@@ -133,10 +127,22 @@ impl Power {
             if matches!(luck, Luck::OnlyNames) && bytes.len() < now.bytes.len() {
                 bytes = [&bytes[..], &vec![0; now.bytes.len() - bytes.len()]].concat().into();
             }
+            if matches!(luck, Luck::Random(_)) && random.bool() {
+                bytes = torn(&certain.bytes, &bytes, &mut random);
+            }
             image.extend(path.map(|path| (path.clone(), (!is_folder).then_some(bytes))));
         }
         image
     }
+}
+
+/// A file of which each sector is the old one or the new one.
+fn torn(old: &[u8], new: &[u8], random: &mut fastrand::Rng) -> Arc<[u8]> {
+    let mut bytes = new.to_vec();
+    for (at, sector) in (0..).step_by(512).zip(bytes.chunks_mut(512)).filter(|_| random.u8(..4) == 0) {
+        (at..).zip(sector).for_each(|(at, byte)| *byte = old.get(at).copied().unwrap_or(0));
+    }
+    bytes.into()
 }
 
 impl Tracked {
@@ -154,10 +160,6 @@ impl Tracked {
 
     fn update(&mut self, path: PathBuf) {
         self.read();
-        // SQLite syncs the main file of a database by itself, whenever it has written to it.
-        if path.extension().is_some_and(|extension| extension == "db") {
-            self.certain.bytes = Arc::clone(&self.now.bytes);
-        }
         self.now.path = Some(path);
     }
 }

@@ -1,0 +1,93 @@
+//! A disk that others have filled to its last byte, reserve and all.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::fs::Requester;
+use crate::fs::tests::Fixture;
+use crate::fs::tests::model::tiny;
+use crate::meta::Ino;
+use crate::settings::Settings;
+use crate::store::{Disk, Step, pack};
+use crate::testing::noise;
+use crate::volume::Options;
+
+/// A store, and the number of writes that its disk has yet room for.
+fn on_a_disk_that_fills(settings: &Settings) -> (Fixture, Arc<AtomicUsize>) {
+    let room = Arc::new(AtomicUsize::new(usize::MAX));
+    let left = Arc::clone(&room);
+    let watcher = move |step: Step<'_>, _: &Path| {
+        let fits = !matches!(step, Step::Write | Step::Create)
+            || left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+        if fits { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
+    };
+    let options = Options { disk: Disk { watcher: Some(Arc::new(watcher)) }, ..Options::default() };
+    (Fixture::with(settings, options), room)
+}
+
+#[test]
+fn whenever_the_disk_fills_nothing_halts_and_nothing_is_lost() {
+    for writes in 0.. {
+        let (mut fs, room) = on_a_disk_that_fills(&tiny());
+        fs.put("old", &noise(1, 20_000));
+        fs.reopen();
+        room.store(writes, Relaxed);
+        fs.put("new", &noise(2, 20_000));
+        fs.delete("old");
+        let outcomes = [
+            fs.fsync(),
+            fs.volume.seal_and_commit(),
+            fs.volume.trim_log(),
+            fs.create_snapshot(b"one"),
+            fs.gc(&Default::default()).map(drop),
+        ];
+        for error in outcomes.iter().filter_map(|outcome| outcome.as_ref().err()) {
+            assert_eq!(error.errno(), libc::ENOSPC, "after {writes} writes: {error}");
+        }
+        fs.expect("new", &noise(2, 20_000));
+
+        let was_full = room.swap(usize::MAX, Relaxed) == 0;
+        fs.fsync().unwrap_or_else(|error| panic!("after {writes} writes: {error}"));
+        fs.crash();
+        fs.open().unwrap();
+        fs.expect("new", &noise(2, 20_000));
+        if !was_full {
+            return assert!(writes > 10, "only {writes} writes");
+        }
+    }
+}
+
+#[test]
+fn a_pack_that_fills_up_with_the_disk_is_sealed_later() {
+    let (mut fs, room) = on_a_disk_that_fills(&Settings::default());
+    let bytes = noise(1, pack::TARGET_SIZE as usize + (1 << 20));
+    let (most, rest) = bytes.split_at(pack::TARGET_SIZE as usize - (64 << 10));
+    let ino = fs.put("file", most);
+    fs.commit();
+    room.store(1, Relaxed);
+    fs.write_all(ino, most.len() as u64, rest);
+    assert!(fs.fsync().unwrap_err().is_no_room());
+    room.store(usize::MAX, Relaxed);
+    fs.reopen();
+    fs.expect("file", &bytes);
+}
+
+#[test]
+fn a_clone_that_does_not_fit_changes_nothing() {
+    let fs = Fixture::with(&Settings::default(), Options { size: Some(16 << 20), ..Options::default() });
+    let folder = crate::fs::Node { mode: libc::S_IFDIR | 0o755, ..Default::default() };
+    let tree = fs.make(Ino::ROOT, Some(b"tree"), folder).unwrap().ino;
+    for number in 0..50 {
+        let ino = fs.make(tree, Some(number.to_string().as_bytes()), folder).unwrap().ino;
+        fs.set_xattr(ino, b"user.large", &noise(number, 60_000), 0, |_| true).unwrap();
+    }
+    let before = fs.figures();
+    let clone = |name: &[u8]| fs.clone_tree(tree, Ino::ROOT, name, &Requester::default());
+    assert!(clone(b"copy").unwrap_err().is_no_room());
+    assert!(fs.lookup(Ino::ROOT, b"copy").unwrap().is_none());
+    assert!(fs.figures().stored_bytes <= before.stored_bytes);
+    fs.put("small", b"fits");
+    fs.commit();
+}

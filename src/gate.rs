@@ -1,0 +1,27 @@
+//! The gate that makes a commit a consistent cut. Every change shares it, and a commit takes it whole.
+
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+#[derive(Default)]
+pub struct Gate(RwLock<()>);
+
+/// While it lasts, no commit can fall between the steps of a change.
+pub struct OpenGate<'a> {
+    _shared: RwLockReadGuard<'a, ()>,
+}
+
+/// While it lasts, no change is under way, and none can begin.
+pub struct ClosedGate<'a> {
+    _whole: RwLockWriteGuard<'a, ()>,
+}
+
+impl Gate {
+    /// Never take it twice: a commit that waits between the two would wait for ever.
+    pub fn hold_open(&self) -> OpenGate<'_> {
+        OpenGate { _shared: self.0.read() }
+    }
+
+    pub fn close(&self) -> ClosedGate<'_> {
+        ClosedGate { _whole: self.0.write() }
+    }
+}
