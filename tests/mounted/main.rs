@@ -17,6 +17,7 @@ mod mappings;
 mod names;
 mod owners;
 mod privileges;
+mod prune;
 mod races;
 mod reports;
 mod rsync;

@@ -1,10 +1,15 @@
+mod names;
+mod prune;
+mod retention;
+
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use clap::Subcommand;
 
+use self::names::name_of;
 use super::output;
 use super::target::Target;
 use crate::error::Result;
@@ -34,11 +39,12 @@ pub enum Snapshot {
     },
     /// Delete a snapshot; the space that only it used comes back
     Delete {
-        /// A mount point, or a store
+        /// A mount point, or a store; or else the snapshot's path alone
         dir: PathBuf,
-        /// The snapshot's name
-        name: OsString,
+        /// The snapshot's name, or its path
+        name: Option<OsString>,
     },
+    Prune(prune::Prune),
 }
 
 impl Snapshot {
@@ -50,8 +56,13 @@ impl Snapshot {
                 target.ask(&Request::CreateSnapshot { name: name.into_vec() })
             }
             Self::Delete { dir, name } => {
-                Target::find(&dir)?.ask(&Request::DeleteSnapshot { name: name.into_vec() })
+                let (target, name) = match name {
+                    Some(name) => (Target::find(&dir)?, name_of(&dir, &name)?),
+                    None => names::by_path(&dir)?,
+                };
+                target.ask(&Request::DeleteSnapshot { name })
             }
+            Self::Prune(command) => command.run(),
             Self::List { dir, json } => {
                 let snapshots: Vec<SnapshotInfo> = Target::find(&dir)?.ask(&Request::ListSnapshots)?;
                 output::report(&snapshots, json, |snapshots| table(snapshots))
@@ -60,13 +71,15 @@ impl Snapshot {
     }
 }
 
-fn table(snapshots: &[SnapshotInfo]) -> String {
+fn time_of(seconds: i64) -> SystemTime {
     /// The end of the year 9999, beyond which there is no such date to print.
     const LAST: i64 = 253_402_300_799;
+    UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, LAST) as u64)
+}
+
+fn table(snapshots: &[SnapshotInfo]) -> String {
     let row = |it: &SnapshotInfo| {
-        let created = humantime::format_rfc3339_seconds(
-            UNIX_EPOCH + Duration::from_secs(it.created.clamp(0, LAST) as u64),
-        );
+        let created = humantime::format_rfc3339_seconds(time_of(it.created));
         format!("\n{created}  {:>9}  {:>11}  {}", it.files, human(it.logical_bytes), it.name)
     };
     format!(

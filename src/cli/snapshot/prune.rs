@@ -1,0 +1,161 @@
+//! `snapshot prune`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use chrono::{DateTime, Local};
+use clap::Args;
+use serde::Serialize;
+
+use super::retention::{self, Rule};
+use super::time_of;
+use crate::cli::output;
+use crate::cli::target::Target;
+use crate::error::{Error, Result};
+use crate::escape;
+use crate::fs::SnapshotRef;
+use crate::fuse::control::Request;
+
+/// Delete the snapshots that no rule keeps
+///
+/// A rule keeps the newest snapshot of each of the last N days, weeks, months or years that have one,
+/// in local time; a week starts on Monday. As in borg, a snapshot that a shorter rule keeps does not
+/// count for a longer one, and a rule that finds fewer than N also keeps the oldest snapshot.
+/// N may be `unlimited`.
+#[derive(Args)]
+#[command(allow_negative_numbers = true)]
+pub struct Prune {
+    /// A mount point, or a store
+    dir: PathBuf,
+    /// Keep the newest N snapshots
+    #[arg(long, value_name = "N", value_parser = count)]
+    keep_last: Option<usize>,
+    /// Keep one for each of N days
+    #[arg(long, value_name = "N", value_parser = count)]
+    keep_daily: Option<usize>,
+    /// Keep one for each of N weeks
+    #[arg(long, value_name = "N", value_parser = count)]
+    keep_weekly: Option<usize>,
+    /// Keep one for each of N months
+    #[arg(long, value_name = "N", value_parser = count)]
+    keep_monthly: Option<usize>,
+    /// Keep one for each of N years
+    #[arg(long, value_name = "N", value_parser = count)]
+    keep_yearly: Option<usize>,
+    /// Count and delete only the snapshots whose names start with this
+    #[arg(long)]
+    prefix: Option<OsString>,
+    /// Say what would be deleted, and delete nothing
+    #[arg(long, short = 'n')]
+    dry_run: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    dry_run: bool,
+    /// Oldest first.
+    snapshots: Vec<Verdict>,
+}
+
+#[derive(Serialize)]
+struct Verdict {
+    /// Escaped.
+    name: String,
+    created: i64,
+    keep: bool,
+    reason: Option<String>,
+}
+
+impl Prune {
+    pub fn run(self) -> Result<()> {
+        let (rules, prefix) = (self.rules()?, self.prefix()?);
+        let target = Target::find(&self.dir)?;
+        let mut snapshots: Vec<SnapshotRef> = target.ask(&Request::ListSnapshotRefs)?;
+        snapshots.retain(|snapshot| snapshot.name.starts_with(prefix));
+        let days: Vec<_> = snapshots.iter().map(|it| local_time(it.created).date_naive()).collect();
+
+        let (mut report, mut unwanted) =
+            (Report { dry_run: self.dry_run, snapshots: Vec::new() }, Vec::new());
+        for (snapshot, reason) in snapshots.into_iter().zip(retention::apply(&rules, &days)) {
+            report.snapshots.push(Verdict {
+                name: escape::name(&snapshot.name),
+                created: snapshot.created,
+                keep: reason.is_some(),
+                reason: reason.map(|reason| reason.to_string()),
+            });
+            if reason.is_none() {
+                unwanted.push(snapshot);
+            }
+        }
+        if !self.dry_run && !unwanted.is_empty() {
+            target.ask::<()>(&Request::DeleteSnapshots { snapshots: unwanted })?;
+        }
+        output::report(&report, self.json, Report::text)
+    }
+
+    fn rules(&self) -> Result<[(Rule, usize); 5]> {
+        let rules = [
+            (Rule::Last, self.keep_last),
+            (Rule::Daily, self.keep_daily),
+            (Rule::Weekly, self.keep_weekly),
+            (Rule::Monthly, self.keep_monthly),
+            (Rule::Yearly, self.keep_yearly),
+        ];
+        let rules = rules.map(|(rule, count)| (rule, count.unwrap_or(0)));
+        if rules.iter().all(|(_, count)| *count == 0) {
+            return Err(Error::Usage(
+                "no rule keeps anything; give --keep-last, --keep-daily, --keep-weekly, --keep-monthly or \
+                 --keep-yearly a number above 0"
+                    .into(),
+            ));
+        }
+        Ok(rules)
+    }
+
+    fn prefix(&self) -> Result<&[u8]> {
+        match &self.prefix {
+            // Most likely a script's variable that was never set.
+            Some(prefix) if prefix.is_empty() => {
+                Err(Error::Usage("--prefix is empty; leave it out to prune among all snapshots".into()))
+            }
+            Some(prefix) => Ok(prefix.as_bytes()),
+            None => Ok(b""),
+        }
+    }
+}
+
+impl Report {
+    fn text(&self) -> String {
+        let mut text = format!("{:6}  {:14}  {:26}  NAME\n", "ACTION", "RULE", "CREATED");
+        for verdict in &self.snapshots {
+            let (action, reason) =
+                verdict.reason.as_deref().map_or(("delete", ""), |reason| ("keep", reason));
+            let created = local_time(verdict.created).format("%F %T %:z").to_string();
+            text += &format!("{action:6}  {reason:14}  {created:26}  {}\n", verdict.name);
+        }
+        let kept = self.snapshots.iter().filter(|verdict| verdict.keep).count();
+        let deleted = self.snapshots.len() - kept;
+        let kept = output::counted(kept as u64, "snapshot", "snapshots");
+        if self.dry_run {
+            format!("{text}would keep {kept} and delete {deleted}; this dry run deleted nothing")
+        } else {
+            format!("{text}kept {kept} and deleted {deleted}")
+        }
+    }
+}
+
+fn local_time(seconds: i64) -> DateTime<Local> {
+    time_of(seconds).into()
+}
+
+/// For no limit, restic has `unlimited` and borg -1.
+fn count(text: &str) -> Result<usize, String> {
+    match text {
+        "unlimited" | "-1" => Ok(usize::MAX),
+        _ => text.parse().map_err(|_| "give a whole number, or `unlimited`".into()),
+    }
+}
