@@ -144,9 +144,7 @@ impl Mount {
         };
         let workers = self.threads.or(options.threads).unwrap_or(Threads::default().workers);
         let threads = Threads { workers, timers: true };
-        let fs = match (Target { layout: layout.clone() })
-            .acquire(|| Fs::open(layout.clone(), &open, threads))?
-        {
+        let fs = match Target::store(layout.clone()).acquire(|| Fs::open(layout.clone(), &open, threads))? {
             Holder::Us(fs) => fs,
             Holder::Daemon(status) => {
                 return Err(Error::Refused(format!(

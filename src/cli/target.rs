@@ -10,7 +10,7 @@ use super::output::ProgressLine;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fs::{Fs, Requester, Threads};
-use crate::fuse::control::{Client, Context, Request, Status};
+use crate::fuse::control::{Client, Context, Request, Route, Status};
 use crate::fuse::{Mount, absolute};
 use crate::meta::Access;
 use crate::progress::{Progress, Stage};
@@ -23,6 +23,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Target {
     pub layout: Layout,
+    /// Set if its daemon answers under this mount's name. Then `layout` is only where the store once was.
+    mount: Option<Mount>,
 }
 
 /// Who has the store.
@@ -32,6 +34,10 @@ pub enum Holder<T> {
 }
 
 impl Target {
+    pub fn store(layout: Layout) -> Self {
+        Self { layout, mount: None }
+    }
+
     /// `path` is a store, or a mount point, or anything below one.
     pub fn find(path: &Path) -> Result<Self> {
         let layout = Layout::new(absolute(path)?);
@@ -43,17 +49,57 @@ impl Target {
                 "there is no store at {}, nor a mount; `findmnt -t fuse.oncefs` shows what is mounted",
                 escape::path(layout.root())
             ))),
-            _ => verdict.map(|()| Self { layout }),
+            _ => verdict.map(|()| Self::store(layout)),
         }
     }
 
+    /// The store that is mounted there, and never another that has come to lie at its path.
     pub fn of(mount: &Mount) -> Result<Self> {
         let layout = Layout::new(&mount.store);
-        layout.verify().map(|()| Self { layout })
+        if let Some(client) = Client::send(Route::Mount(mount), &Request::Status)? {
+            let status = client.wait::<Status>(|_| {});
+            // A daemon that is closing served an earlier mount of the same number.
+            if !mount.is_stale() && !status?.closing {
+                return Ok(Self { layout, mount: Some(mount.clone()) });
+            }
+        }
+        // The daemon has died, is older than that name, or is in another network namespace.
+        let target = Self::store(layout);
+        let verdict = target.layout.verify();
+        let is_its_store = match target.status()? {
+            Some(status) => status.device.is_none_or(|device| device == mount.device),
+            None => Route::Store(&target.layout).is_abandoned(),
+        };
+        match verdict {
+            Ok(()) if is_its_store => Ok(target),
+            Err(error) if !target.layout.is_absent() => Err(error),
+            _ => Err(Error::Refused(format!(
+                "the daemon of {} does not answer, and its store may no longer be at {}; name the store instead",
+                escape::path(&mount.point),
+                escape::path(&mount.store)
+            ))),
+        }
+    }
+
+    /// Once its mount is gone, goes on with the store at the path that it was mounted from.
+    pub fn follow_store(&mut self) {
+        self.mount.take_if(|mount| Route::Mount(mount).connect().is_err());
+    }
+
+    pub fn route(&self) -> Route<'_> {
+        self.mount.as_ref().map_or(Route::Store(&self.layout), Route::Mount)
+    }
+
+    fn just_unmounted(&self) -> Error {
+        Error::Refused(format!("{} has just been unmounted; try again", escape::path(self.layout.root())))
     }
 
     /// Runs `open` once nobody else has the store, unless a daemon is serving it.
     pub fn acquire<T>(&self, open: impl Fn() -> Result<T>) -> Result<Holder<T>> {
+        if self.mount.is_some() {
+            let status = self.status()?.filter(|status| !status.closing);
+            return status.map(Holder::Daemon).ok_or_else(|| self.just_unmounted());
+        }
         let (mut since, mut line) = (Instant::now(), ProgressLine::default());
         loop {
             match open() {
@@ -71,13 +117,22 @@ impl Target {
     }
 
     pub fn status(&self) -> Result<Option<Status>> {
-        Ok(Client::send(&self.layout, &Request::Status)?.and_then(|client| client.wait(|_| {}).ok()))
+        Ok(Client::send(self.route(), &Request::Status)?.and_then(|client| client.wait(|_| {}).ok()))
+    }
+
+    /// Where its daemon has it mounted, the oldest first.
+    pub fn mounts(&self) -> Result<Vec<Mount>> {
+        match self.status()?.filter(|status| !status.closing) {
+            Some(Status { device: Some(device), .. }) => Mount::of_device(&device),
+            Some(_) => Mount::of_store(self.layout.root()),
+            None => Ok(Vec::new()),
+        }
     }
 
     /// Lets the pages of mappings that are gone reach the daemon, so that the next request covers them.
     /// Before Linux 6.16, `munmap` only queues them.
     pub fn await_unmapped_pages(&self) -> Result<()> {
-        for mount in Mount::of_store(self.layout.root())? {
+        for mount in self.mounts()? {
             // It is never answered from a cache, so it queues behind them. The answer is of no use.
             let _ = rustix::fs::statfs(&mount.point);
         }
@@ -86,7 +141,7 @@ impl Target {
 
     /// `None` if no daemon is listening. It neither opens the store nor shows progress.
     pub fn ask_daemon<T: DeserializeOwned>(&self, request: &Request) -> Result<Option<T>> {
-        Client::send(&self.layout, request)?.map(|client| client.wait(|_| {})).transpose()
+        Client::send(self.route(), request)?.map(|client| client.wait(|_| {})).transpose()
     }
 
     /// Runs a request in the daemon if there is one, and here if not.
@@ -97,14 +152,9 @@ impl Target {
         let fs = match self.acquire(|| Fs::open(self.layout.clone(), &options, threads))? {
             Holder::Us(fs) => fs,
             Holder::Daemon(_) => {
-                let gone = || {
-                    Error::Refused(format!(
-                        "{} has just been unmounted; try again",
-                        escape::path(self.layout.root())
-                    ))
-                };
+                let client = Client::send(self.route(), request)?.ok_or_else(|| self.just_unmounted())?;
                 let mut line = ProgressLine::default();
-                return Client::send(&self.layout, request)?.ok_or_else(gone)?.wait(|stage| line.show(stage));
+                return client.wait(|stage| line.show(stage));
             }
         };
         // Whoever can open the store can read all of it anyway.

@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
@@ -8,6 +8,7 @@ use crate::error::{Error, Result};
 use crate::escape;
 use crate::fuse::control::{Client, Request};
 use crate::fuse::{self, Mount, absolute};
+use crate::store::Layout;
 
 /// Unmount, and return only when everything is on disk
 #[derive(Args)]
@@ -20,8 +21,7 @@ impl Umount {
     pub fn run(self) -> Result<()> {
         let path = absolute(&self.dir)?;
         let name = escape::path(&path);
-        let mount = Mount::at(&path)?.or(Mount::of_store(&path)?.pop());
-        let mount = mount.ok_or_else(|| {
+        let mount = find(&path)?.ok_or_else(|| {
             Error::Refused(format!("{name} is not mounted; `findmnt -t fuse.oncefs` shows what is"))
         })?;
         if mount.is_stale() {
@@ -32,13 +32,19 @@ impl Umount {
             )));
         }
 
-        let target = Target::of(&mount)?;
-        let mut closed = Client::send(&target.layout, &Request::AwaitClose)?;
+        let target = Target::of(&mount);
+        let send = |target: &Target| Client::send(target.route(), &Request::AwaitClose);
+        let mut closed = target.as_ref().map_or(Ok(None), send)?;
         // Once it has answered, the daemon cannot end without telling us.
         closed.as_mut().map(Client::next::<()>).transpose()?;
         // It succeeds only once every file is closed and unmapped, which sends us its mapped pages.
         fuse::unmount(&mount.point, false)?;
 
+        let target = target.map_err(|error| {
+            Error::Refused(format!(
+                "{name} is unmounted now, but its last commit could not be awaited: {error}"
+            ))
+        })?;
         let mut line = ProgressLine::default();
         match closed {
             Some(_) if target.status()?.is_some_and(|status| !status.closing) => {
@@ -49,4 +55,19 @@ impl Umount {
         }
         Ok(())
     }
+}
+
+/// The mount at `path`, or that of the store at `path`.
+fn find(path: &Path) -> Result<Option<Mount>> {
+    if let Some(mount) = Mount::at(path)? {
+        return Ok(Some(mount));
+    }
+    let store = Target::store(Layout::new(path));
+    if let Some(mount) = store.mounts()?.pop() {
+        return Ok(Some(mount));
+    }
+    // A mount that works, and is not of the store that lies there now, is of one that lay there before.
+    let is_replaced = store.layout.verify().is_ok();
+    let is_meant = |mount: &Mount| !is_replaced || mount.is_stale() || store.route().is_abandoned();
+    Ok(Mount::of_store(path)?.into_iter().rfind(is_meant))
 }

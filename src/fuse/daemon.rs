@@ -20,12 +20,13 @@ use crate::fs::{Fs, Running};
 
 /// The kernel's end of a mount.
 pub(super) struct Connection {
-    pub point: PathBuf,
+    /// Where it was mounted. A rename of a folder above moves it.
+    pub first_point: PathBuf,
     pub notifier: Notifier,
     mappings: Arc<Mappings>,
     relay: Arc<Relay>,
-    /// As `major:minor`. It tells this mount from whatever else may come to lie at `point`.
-    number: Option<String>,
+    /// As `major:minor`. It tells this mount from whatever else may come to lie at its place.
+    pub number: Option<String>,
 }
 
 impl Connection {
@@ -39,8 +40,12 @@ impl Connection {
         self.relay.await_running();
     }
 
-    fn is_attached(&self) -> bool {
-        !self.has_ended() && Mount::at(&self.point).ok().flatten().map(|mount| mount.device) == self.number
+    /// Where it is mounted now, unless it is detached or something else covers it.
+    pub fn point(&self) -> Option<PathBuf> {
+        let mounts = Mount::of_device(self.number.as_ref()?).ok()?;
+        let first = mounts.into_iter().find(|mount| mount.root == Path::new("/"))?;
+        // Once we have ended, the number may be another mount's.
+        (Mount::at(&first.point).ok()?? == first && !self.has_ended()).then_some(first.point)
     }
 }
 
@@ -62,10 +67,14 @@ pub struct Daemon {
 impl Daemon {
     pub fn mount(fs: Running, point: &Path, options: &MountOptions) -> Result<Self> {
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).at("catch signals for", point)?;
-        let server = Server::bind(&fs.volume.layout);
+        let mut server = Server::bind(&fs.volume.layout);
         let device = device::mount(fs.volume.layout.root(), point, options)?;
         let undo = |_: &_| drop(device::unmount(point, true));
-        let number = Mount::at(point).inspect_err(undo)?.map(|mount| mount.device);
+        let mount = Mount::at(point).inspect_err(undo)?;
+        if let Some(mount) = &mount {
+            server.bind_mount(mount);
+        }
+        let number = mount.map(|mount| mount.device);
         let mappings = Arc::new(Mappings::new(number.clone()));
         let connect = || {
             let (mut config, threads) = (Config::default(), fs.volume.budget.serving_threads());
@@ -89,7 +98,7 @@ impl Daemon {
             let _ = crate::store::with_own_rights(|| std::fs::write(&setting, "1024").at("write", &setting));
         }
         let connection = Arc::new(Connection {
-            point: point.to_owned(),
+            first_point: point.to_owned(),
             notifier: session.notifier(),
             mappings,
             relay,
@@ -101,7 +110,7 @@ impl Daemon {
     /// Serves until the mount ends. `Ok` means that everything is on disk and the store is free.
     pub fn serve(self) -> Result<()> {
         let Self { fs, session, connection, server, mut signals } = self;
-        let point = &connection.point;
+        let point = &connection.first_point;
         log::info!("mounted {} on {}", escape::path(fs.volume.layout.root()), escape::path(point));
         let server = server.start(Arc::clone(&fs), Arc::clone(&connection));
         let signals_handle = signals.handle();
@@ -113,11 +122,11 @@ impl Daemon {
             signals_handle.close();
             served
         });
-        let result = server.finish(|progress, remove_socket| {
+        let result = server.finish(|progress, remove_sockets| {
             // Keeps the store locked, so that the socket we remove cannot be the next daemon's.
             let locked = Arc::clone(&fs);
             let closed = fs.close_with(progress);
-            remove_socket();
+            remove_sockets();
             drop(locked);
             closed.and(served).and(connection.mappings.require_no_loss())
         });
@@ -128,8 +137,8 @@ impl Daemon {
 
 /// Unmounts. Programs that still have files open are served to their end, unless the signal comes `again`.
 fn on_signal(fs: &Fs, connection: &Connection, again: bool) {
-    if connection.is_attached() {
-        let _ = device::unmount(&connection.point, true).inspect_err(|error| log::error!("{error}"));
+    if let Some(point) = connection.point() {
+        let _ = device::unmount(&point, true).inspect_err(|error| log::error!("{error}"));
     }
     if connection.has_ended() {
         return;

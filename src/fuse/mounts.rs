@@ -11,7 +11,6 @@ use rustix::mount::UnmountFlags;
 use super::control::daemon_is_dying;
 use super::device;
 use crate::error::{IoContext, Result};
-use crate::store::Layout;
 
 pub(super) const SUBTYPE: &str = "oncefs";
 const TABLE: &str = "/proc/self/mountinfo";
@@ -24,6 +23,8 @@ pub struct Mount {
     pub root: PathBuf,
     /// As `major:minor`.
     pub device: String,
+    /// The user who mounted it.
+    pub owner: Option<u32>,
 }
 
 impl Mount {
@@ -40,17 +41,23 @@ impl Mount {
         Ok(Self::containing(point)?.filter(|mount| mount.point == point))
     }
 
+    /// The mounts that were made of a store at this path. It may have moved since.
     pub fn of_store(store: &Path) -> Result<Vec<Self>> {
-        Ok(table()?
-            .into_iter()
-            .filter(|(mount, ours)| *ours && mount.store == store)
-            .map(|it| it.0)
-            .collect())
+        Self::ours(|mount| mount.store == store)
+    }
+
+    /// Every place where one filesystem shows, the oldest first.
+    pub fn of_device(device: &str) -> Result<Vec<Self>> {
+        Self::ours(|mount| mount.device == device)
+    }
+
+    fn ours(is_wanted: impl Fn(&Self) -> bool) -> Result<Vec<Self>> {
+        Ok(table()?.into_iter().filter(|(mount, ours)| *ours && is_wanted(mount)).map(|it| it.0).collect())
     }
 
     /// Whether its daemon is gone. Unlike `stat`, `statfs` is never answered from a cache.
     pub fn is_stale(&self) -> bool {
-        daemon_is_dying(&Layout::new(&self.store))
+        daemon_is_dying(self)
             || matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
@@ -80,11 +87,14 @@ fn table() -> Result<Vec<(Mount, bool)>> {
 fn parse(line: &[u8]) -> Option<(Mount, bool)> {
     let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
     let &[_, _, device, root, point, ..] = &fields[..] else { return None };
-    let &[_, kind, source, ..] = &fields[fields.iter().position(|field| field == b"-")?..] else {
+    let &[_, kind, source, options, ..] = &fields[fields.iter().position(|field| field == b"-")?..] else {
         return None;
     };
     let device = String::from_utf8_lossy(device).into_owned();
-    let mount = Mount { store: unescape(source), point: unescape(point), root: unescape(root), device };
+    let owner = options.split(|byte| *byte == b',').find_map(|option| option.strip_prefix(b"user_id="));
+    let owner = owner.and_then(|id| str::from_utf8(id).ok()?.parse().ok());
+    let mount =
+        Mount { store: unescape(source), point: unescape(point), root: unescape(root), device, owner };
     Some((mount, kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes())))
 }
 
@@ -125,8 +135,9 @@ mod tests {
     #[test]
     fn a_line_of_the_table_is_read_byte_for_byte() {
         let (mount, ours) =
-            parse(b"61 25 0:47 /sub /mnt/a\\040b rw shared:1 - fuse.oncefs /s\\134\xff rw").unwrap();
-        assert!(ours);
+            parse(b"61 25 0:47 /sub /mnt/a\\040b rw shared:1 - fuse.oncefs /s\\134\xff rw,user_id=7")
+                .unwrap();
+        assert!(ours && mount.owner == Some(7));
         assert_eq!((mount.store.as_os_str().as_bytes(), &*mount.device), (&b"/s\\\xff"[..], "0:47"));
         assert_eq!(mount.inner_path(Path::new("/mnt/a b/c")), b"/sub/c");
         assert!(!parse(b"25 1 254:0 / / rw - ext4 /dev/vda rw").unwrap().1);

@@ -14,6 +14,7 @@ mod endings;
 mod formats;
 mod fstab;
 mod mappings;
+mod moves;
 mod names;
 mod owners;
 mod privileges;

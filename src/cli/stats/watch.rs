@@ -40,6 +40,7 @@ struct Sampler {
 impl Sampler {
     fn next(&mut self) -> Sample {
         thread::sleep(self.interval.saturating_sub(self.taken.elapsed()));
+        self.target.follow_store();
         // Without a daemon the store is opened only once, so that we keep no mount or repair out of it.
         let fresh = match self.target.ask_daemon(&Request::Stats) {
             Ok(None) if self.last.mount.is_some() => self.target.ask(&Request::Stats).ok(),

@@ -8,9 +8,10 @@ use rustix::net::sockopt::socket_peercred;
 use rustix::process::{PidfdFlags, pidfd_open};
 use serde::de::DeserializeOwned;
 
-use super::{Address, Message, Request};
+use super::{Message, Request, Route};
 use crate::error::{Error, Result};
 use crate::escape;
+use crate::fuse::Mount;
 use crate::progress::Stage;
 use crate::store::Layout;
 
@@ -19,13 +20,15 @@ const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 /// One request, sent. Dropping it calls the request off.
 pub struct Client {
     answers: BufReader<UnixStream>,
-    layout: Layout,
+    /// Where the daemon logs, escaped.
+    log: String,
 }
 
-/// Whether the store's daemon has been killed, but one of its threads is not gone yet.
-pub fn daemon_is_dying(layout: &Layout) -> bool {
+/// Whether the mount's daemon has been killed, but one of its threads is not gone yet.
+pub fn daemon_is_dying(mount: &Mount) -> bool {
     let status = || {
-        let socket = UnixStream::connect(&Address::of(layout).ok()?.path).ok()?;
+        let by_store = || Route::Store(&Layout::new(&mount.store)).connect().ok();
+        let socket = Route::Mount(mount).connect().ok().or_else(by_store)?;
         let pid = socket_peercred(socket).ok()?.pid;
         std::fs::read_to_string(format!("/proc/{}/status", pid.as_raw_pid())).ok()
     };
@@ -40,17 +43,22 @@ pub fn daemon_is_dying(layout: &Layout) -> bool {
 
 impl Client {
     /// `None` if no daemon is listening.
-    pub fn send(layout: &Layout, request: &Request) -> Result<Option<Self>> {
-        let Ok(mut socket) = UnixStream::connect(&Address::of(layout)?.path) else { return Ok(None) };
-        let sent = writeln!(socket, "{}", super::json(request)?).is_ok();
-        Ok(sent.then(|| Self { answers: BufReader::new(socket), layout: layout.clone() }))
+    pub fn send(route: Route<'_>, request: &Request) -> Result<Option<Self>> {
+        let Ok(mut socket) = route.connect() else { return Ok(None) };
+        let log = match route {
+            Route::Store(layout) => escape::path(&layout.log()),
+            Route::Mount(_) => "the file `log` in its store".into(),
+        };
+        // A daemon that turns us away does not read this, and its answer says why.
+        let _ = writeln!(socket, "{}", super::json(request)?);
+        Ok(Some(Self { answers: BufReader::new(socket), log }))
     }
 
     /// The next stage, or else the result.
     pub fn next<T: DeserializeOwned>(&mut self) -> Result<Result<T, Stage>> {
         let mut line = String::new();
         if self.answers.read_line(&mut line).unwrap_or(0) == 0 {
-            let log = escape::path(&self.layout.log());
+            let log = &self.log;
             return Err(Error::Refused(format!("the daemon ended without an answer; {log} may say why")));
         }
         let garbled = |error| {

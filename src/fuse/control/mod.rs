@@ -1,27 +1,24 @@
-//! The control channel: a socket in the store, over which commands reach a running daemon.
+//! The control channel: the sockets over which commands reach a running daemon.
 //!
 //! A client sends one line of JSON, and reads lines of progress until the result comes. The same
 //! requests run in the client's own process if the store is not mounted.
 
+mod address;
 mod client;
 mod server;
-
-use std::fs::File;
-use std::os::fd::AsRawFd;
-use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use address::Route;
 pub use client::Client;
 pub(super) use client::daemon_is_dying;
 pub(super) use server::Server;
 
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, Result};
 use crate::fs::{Fs, Requester, SnapshotRef};
 use crate::meta::Ino;
 use crate::progress::{Progress, Stage};
-use crate::store::Layout;
 
 /// Names and paths are bytes. A path starts at the root of the filesystem.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -66,6 +63,9 @@ pub struct Status {
     pub mount_point: String,
     /// The mount is gone, and the daemon is making its last commit.
     pub closing: bool,
+    /// The mount's number, as `major:minor`. Older daemons do not tell.
+    #[serde(default)]
+    pub device: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -136,17 +136,4 @@ impl Request {
 
 fn json(value: impl Serialize) -> Result<Value> {
     serde_json::to_value(value).map_err(|error| Error::Refused(format!("cannot encode the answer: {error}")))
-}
-
-/// The socket's address. It goes through an open folder, as a socket's path must be short.
-struct Address {
-    _store: File,
-    path: PathBuf,
-}
-
-impl Address {
-    fn of(layout: &Layout) -> Result<Self> {
-        let store = File::open(layout.folder()).at("open", layout.root())?;
-        Ok(Self { path: format!("/proc/self/fd/{}/control", store.as_raw_fd()).into(), _store: store })
-    }
 }

@@ -7,19 +7,22 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use fuser::INodeNo;
 use parking_lot::{Mutex, RwLock};
+use rustix::net::Shutdown;
 use serde_json::Value;
 
 use super::super::daemon::Connection;
 use super::super::process::groups_of;
-use super::{Address, Context, Message, Request, Status, json};
+use super::address::{self, StoreSocket};
+use super::{Context, Message, Request, Status, json};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fs::{Fs, Requester};
+use crate::fuse::Mount;
 use crate::meta::Ino;
 use crate::progress::{Progress, Stage};
 use crate::store::Layout;
@@ -27,13 +30,20 @@ use crate::store::Layout;
 const MAX_REQUEST: u64 = 16 << 20;
 /// A client that neither speaks nor listens for this long is dropped.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// As when we are out of descriptors.
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
-/// Without a socket the mount works all the same, so a failure to make one is only logged.
-pub struct Server(Option<(UnixListener, Address)>);
+/// Without its sockets the mount works all the same, so a failure to make one is only logged.
+pub struct Server {
+    listeners: Vec<UnixListener>,
+    in_store: Option<StoreSocket>,
+}
 
 pub struct Serving {
     shared: Arc<Shared>,
-    address: Option<Address>,
+    /// Each with the thread that accepts its clients.
+    listeners: Vec<(Arc<UnixListener>, JoinHandle<()>)>,
+    in_store: Option<StoreSocket>,
 }
 
 struct Shared {
@@ -48,46 +58,60 @@ impl Server {
     /// The store must be locked, so that a socket found in it is a dead daemon's.
     pub fn bind(layout: &Layout) -> Self {
         let bind = || {
-            let address = Address::of(layout)?;
-            let _ = fs::remove_file(&address.path);
+            let socket = StoreSocket::of(layout).at("open", layout.root())?;
+            let _ = fs::remove_file(&socket.path);
             let listener =
-                UnixListener::bind(&address.path).at("make the control socket in", layout.root())?;
-            fs::set_permissions(&address.path, fs::Permissions::from_mode(0o600))
-                .at("protect", &address.path)?;
-            Ok((listener, address))
+                UnixListener::bind(&socket.path).at("make the control socket in", layout.root())?;
+            fs::set_permissions(&socket.path, fs::Permissions::from_mode(0o600))
+                .at("protect", &socket.path)?;
+            Ok((listener, socket))
         };
-        Self(bind().inspect_err(|error: &Error| log::warn!("{error}; commands cannot reach this mount")).ok())
+        let bound = bind().inspect_err(|error: &Error| log::warn!("{error}; give commands the mount point"));
+        let (listener, in_store) = bound.ok().unzip();
+        Self { listeners: listener.into_iter().collect(), in_store }
+    }
+
+    /// Listens under the name of the mount too.
+    pub fn bind_mount(&mut self, mount: &Mount) {
+        match address::listen_for(mount).at("make the control socket for", &mount.point) {
+            Ok(listener) => self.listeners.push(listener),
+            Err(error) => log::warn!("{error}; commands reach this mount only through its store"),
+        }
     }
 
     pub fn start(self, fs: Arc<Fs>, connection: Arc<Connection>) -> Serving {
         let shared =
             Arc::new(Shared { fs: RwLock::new(Some(fs)), connection, waiters: Mutex::new(Some(Vec::new())) });
-        let address = self.0.map(|(listener, address)| {
-            let shared = Arc::clone(&shared);
-            thread::spawn(move || {
-                for client in listener.incoming().flatten() {
-                    let shared = Arc::clone(&shared);
-                    let _ =
-                        thread::Builder::new().name("control".into()).spawn(move || shared.attend(client));
-                }
-            });
-            address
-        });
-        Serving { shared, address }
+        let listen = |listener| {
+            let (shared, listener) = (Arc::clone(&shared), Arc::new(listener));
+            (Arc::clone(&listener), thread::spawn(move || shared.accept(&listener)))
+        };
+        let listeners = self.listeners.into_iter().map(listen).collect();
+        Serving { shared, listeners, in_store: self.in_store }
     }
 }
 
 impl Serving {
     /// Waits for running requests, runs `close`, and tells those who wait for it how it went.
     /// `close` is given a function to call while it still has the store locked.
-    pub fn finish(self, close: impl FnOnce(&Progress, &dyn Fn()) -> Result<()>) -> Result<()> {
+    pub fn finish(self, close: impl FnOnce(&Progress, Box<dyn FnOnce()>) -> Result<()>) -> Result<()> {
         self.shared.fs.write().take();
-        let remove_socket = || _ = self.address.as_ref().map(|address| fs::remove_file(&address.path));
+        // The store's next daemon may well get the same number for its mount, and so need the same name.
+        let remove_sockets = Box::new(move || {
+            if let Some(socket) = self.in_store {
+                let _ = fs::remove_file(&socket.path);
+            }
+            for (listener, thread) in self.listeners {
+                if rustix::net::shutdown(&listener, Shutdown::Read).is_ok() {
+                    let _ = thread.join();
+                }
+            }
+        });
         let tell = |progress: &Progress| {
             let message = Message::Progress(progress.stage());
             self.shared.waiters.lock().iter_mut().for_each(|all| all.retain(|waiter| send(waiter, &message)));
         };
-        let result = Progress::watch(|progress| close(progress, &remove_socket), tell);
+        let result = Progress::watch(|progress| close(progress, remove_sockets), tell);
         let message = outcome(result.as_ref().map(|()| Value::Null));
         for waiter in self.shared.waiters.lock().take().unwrap_or_default() {
             send(&waiter, &message);
@@ -97,22 +121,47 @@ impl Serving {
 }
 
 impl Shared {
-    fn attend(&self, client: UnixStream) {
-        let _ = (client.set_read_timeout(Some(PATIENCE)), client.set_write_timeout(Some(PATIENCE)));
-        let result = match admit(&client) {
-            Ok((_, Request::AwaitClose)) => {
+    /// Returns once the listener is shut down. A stranger is turned away at once, and costs no thread.
+    fn accept(self: Arc<Self>, listener: &UnixListener) {
+        loop {
+            let client = match listener.accept() {
+                Ok((client, _)) => client,
+                Err(error) if error.raw_os_error() == Some(libc::EINVAL) => return,
+                Err(_) => {
+                    thread::sleep(ACCEPT_RETRY);
+                    continue;
+                }
+            };
+            let _ = (client.set_read_timeout(Some(PATIENCE)), client.set_write_timeout(Some(PATIENCE)));
+            match admit(&client) {
+                Ok(requester) => {
+                    let (shared, builder) =
+                        (Arc::clone(&self), thread::Builder::new().name("control".into()));
+                    let _ = builder.spawn(move || shared.attend(client, &requester));
+                }
+                Err(error) => _ = send(&client, &outcome(Err(&error))),
+            }
+        }
+    }
+
+    fn attend(&self, client: UnixStream, requester: &Requester) {
+        let result = match read_request(&client) {
+            Ok(Request::AwaitClose) => {
                 if let Some(waiters) = &mut *self.waiters.lock() {
                     send(&client, &Message::Progress(Stage::default()));
                     waiters.push(client);
                 }
                 return;
             }
-            Ok((_, Request::Status)) => json(Status {
+            Ok(Request::Status) => json(Status {
                 pid: std::process::id(),
-                mount_point: escape::path(&self.connection.point),
+                mount_point: escape::path(
+                    self.connection.point().as_ref().unwrap_or(&self.connection.first_point),
+                ),
                 closing: self.connection.has_ended(),
+                device: self.connection.number.clone(),
             }),
-            Ok((requester, request)) => self.run(&client, &request, &requester),
+            Ok(request) => self.run(&client, &request, requester),
             Err(error) => Err(error),
         };
         send(&client, &outcome(result.as_ref().map(Value::clone)));
@@ -142,18 +191,21 @@ impl Shared {
     }
 }
 
-/// Reads the request of a client who is the mount's owner or root.
-fn admit(client: &UnixStream) -> Result<(Requester, Request)> {
-    let mut line = String::new();
-    let _ = BufReader::new(client.take(MAX_REQUEST)).read_line(&mut line);
+/// Lets in the mount's owner and root.
+fn admit(client: &UnixStream) -> Result<Requester> {
     let peer = rustix::net::sockopt::socket_peercred(client).ok();
     let peer = peer.filter(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid());
     let peer = peer.ok_or_else(|| Error::Refused("only the mount's owner and root may do that".into()))?;
-    let request = serde_json::from_str(&line).map_err(|_| {
-        Error::Refused("the daemon is of another version of oncefs; mount the store again".into())
-    })?;
     let groups = groups_of(peer.pid.as_raw_pid() as u32);
-    Ok((Requester { uid: peer.uid.as_raw(), gid: peer.gid.as_raw(), groups }, request))
+    Ok(Requester { uid: peer.uid.as_raw(), gid: peer.gid.as_raw(), groups })
+}
+
+fn read_request(client: &UnixStream) -> Result<Request> {
+    let mut line = String::new();
+    let _ = BufReader::new(client.take(MAX_REQUEST)).read_line(&mut line);
+    serde_json::from_str(&line).map_err(|_| {
+        Error::Refused("the daemon is of another version of oncefs; mount the store again".into())
+    })
 }
 
 fn outcome(result: Result<Value, &Error>) -> Message {
