@@ -90,6 +90,14 @@ impl Blocks {
         self.unwritten.lock().values().map(|block| u64::from(block.len())).sum()
     }
 
+    /// What bytes would take in blocks of their own.
+    pub fn stored_size(&self, bytes: &[u8]) -> u64 {
+        let block_size = self.db.lock().settings.block_size as usize;
+        let encode =
+            |bytes: &[u8]| frame::encode(BlockId(0), 0, &Block::whole(bytes.to_vec()), self.compression);
+        bytes.chunks(block_size).map(|bytes| u64::from(encode(bytes).0.size)).sum()
+    }
+
     fn append_waiting(&self, writer: &mut Writer) -> Result<()> {
         loop {
             let (frames, lists) = writer.take_in_turn(self.first_unwritten());

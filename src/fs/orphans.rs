@@ -59,14 +59,15 @@ impl Fs {
     /// False if the inode is gone, or is not to go yet.
     fn erase_step(&self, ino: Ino) -> Result<bool> {
         let volume = &self.volume;
-        let _locks = (volume.lock_files([ino]), volume.hold_off_commits());
+        let locked = volume.lock_files([ino]);
+        let file = volume.guard(&locked);
         let meta = volume.db.lock();
         // With no name and no lookup, nothing can reach it again.
         if self.lookups.lock().contains_key(&ino) || !meta.is_orphan(ino)? {
             return Ok(false);
         }
         drop(meta);
-        volume.ingest.discard(ino)?;
+        file.discard()?;
         volume.db.change(|meta| meta.erase(ino)).map(|_| true)
     }
 }

@@ -56,6 +56,11 @@ impl FileGuard<'_> {
     pub fn write(&self, meta: &Meta, offset: u64, bytes: Bytes, was_empty: bool) -> Result<()> {
         self.ingest.write(meta, self.locked.files[0], offset, bytes, was_empty)
     }
+
+    /// Releases a file that is being deleted, without storing what can still be dropped.
+    pub fn discard(&self) -> Result<()> {
+        self.ingest.discard(self.locked.files[0])
+    }
 }
 
 /// The files' chunk maps hold all their bytes, and that of the last may be spliced.
@@ -65,6 +70,10 @@ pub struct Released<'a, const N: usize = 1>(FileGuard<'a, N>);
 impl<const N: usize> Released<'_, N> {
     pub fn files(&self) -> [Ino; N] {
         self.0.locked.files
+    }
+
+    pub(super) fn ingest(&self) -> &Ingest {
+        self.0.ingest
     }
 
     /// Makes a change to the chunk map and the size that a reader sees either all of, or none of.

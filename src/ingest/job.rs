@@ -6,17 +6,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::Ingest;
 use super::known::Stored;
-use super::matcher::Trail;
+use super::matcher::{Known, Trail};
 use super::queue::Job;
-use super::section::{Role, Section};
+use super::section::{Plan, Role, Section};
 use super::stream::{Claim, Urge, Window};
 use crate::blocks::Filled;
 use crate::chunker::Cut;
 use crate::error::Result;
-use crate::meta::Edit;
-use crate::store::BlockId;
+use crate::meta::{ChunkList, Edit, Extent, Key};
+use crate::store::{Block, BlockId};
 
 /// Bytes of a file, and the chunks that they are cut into.
 struct Part {
@@ -32,6 +34,27 @@ struct Progress {
     cut: u64,
     at_end: bool,
     scattered: bool,
+}
+
+/// A store in which no chunk is found.
+struct Nothing;
+
+impl Known for Nothing {
+    fn hints(&mut self, _: Key) -> SmallVec<[BlockId; 2]> {
+        SmallVec::new()
+    }
+
+    fn list(&mut self, _: BlockId) -> Arc<ChunkList> {
+        Arc::default()
+    }
+
+    fn block(&mut self, _: BlockId) -> Option<Arc<Block>> {
+        None
+    }
+
+    fn claim(&mut self, _: &[Extent], _: &[u8]) -> bool {
+        false
+    }
 }
 
 impl Ingest {
@@ -136,34 +159,52 @@ impl Ingest {
     }
 
     /// Looks the chunks up and places their new bytes. The trail stops at `cut`, where the stream does.
-    fn store(
+    fn store<'a>(
         &self,
         parts: &[Part],
-        sections: Vec<Section<'_>>,
+        sections: Vec<Section<'a>>,
         cut: u64,
         trail: &mut Trail,
     ) -> Result<(Vec<Edit>, Vec<Filled>)> {
-        let (mut known, narrowing) = (Stored::new(self), self.narrowing.then_some(&self.keys));
-        let mut planned = Vec::new();
-        for mut section in sections {
+        let halve = |mut section: Section<'a>| {
             let rest = section.split_off(cut);
-            let plans = section.plan(&mut known, trail, narrowing);
-            let rest_plans = rest.plan(&mut known, &mut trail.clone(), narrowing);
-            planned.push([(section, plans), (rest, rest_plans)]);
-        }
+            [section, rest]
+        };
+        let sections: Vec<_> = sections.into_iter().map(halve).collect();
+        let mut known = Stored::new(self);
+        let mut plans = self.plan(&sections, &mut known, trail);
         known.read_ahead();
-        known.heal()?;
+        match known.heal() {
+            // New blocks can wait in memory for room, which a healed one cannot.
+            Err(error) if error.is_no_room() => plans = self.plan(&sections, &mut Nothing, trail),
+            healed => healed?,
+        }
         Ok(self.blocks.fill(|filler| {
-            let edit = |(part, halves): (&Part, [(Section<'_>, _); 2])| {
-                let mut extents = Vec::new();
-                let stored: usize =
-                    halves.map(|(section, plans)| section.place(plans, filler, &mut extents)).iter().sum();
-                self.counters.ingested_bytes.add(part.bytes.len());
-                self.counters.duplicate_bytes.add(part.bytes.len() - stored);
-                Edit { range: part.at..part.at + part.bytes.len() as u64, extents }
-            };
-            parts.iter().zip(planned).map(edit).collect()
+            let edit =
+                |((part, [section, rest]), [plans, rest_plans]): ((&Part, &[Section<'_>; 2]), [_; 2])| {
+                    let mut extents = Vec::new();
+                    let stored = section.place(plans, filler, &mut extents)
+                        + rest.place(rest_plans, filler, &mut extents);
+                    self.counters.ingested_bytes.add(part.bytes.len());
+                    self.counters.duplicate_bytes.add(part.bytes.len() - stored);
+                    Edit { range: part.at..part.at + part.bytes.len() as u64, extents }
+                };
+            parts.iter().zip(&sections).zip(plans).map(edit).collect()
         }))
+    }
+
+    /// Plans each section's chunks up to the stream's cut, and those beyond it.
+    fn plan<'a>(
+        &self,
+        sections: &[[Section<'a>; 2]],
+        known: &mut impl Known,
+        trail: &mut Trail,
+    ) -> Vec<[Vec<Plan<'a>>; 2]> {
+        let narrowing = self.narrowing.then_some(&self.keys);
+        let plan = |[section, rest]: &[Section<'a>; 2]| {
+            [section.plan(known, trail, narrowing), rest.plan(known, &mut trail.clone(), narrowing)]
+        };
+        sections.iter().map(plan).collect()
     }
 
     /// The chunk map changes before the flight goes, so a reader always finds the bytes in one of them.

@@ -12,6 +12,7 @@ mod matcher;
 mod narrow;
 mod overlay;
 mod queue;
+mod recut;
 mod section;
 mod stream;
 
@@ -25,6 +26,7 @@ pub use fingerprint::Fingerprinter;
 pub use guard::{FileGuard, LockedFiles, Released};
 pub use index::Index;
 pub use matcher::{Known, Trail};
+pub use recut::Recutter;
 pub use section::{Plan, Role, Section};
 pub use stream::Urge;
 
@@ -36,6 +38,7 @@ use crate::budget::Budget;
 use crate::chunker::Chunker;
 use crate::counters::Counters;
 use crate::error::Result;
+use crate::gate::ClosedGate;
 use crate::meta::{ChunkList, Database, Ino, Meta, extent};
 use crate::store::{BlockId, Cache};
 
@@ -106,8 +109,7 @@ impl Ingest {
         self.meter.copy(bytes)
     }
 
-    /// [`FileGuard::write`], for a caller who holds the same locks.
-    pub fn write(&self, meta: &Meta, ino: Ino, offset: u64, bytes: Bytes, was_empty: bool) -> Result<()> {
+    fn write(&self, meta: &Meta, ino: Ino, offset: u64, bytes: Bytes, was_empty: bool) -> Result<()> {
         let mut queue = self.queue.lock();
         if !queue.files.contains_key(&ino) {
             let mut file = DirtyFile::default();
@@ -203,8 +205,8 @@ impl Ingest {
         }
     }
 
-    /// Gets every written byte into a chunk map and a pack. No write may come meanwhile.
-    pub fn flush(&self, urge: Urge) -> Result<()> {
+    /// Gets every written byte into a chunk map and a pack.
+    pub fn flush(&self, _: &ClosedGate<'_>, urge: Urge) -> Result<()> {
         self.queue.lock().flushing = Some(urge);
         let drained = self.help(
             |queue| queue.next_job(&self.sizes, Some(urge)),
@@ -215,8 +217,7 @@ impl Ingest {
         self.write_blocks(self.blocks.fill(Filler::finish).1)
     }
 
-    /// [`FileGuard::flush`], for a caller who holds the same locks.
-    pub fn flush_file(&self, ino: Ino) -> Result<()> {
+    fn flush_file(&self, ino: Ino) -> Result<()> {
         self.help(
             |queue| queue.job_for(ino, &self.sizes, Some(Urge::Flush)),
             |queue| !queue.files.contains_key(&ino),
@@ -227,8 +228,7 @@ impl Ingest {
         self.queue.lock().parked.pop(&ino);
     }
 
-    /// Releases a file that is being deleted, without storing what can still be dropped.
-    pub fn discard(&self, ino: Ino) -> Result<()> {
+    fn discard(&self, ino: Ino) -> Result<()> {
         let mut queue = self.queue.lock();
         queue.files.entry(ino).and_modify(|file| drop(std::mem::take(&mut file.fresh)));
         self.enlist(&mut queue, ino);
@@ -236,13 +236,6 @@ impl Ingest {
         drop(queue);
         self.flush_file(ino)?;
         self.end_stream(ino);
-        Ok(())
-    }
-
-    /// Has the file's stream start over, for a caller who will write all its data again, in order.
-    pub fn rewind(&self, ino: Ino) -> Result<()> {
-        self.flush_file(ino)?;
-        self.queue.lock().parked.put(ino, Default::default());
         Ok(())
     }
 

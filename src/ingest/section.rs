@@ -133,6 +133,20 @@ impl<'a> Section<'a> {
         self.pieces.iter().map(plan).collect()
     }
 
+    /// The ranges of the file that these plans would store.
+    pub fn new_ranges(&self, plans: &[Plan<'_>]) -> Vec<Range<u64>> {
+        let mut ranges = Vec::new();
+        for (piece, plan) in self.pieces.iter().zip(plans) {
+            if let Plan::New(narrowed, _) = plan {
+                let origin = self.at + piece.range.start as u64;
+                ranges.extend(
+                    narrowed.new.iter().map(|new| origin + new.start as u64..origin + new.end as u64),
+                );
+            }
+        }
+        ranges
+    }
+
     /// Splits off the chunks from `offset` of the file on.
     pub fn split_off(&mut self, offset: u64) -> Self {
         let kept = self.pieces.partition_point(|piece| self.at + (piece.range.start as u64) < offset);

@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use super::overlay::Overlay;
 use crate::chunker::Chunker;
+use crate::meta::Extent;
 
 const JOB: u64 = 1 << 20;
 /// Mapped pages come out of order, but not by this much: a gap that lasts so long is a hole.
@@ -48,6 +49,26 @@ impl Sizes {
     /// No cut past this is kept of bytes that end at `end`, since a mapping sends their last page again.
     pub fn last_safe_cut(&self, end: u64) -> u64 {
         end.saturating_sub(1) / self.page * self.page
+    }
+
+    /// The cut to go on from, if there is a hole from `cut` up to `data`. In a hole they are known without looking.
+    pub fn cut_before(&self, data: u64, cut: u64) -> u64 {
+        match (data - cut).checked_sub(self.max_chunk) {
+            Some(beyond) => cut + (beyond / self.zero_chunk + 1) * self.zero_chunk,
+            None => cut,
+        }
+    }
+
+    /// Where a window of stored bytes ends: after a job's worth, or a little way into the first long
+    /// hole that follows `data`.
+    pub fn window_end(&self, start: u64, data: u64, extents: &[Extent]) -> u64 {
+        let mut end = data + self.reach;
+        for extent in extents {
+            if extent.at <= end {
+                end = end.max(extent.end() + self.reach);
+            }
+        }
+        end.min(start + self.job)
     }
 }
 
@@ -122,11 +143,8 @@ impl Stream {
     fn window(&self, fresh: &Overlay, sizes: &Sizes, bridge: bool) -> Option<Window> {
         let mut stretches = fresh.stretches(self.cut, sizes.job).peekable();
         let first = stretches.peek()?.start;
-        let mut start = self.cut;
-        if bridge && start >= self.end.max(self.mapped_end) && first - start >= sizes.max_chunk {
-            // In a hole, the cuts are known without looking.
-            start += ((first - start - sizes.max_chunk) / sizes.zero_chunk + 1) * sizes.zero_chunk;
-        }
+        let is_in_hole = bridge && self.cut >= self.end.max(self.mapped_end);
+        let start = if is_in_hole { sizes.cut_before(first, self.cut) } else { self.cut };
         let (mut stop, mut data_end, mut any, mut last) = (start.max(self.end), self.end, false, true);
         for stretch in stretches {
             let gap = stretch.start.saturating_sub(stop);

@@ -19,6 +19,7 @@ mod recent;
 mod remote;
 mod runs;
 mod salvage;
+mod sharing;
 mod snapshots;
 mod sql;
 #[cfg(test)]

@@ -27,7 +27,7 @@ pub struct Disk {
 }
 
 impl Disk {
-    /// Makes one change. SQLite does its own writing, and calls this around it.
+    /// Makes one change.
     pub fn step<T>(&self, step: Step<'_>, path: &Path, act: impl FnOnce() -> io::Result<T>) -> Result<T> {
         let action = match step {
             Step::Create => "create",

@@ -111,7 +111,7 @@ impl Packs {
             Err(error) if error.is_not_found() => self.reserve.spend_on(|| self.disk.create(&path))?,
             file => file?,
         });
-        self.disk.step(Step::Write, &path, || file.set_len(size))?;
+        self.reserve.spend_on(|| self.disk.step(Step::Write, &path, || file.set_len(size)))?;
         let table = Table::recover(&Self::read_file(&path)?);
         Ok(OpenPack { id, file, size, padded: size, table })
     }

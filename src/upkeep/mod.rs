@@ -3,6 +3,7 @@
 mod check;
 mod compact;
 mod gc;
+mod holders;
 mod recut;
 mod repair;
 mod tally;

@@ -139,7 +139,7 @@ impl Volume {
             self.db.or_halt(self.blocks.packs.sync())?;
         }
         let closed = self.gate.close();
-        self.db.or_halt(self.ingest.flush(urge).and_then(|()| self.blocks.flush()))?;
+        self.db.or_halt(self.ingest.flush(&closed, urge).and_then(|()| self.blocks.flush()))?;
         let number = self.commits_begun.fetch_add(1, SeqCst) + 1;
         let outcome = write(&closed).inspect_err(|_| self.db.commit_soon())?;
         let sealed = self.blocks.sealed();

@@ -63,7 +63,7 @@ impl Volume {
     }
 
     /// Visits a range of a chunk map in slices, so that nobody waits long for the database.
-    fn each_slice(
+    pub fn each_slice(
         &self,
         ino: Ino,
         range: Range<u64>,

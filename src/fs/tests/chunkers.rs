@@ -48,7 +48,8 @@ fn predict(files: &[Vec<u8>], settings: &Settings) -> Report {
 fn assert_predicted(files: &[Vec<u8>], settings: &Settings) {
     let mut fs = Fixture::with(settings, Options::default());
     for (number, bytes) in files.iter().enumerate() {
-        fs.volume.ingest.flush_file(fs.put(&format!("{number:08}"), bytes)).unwrap();
+        let ino = fs.put(&format!("{number:08}"), bytes);
+        fs.volume.guard(&fs.volume.lock_files([ino])).flush().unwrap();
     }
     let (unique, stored, report) = (fs.figures().unique_bytes, fs.disk_usage(), predict(files, settings));
     assert!(report.unique_bytes.abs_diff(unique) < unique / 50, "{unique} unique; {report:?}");

@@ -7,6 +7,7 @@ mod damage;
 mod folder;
 mod model;
 mod races;
+mod recut;
 mod remote;
 mod repair;
 mod script;

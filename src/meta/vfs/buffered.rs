@@ -125,7 +125,9 @@ impl Buffered {
         self.write_out(state)?;
         if len < state.len {
             let file = self.writable()?;
-            self.remember(self.disk.step(Step::Write, &self.path, || file.set_len(len)))?;
+            // A filesystem that copies on write needs room even for this.
+            let shorten = || self.disk.step(Step::Write, &self.path, || file.set_len(len));
+            self.remember(self.reserve.spend_on(shorten))?;
             state.len = len;
         }
         Ok(())

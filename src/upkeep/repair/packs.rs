@@ -139,21 +139,19 @@ impl Mender<'_> {
         for kept in block.gaps.gaps(&(0..block.len())) {
             let bytes = block.get(kept).unwrap_or_default();
             volume.admit(bytes.len() as u64)?;
-            volume.change(|meta| {
-                let file = match file {
-                    Some(file) => file,
-                    None => file.insert(meta.add_lost_file(&format!("pack-{}", &pack.to_string()[..16]))?),
-                };
-                volume.ingest.write(
-                    meta,
-                    file.ino,
-                    file.size,
-                    volume.ingest.buffer(bytes),
-                    file.size == 0,
-                )?;
+            let name = format!("pack-{}", &pack.to_string()[..16]);
+            let file = match file {
+                Some(file) => file,
+                None => file.insert(volume.change(|meta| meta.add_lost_file(&name))?),
+            };
+            let locked = volume.lock_files([file.ino]);
+            let guard = volume.guard(&locked);
+            volume.db.change(|meta| {
+                guard.write(meta, file.size, volume.ingest.buffer(bytes), file.size == 0)?;
                 file.size += bytes.len() as u64;
                 meta.save(file)
             })?;
+            drop(guard);
             self.offered_bytes += bytes.len() as u64;
             if volume.ingest.is_over_budget() {
                 volume.sync(Urge::Flush)?;

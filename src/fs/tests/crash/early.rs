@@ -22,7 +22,7 @@ fn a_failure_that_only_an_early_sync_met_fails_the_next_fsync() {
     let options = Options { disk: Disk { watcher: Some(Arc::new(fail_once)) }, ..Options::default() };
     let fs = Fixture::with(&Settings::default(), options);
     let ino = fs.put("large", &noise(1, pack::TARGET_SIZE as usize + (2 << 20)));
-    fs.volume.ingest.flush_file(ino).unwrap();
+    fs.volume.guard(&fs.volume.lock_files([ino])).flush().unwrap();
 
     // It returns only on a failure.
     fs.volume.run_early_syncs();

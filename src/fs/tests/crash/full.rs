@@ -83,11 +83,31 @@ fn a_clone_that_does_not_fit_changes_nothing() {
         let ino = fs.make(tree, Some(number.to_string().as_bytes()), folder).unwrap().ino;
         fs.set_xattr(ino, b"user.large", &noise(number, 60_000), 0, |_| true).unwrap();
     }
-    let before = fs.figures();
+    fs.volume.trim_log().unwrap();
+    let before = fs.volume.measure();
     let clone = |name: &[u8]| fs.clone_tree(tree, Ino::ROOT, name, &Requester::default());
     assert!(clone(b"copy").unwrap_err().is_no_room());
     assert!(fs.lookup(Ino::ROOT, b"copy").unwrap().is_none());
-    assert!(fs.figures().stored_bytes <= before.stored_bytes);
+    assert_eq!(fs.volume.measure(), before);
     fs.put("small", b"fits");
     fs.commit();
+}
+
+#[test]
+fn a_write_that_would_heal_a_block_does_without_when_the_disk_is_full() {
+    let (mut fs, room) = on_a_disk_that_fills(&Settings::default());
+    let bytes = noise(1, 300_000);
+    let pack = fs.put_in_pack("damaged", &bytes);
+    let mut stored = std::fs::read(&pack).unwrap();
+    stored[10_000] ^= 1;
+    std::fs::remove_file(&pack).and_then(|()| std::fs::write(&pack, stored)).unwrap();
+    assert_eq!(fs.try_get("damaged").unwrap_err().errno(), libc::EIO);
+
+    room.store(0, Relaxed);
+    fs.put("copy", &bytes);
+    assert!(fs.fsync().unwrap_err().is_no_room());
+    room.store(usize::MAX, Relaxed);
+    fs.delete("damaged");
+    fs.reopen();
+    fs.expect("copy", &bytes);
 }
