@@ -13,10 +13,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 sys.dont_write_bytecode = True
-import limits  # noqa: E402
-import savings  # noqa: E402
-import speed  # noqa: E402
-from harness import Failure, Oncefs, Setup, Table  # noqa: E402
+import history
+import limits
+import rot
+import savings
+import speed
+from harness import Failure, Oncefs, Setup, Table
 
 BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
     "peers": speed.peers,
@@ -30,6 +32,8 @@ BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
     "memory": limits.memory,
     "chunks": limits.chunks,
     "files": limits.files,
+    "history": history.history,
+    "rot": rot.rot,
 }
 
 

@@ -152,17 +152,22 @@ class Oncefs(Filesystem):
         return run(self.program, *words)
 
     def stats(self) -> dict[str, Any]:
-        return json.loads(self.command("stats", self.data, "--json"))
+        stats: dict[str, Any] = json.loads(self.command("stats", self.data, "--json"))
+        return stats
 
-    def peak_memory(self) -> int:
-        """The most that the running daemon has had resident."""
+    def daemon(self) -> Path:
+        """The running daemon's folder in /proc."""
         for process in Path("/proc").glob("[0-9]*"):
             try:
                 if bytes(self.data) in (process / "cmdline").read_bytes().split(b"\0"):
-                    return int((process / "status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+                    return process
             except OSError:
                 continue
         raise Failure("the daemon is not running")
+
+    def peak_memory(self) -> int:
+        """The most that the running daemon has had resident."""
+        return int((self.daemon() / "status").read_text().split("VmHWM:")[1].split()[0]) * 1024
 
 
 class Juicefs(Filesystem):

@@ -10,8 +10,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from itertools import product
-from pathlib import Path
 
 from harness import GIB, MB, MIB, Oncefs, Setup, Table, drop_caches, fio, read_through, run, seconds
 
@@ -20,7 +20,7 @@ AT_STATX_FORCE_SYNC = 0x2000
 STATX_BASIC_STATS = 0x7FF
 
 
-def delays_during(fs: Oncefs, action: Callable[[], object]) -> dict[str, float | str]:
+def probing(fs: Oncefs, action: Callable[[], object]) -> tuple[float, dict[str, list[float]]]:
     """Times `action`, and meanwhile `stat` and a small read of the file `probe`, past the kernel's caches."""
     statx, path = ctypes.CDLL(None).statx, fs.top / "probe"
     delays: dict[str, list[float]] = {"stat": [], "read": []}
@@ -29,8 +29,8 @@ def delays_during(fs: Oncefs, action: Callable[[], object]) -> dict[str, float |
     def probe() -> None:
         answer, page = ctypes.create_string_buffer(256), mmap.mmap(-1, 4096)
         file, pages = os.open(path, os.O_RDONLY | os.O_DIRECT), path.stat().st_size // 4096
+        flags = (AT_STATX_FORCE_SYNC, STATX_BASIC_STATS)
         while not finished.wait(0.005):
-            flags = (AT_STATX_FORCE_SYNC, STATX_BASIC_STATS)
             delays["stat"].append(seconds(lambda: statx(AT_FDCWD, bytes(path), *flags, answer)))
             delays["read"].append(seconds(lambda: os.preadv(file, [page], 4096 * random.randrange(pages))))
         os.close(file)
@@ -38,10 +38,15 @@ def delays_during(fs: Oncefs, action: Callable[[], object]) -> dict[str, float |
     prober = threading.Thread(target=probe)
     prober.start()
     try:
-        row: dict[str, float | str] = {"seconds": seconds(action)}
+        return seconds(action), delays
     finally:
         finished.set()
         prober.join()
+
+
+def delays_during(fs: Oncefs, action: Callable[[], object]) -> dict[str, float | str]:
+    taken, delays = probing(fs, action)
+    row: dict[str, float | str] = {"seconds": taken}
     for name, times in delays.items():
         row[f"{name} p99 ms"] = 1000 * sorted(times)[len(times) * 99 // 100] if times else ""
     return row
@@ -89,7 +94,7 @@ def chunks(setup: Setup) -> Table:
                 fio(sample, size, "--rw=write", "--bs=1m")
                 for row, (column, fs) in product(("new data MB/s", "duplicate data MB/s"), stores.items()):
                     copy = ("dd", f"if={sample}", f"of={fs.top}/{attempt} {row[:3]}", "bs=1M", "conv=fsync")
-                    speeds[row, column].append(size / MB / seconds(lambda: run(*copy)))
+                    speeds[row, column].append(size / MB / seconds(partial(run, *copy)))
             for (row, column), figures in speeds.items():
                 table[row][column] = statistics.median(figures)
             for column, fs in stores.items():
@@ -129,7 +134,7 @@ def files(setup: Setup) -> Table:
                 read_through(fs.data / "meta.db")
                 numbers = random.sample(range(each * folders), sample)
                 wanted = [fs.top / str(number // each) / str(number % each) for number in numbers]
-                table["lookups a second"][column] = sample / seconds(lambda: [it.stat() for it in wanted])
+                table["lookups a second"][column] = sample / seconds(partial(list, map(os.stat, wanted)))
                 run("find", fs.top, "-size", "+1")
                 table["peak memory MiB"][column] = fs.peak_memory() / MIB
             table["meta.db bytes a file"][column] = (fs.data / "meta.db").stat().st_size / fs.stats()["files"]
@@ -143,7 +148,7 @@ def upkeep(fs: Oncefs, table: Table, column: str) -> None:
     try:
         fio(fs.top / "probe", MIB, "--rw=write")
         for command in ("check", "gc"):
-            for name, figure in delays_during(fs, lambda: fs.command(command, fs.top)).items():
+            for name, figure in delays_during(fs, partial(fs.command, command, fs.top)).items():
                 table[f"{command}, {name}"][column] = figure
     finally:
         fs.detach()

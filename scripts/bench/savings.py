@@ -5,6 +5,7 @@ import random
 import statistics
 import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from harness import GIB, MB, MIB, Failure, Oncefs, Setup, Table, fio, read_through, run, seconds
@@ -32,7 +33,7 @@ def copies(setup: Setup) -> Table:
         fs.writing(lambda: run("cp", *files, fs.top))
         for name, write in ways.items():
             before, size = fs.disk_usage(), source.stat().st_size
-            time = fs.writing(lambda: write(fs.top / name))
+            time = fs.writing(partial(write, fs.top / name))
             table[name] = {"added, % of its size": 100 * (fs.disk_usage() - before) / size, "MB/s": size / MB / time}
             with fs.mounted():
                 run("cmp", source, fs.top / name)
@@ -47,7 +48,7 @@ def versions(setup: Setup) -> Table:
     with Oncefs(setup) as fs:
         for version in range(31):
             before = fs.disk_usage()
-            fs.writing(lambda: (fs.top / str(version)).write_bytes(data))
+            fs.writing(partial((fs.top / str(version)).write_bytes, data))
             costs.append(fs.disk_usage() - before)
             places = sorted(chance.sample(range(len(data)), 4 * len(data) // MIB))
             kept = (data[start + chance.randrange(300) : end] for start, end in zip([0, *places], [*places, None]))
@@ -91,10 +92,14 @@ def overwrites(setup: Setup) -> Table:
             while not finished.wait(0.2):
                 peak = max(peak, fs.disk_usage())
 
+        def overwrite() -> None:
+            for _ in range(10):
+                fio(fs.top / "file", size, "--rw=randwrite")
+
         fio(fs.top / "file", size, "--rw=write", "--bs=1m")
         threading.Thread(target=watch).start()
         try:
-            time = seconds(lambda: [fio(fs.top / "file", size, "--rw=randwrite") for _ in range(10)])
+            time = seconds(overwrite)
         finally:
             finished.set()
         row = {"file GiB": size / GIB, "peak store GiB": peak / GIB, "op/s": 10 * size / 4096 / time}

@@ -79,7 +79,8 @@ def peers(setup: Setup) -> Table:
 
 def threads(setup: Setup) -> Table:
     """On one core the stages can only take turns, which is the write path without its pipeline."""
-    file, table = setup.large_files()[0], {}
+    table: Table = {}
+    file = setup.large_files()[0]
     read_through(file)
     cores = int(run("nproc"))
     for count, pinned in [(1, True), *((2**power, False) for power in range(cores.bit_length()))]:
