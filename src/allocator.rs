@@ -18,18 +18,6 @@ pub fn tune() {
     }
 }
 
-/// For memory that is about to be filled and then read at random, where small pages miss the TLB.
-pub fn prefer_huge_pages<T>(memory: &mut [T]) {
-    const HUGE_PAGE: usize = 2 << 20;
-    let start = memory.as_mut_ptr().cast::<u8>();
-    let skipped = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
-    let len = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
-    if len > 0 {
-        // SAFETY: the range lies within `memory`, and this advice changes no byte of it.
-        unsafe { libc::madvise(start.add(skipped).cast(), len, libc::MADV_HUGEPAGE) };
-    }
-}
-
 /// Gives freed memory back to the system.
 pub fn trim() {
     #[cfg(target_env = "gnu")]

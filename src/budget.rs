@@ -5,6 +5,8 @@ use std::str::FromStr;
 use crate::size;
 
 const MIB: usize = 1 << 20;
+/// The needs of any mount: the program, the requests and jobs in hand.
+const BASE: usize = 64 * MIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget(usize);
@@ -16,9 +18,14 @@ impl Budget {
         Self(bytes.max(Self::MIN))
     }
 
-    /// What is left beside the needs of any mount: the program, the requests and jobs in hand.
+    /// So little that a test's store outgrows it.
+    #[cfg(test)]
+    pub fn with_spare(bytes: usize) -> Self {
+        Self(BASE + bytes)
+    }
+
     fn spare(self) -> usize {
-        self.0 - 64 * MIB
+        self.0 - BASE
     }
 
     /// Written bytes that wait for the pipeline. More would only lengthen a commit.
@@ -44,6 +51,7 @@ impl Budget {
         (self.spare() / 1050).min(1 << 21)
     }
 
+    /// The pages of the index's filters. A store that needs more has only a sample of its chunks looked up.
     pub fn index_filters(self) -> usize {
         self.spare() / 3
     }

@@ -17,6 +17,7 @@ import history
 import limits
 import rot
 import savings
+import scale
 import speed
 from harness import Failure, Oncefs, Setup, Table
 
@@ -34,6 +35,9 @@ BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
     "files": limits.files,
     "history": history.history,
     "rot": rot.rot,
+    "scale": scale.scale,
+    "night": scale.night,
+    "real": scale.real,
 }
 
 
@@ -59,6 +63,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", default=[], help="the filesystems that `peers` runs [all installed]")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the size of generated data")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="a folder on the disk to measure")
+    parser.add_argument("--keep", type=Path, help="a folder where `scale` and `real` keep their large stores for reuse")
     arguments = parser.parse_args()
     for tool in ("fio", "rsync", Oncefs.program):
         if not shutil.which(tool):
@@ -66,7 +71,8 @@ def main() -> None:
 
     for name in arguments.benchmarks:
         with tempfile.TemporaryDirectory(prefix="oncefs-bench-", dir=arguments.dir) as scratch:
-            setup = Setup(Path(scratch), arguments.large, arguments.tree, arguments.only, arguments.scale)
+            inputs = (arguments.large, arguments.tree, arguments.only, arguments.scale, arguments.keep)
+            setup = Setup(Path(scratch), *inputs)
             try:
                 show(BENCHMARKS[name](setup))
             except Failure as failure:

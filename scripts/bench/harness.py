@@ -32,6 +32,7 @@ class Setup:
     tree: Path | None
     only: list[str]
     scale: float
+    keep: Path | None
 
     def scaled(self, amount: int, unit: int = 1) -> int:
         return max(1, round(amount * self.scale / unit)) * unit

@@ -71,7 +71,7 @@ impl<'a> Ledger<'a> {
         let plans = section.plan(&mut self.model, &mut self.trail, narrowing);
         for plan in &plans {
             // With nothing new, it is a duplicate that the index did not have yet.
-            if let Plan::New(narrowed, _) = plan
+            if let Plan::New { narrowed, .. } = plan
                 && !narrowed.new.is_empty()
             {
                 self.counts.narrowed_bytes += extent::total(narrowed.shared.iter().copied());

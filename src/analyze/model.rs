@@ -151,9 +151,13 @@ fn found<T>(value: Option<T>) -> Result<T> {
 }
 
 impl Known for Model<'_> {
-    fn hints(&mut self, key: Key) -> SmallVec<[BlockId; 2]> {
+    fn hints(&mut self, key: Key, _: bool) -> SmallVec<[BlockId; 2]> {
         let unpacked = |&[a, b, c, d, e]: &[u8; 5]| BlockId(u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]));
         self.hints.get(&packed(key.0)).map(unpacked).into_iter().collect()
+    }
+
+    fn is_sampling(&self) -> bool {
+        false
     }
 
     fn list(&mut self, block: BlockId) -> Arc<ChunkList> {

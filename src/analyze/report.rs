@@ -117,7 +117,7 @@ const INODE_ROWS: f64 = 85.0;
 const BLOCK_ROWS: f64 = 60.0;
 const RUN_ROWS: f64 = 40.0;
 const FILE_RUN_ROW: f64 = 20.0;
-const HINT: f64 = 6.5;
+const HINT: f64 = 8.5;
 const PAGE: u64 = 4096;
 /// What the compressed copy of the database keeps of rows, and of lists and maps, which are packed already.
 const ROWS_IN_COPY: f64 = 0.35;

@@ -29,6 +29,8 @@ pub struct Filler {
     recent: FxHashMap<Key, (BlockId, usize)>,
     /// The lists of the blocks just before `id`.
     recent_lists: VecDeque<Arc<ChunkList>>,
+    /// The chunk that was listed last, and where.
+    last: Option<(Key, BlockId)>,
 }
 
 impl Filler {
@@ -41,6 +43,7 @@ impl Filler {
             filled: Vec::new(),
             recent: FxHashMap::default(),
             recent_lists: VecDeque::new(),
+            last: None,
         }
     }
 
@@ -68,9 +71,15 @@ impl Filler {
         }
     }
 
+    /// Whether a chunk that is listed now comes right after this one, in the same list or in the next.
+    pub fn is_after(&self, key: Key) -> bool {
+        self.last.is_some_and(|(last, block)| last == key && block.next() >= self.id)
+    }
+
     /// Lists a chunk whose bytes were just pushed. So its fingerprint lives as long as they do.
     pub fn remember(&mut self, chunk: Chunk) {
         self.recent.insert(chunk.fingerprint.key(), (self.id, self.list.0.len()));
+        self.last = Some((chunk.fingerprint.key(), self.id));
         self.list.0.push(chunk);
     }
 
@@ -124,6 +133,7 @@ mod tests {
         let chunk = Chunk {
             fingerprint: Fingerprint([9; 32]),
             len: 200,
+            is_start: true,
             likeness: Default::default(),
             extents: extents[..].into(),
         };

@@ -20,6 +20,7 @@ pub struct Stored<'a> {
     ingest: &'a Ingest,
     /// Damage has been seen in this store, so no block is trusted unread.
     wary: bool,
+    is_sampling: bool,
     /// What each claimed block holds; `None` if it is gone.
     claimed: FxHashMap<BlockId, Option<Head>>,
     /// Bytes that damaged blocks have lost and this job happens to have: offset and bytes.
@@ -34,6 +35,7 @@ impl<'a> Stored<'a> {
         Self {
             ingest,
             wary,
+            is_sampling: ingest.index.is_sampling(),
             claimed: FxHashMap::default(),
             mends: BTreeMap::new(),
             compared: BTreeSet::new(),
@@ -73,8 +75,12 @@ impl<'a> Stored<'a> {
 }
 
 impl Known for Stored<'_> {
-    fn hints(&mut self, key: Key) -> SmallVec<[BlockId; 2]> {
-        self.ingest.index.find(key)
+    fn hints(&mut self, key: Key, may_start: bool) -> SmallVec<[BlockId; 2]> {
+        self.ingest.index.find(key, may_start)
+    }
+
+    fn is_sampling(&self) -> bool {
+        self.is_sampling
     }
 
     fn list(&mut self, block: BlockId) -> Arc<ChunkList> {

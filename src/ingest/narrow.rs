@@ -83,7 +83,13 @@ impl<'a> Narrowed<'a> {
 
 impl Bearings {
     /// Narrows a chunk as far as it pays. `keys` are its head and its tail.
-    pub fn narrow(&mut self, known: &mut impl Known, narrowed: &mut Narrowed<'_>, keys: &[Key]) {
+    pub fn narrow(
+        &mut self,
+        known: &mut impl Known,
+        narrowed: &mut Narrowed<'_>,
+        keys: &[Key],
+        may_start: bool,
+    ) {
         let len = narrowed.chunk.len();
         self.rest = self.rest.saturating_sub(1);
         let mut tried = None;
@@ -91,7 +97,8 @@ impl Bearings {
             if self.rest > 0 || narrowed.is_done() {
                 break;
             }
-            let Some(chunk) = alike(known, *key).filter(|chunk| tried != Some(chunk.fingerprint)) else {
+            let Some(chunk) = alike(known, *key, may_start).filter(|chunk| tried != Some(chunk.fingerprint))
+            else {
                 continue;
             };
             tried = Some(chunk.fingerprint);

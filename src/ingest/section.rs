@@ -51,7 +51,12 @@ pub struct Section<'a> {
 
 pub enum Plan<'a> {
     Duplicate(Chunk),
-    New(Narrowed<'a>, SmallVec<[Key; 2]>),
+    New {
+        narrowed: Narrowed<'a>,
+        likeness: SmallVec<[Key; 2]>,
+        /// The key of the chunk before it, if that was new too.
+        after: Option<Key>,
+    },
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
@@ -106,15 +111,20 @@ impl<'a> Section<'a> {
         trail: &mut Trail,
         narrowing: Option<&Fingerprinter>,
     ) -> Vec<Plan<'a>> {
-        let plan = |piece: &Piece| {
+        let wanted: Vec<_> =
+            self.pieces.iter().map(|piece| (&piece.fingerprint, &self.bytes[piece.range.clone()])).collect();
+        let found = trail.find_all(known, &wanted);
+        let plan = |(piece, found): (&Piece, Option<Chunk>)| {
             let bytes = &self.bytes[piece.range.clone()];
-            if let Some(chunk) = trail.find(known, &piece.fingerprint, bytes) {
+            let after =
+                std::mem::replace(&mut trail.last_new, found.is_none().then(|| piece.fingerprint.key()));
+            if let Some(chunk) = found {
                 trail.bearings.follow(&chunk.extents, bytes.len());
                 return Plan::Duplicate(chunk);
             }
             let mut narrowed = Narrowed::new(bytes, self.data_in(&piece.range).collect());
             let Some(keys) = narrowing.filter(|_| piece.role != Role::Patch) else {
-                return Plan::New(narrowed, SmallVec::new());
+                return Plan::New { narrowed, likeness: SmallVec::new(), after };
             };
             let is_first = self.at == 0 && piece.range.start == 0;
             let mut likeness = SmallVec::<[Key; 2]>::new();
@@ -122,15 +132,15 @@ impl<'a> Section<'a> {
                 likeness
                     .extend([if is_first { keys.sketch(bytes) } else { keys.head(bytes) }, keys.tail(bytes)]);
             }
-            trail.bearings.narrow(known, &mut narrowed, &likeness);
+            trail.bearings.narrow(known, &mut narrowed, &likeness, after.is_none());
             // What has changed once is likely to change again, and no cursor leads to its new form.
             if narrowed.shared.is_empty() {
                 let sampled = |head: &Key| is_first || head.0.is_multiple_of(ALIKE_SAMPLE);
                 likeness.truncate(likeness.first().is_some_and(sampled).into());
             }
-            Plan::New(narrowed, likeness)
+            Plan::New { narrowed, likeness, after }
         };
-        self.pieces.iter().map(plan).collect()
+        self.pieces.iter().zip(found).map(plan).collect()
     }
 
     /// The ranges of the file that these plans would store.
@@ -167,11 +177,13 @@ impl<'a> Section<'a> {
             match plan {
                 Plan::Duplicate(chunk) => add(&chunk.extents),
                 // Another thread, or this very section, may have stored it since we looked.
-                Plan::New(..) if let Some(chunk) = filler.recall(&piece.fingerprint) => add(&chunk.extents),
-                Plan::New(narrowed, _) if narrowed.new.is_empty() && piece.role == Role::Provisional => {
+                Plan::New { .. } if let Some(chunk) = filler.recall(&piece.fingerprint) => {
+                    add(&chunk.extents)
+                }
+                Plan::New { narrowed, .. } if narrowed.new.is_empty() && piece.role == Role::Provisional => {
                     add(&narrowed.shared)
                 }
-                Plan::New(mut narrowed, likeness) => {
+                Plan::New { mut narrowed, likeness, after } => {
                     anchor(&mut narrowed);
                     stored += narrowed.new_len();
                     let (bytes, mut extents) = (&self.bytes[piece.range.clone()], narrowed.shared);
@@ -181,7 +193,14 @@ impl<'a> Section<'a> {
                     extents.sort_unstable_by_key(|extent| extent.at);
                     add(&extents);
                     let (len, extents) = (bytes.len() as u32, SmallVec::from_slice(&extents));
-                    filler.remember(Chunk { fingerprint: piece.fingerprint, len, likeness, extents });
+                    let is_start = !after.is_some_and(|key| filler.is_after(key));
+                    filler.remember(Chunk {
+                        fingerprint: piece.fingerprint,
+                        len,
+                        is_start,
+                        likeness,
+                        extents,
+                    });
                 }
             }
         }

@@ -10,6 +10,10 @@ use crate::error::Result;
 use crate::store::BlockId;
 use crate::wire::{self, Reader};
 
+/// In an encoded list, it comes before the tag of a chunk that differs from the last in whether it is a
+/// start. No tag is 0. Format 1 has no such marks, so there every chunk counts as a start.
+const TOGGLE: u64 = 0;
+
 /// A keyed hash of a chunk. SHA-1 leaves the last bytes zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Fingerprint(pub [u8; 32]);
@@ -41,6 +45,8 @@ impl Key {
 pub struct Chunk {
     pub fingerprint: Fingerprint,
     pub len: u32,
+    /// It starts a run: whoever follows the lists does not come to it from the chunk before it in its file.
+    pub is_start: bool,
     /// Up to two keys under which a chunk that is only alike can find this one.
     pub likeness: SmallVec<[Key; 2]>,
     /// Counted from the start of the chunk. What they leave out is zeros.
@@ -65,10 +71,14 @@ impl ChunkList {
     /// `width` is that of the store's fingerprints.
     pub fn encode(&self, width: usize) -> Vec<u8> {
         let (mut out, mut coder) = (Vec::with_capacity(self.0.len() * (width + 12)), Coder::default());
+        let mut is_start = true;
         for chunk in &self.0 {
             let mapped = chunk.extents.last().map_or(0, Extent::end);
             let zeros = u64::from(chunk.len) - mapped;
             out.extend(&chunk.fingerprint.0[..width]);
+            if std::mem::replace(&mut is_start, chunk.is_start) != chunk.is_start {
+                wire::put(&mut out, TOGGLE);
+            }
             wire::put(
                 &mut out,
                 (chunk.extents.len() << 3 | usize::from(zeros > 0) << 2 | chunk.likeness.len()) as u64,
@@ -91,10 +101,14 @@ impl ChunkList {
     pub fn decode(bytes: &[u8], width: usize) -> Option<Self> {
         const MAX_CHUNK: u64 = 16 << 20;
         let (mut reader, mut coder, mut chunks) = (Reader::sealed(bytes)?, Coder::default(), Vec::new());
+        let mut is_start = true;
         while !reader.is_empty() {
             let mut fingerprint = Fingerprint::default();
             fingerprint.0[..width].copy_from_slice(reader.bytes(width)?);
-            let tag = reader.varint()?;
+            let mut tag = reader.varint()?;
+            if tag == TOGGLE {
+                (is_start, tag) = (!is_start, reader.varint()?);
+            }
             let zeros = if tag & 4 == 0 { 0 } else { reader.varint32()? };
             let likeness =
                 (0..tag & 3).map(|_| reader.array().map(Key::from_bytes)).collect::<Option<_>>()?;
@@ -103,7 +117,7 @@ impl ChunkList {
                 extents.push(coder.get(&mut reader, extents.last().map_or(0, Extent::end))?);
             }
             let len = Some(extents.last()?.end() + u64::from(zeros)).filter(|len| *len <= MAX_CHUNK)? as u32;
-            chunks.push(Chunk { fingerprint, len, likeness, extents });
+            chunks.push(Chunk { fingerprint, len, is_start, likeness, extents });
         }
         Some(Self(chunks))
     }
@@ -157,12 +171,14 @@ mod tests {
             Chunk {
                 fingerprint: fingerprint(1),
                 len: 900,
+                is_start: false,
                 likeness: smallvec![],
                 extents: smallvec![extent(0, 900, 7, 0)],
             },
             Chunk {
                 fingerprint: fingerprint(2),
                 len: 9000,
+                is_start: true,
                 likeness: smallvec![Key(5), Key::from_hash(u64::MAX)],
                 extents: smallvec![extent(10, 500, 2, 70), extent(510, 20, 7, 900)],
             },

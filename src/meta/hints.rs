@@ -1,4 +1,4 @@
-//! The fingerprint index on disk: sorted batches of key → block.
+//! The fingerprint index on disk: sorted batches of key → block, and their filters.
 //!
 //! It has a database of its own. All of it can be derived from the chunk lists, so it needs no
 //! sync, no backup and no upload, and its large writes never hold up the namespace.
@@ -11,18 +11,28 @@ use rusqlite::{Connection, OptionalExtension, params};
 use super::sql::blob;
 use super::vfs::Files;
 use super::{Access, Database, Key};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{BlockId, Disk};
 use crate::wire::{self, Reader};
 
+/// An index of any other version is rebuilt. That of format 1 has none.
+const VERSION: u32 = 2;
+
 const SCHEMA: &str = "
-    CREATE TABLE IF NOT EXISTS batches (
-        id      INTEGER PRIMARY KEY,
-        age     INTEGER,            -- higher is newer; NULL while it is being written or erased
-        hints   INTEGER,
-        through INTEGER             -- with the older batches, it covers every block up to this one
+    CREATE TABLE batches (
+        id          INTEGER PRIMARY KEY,
+        age         INTEGER,        -- higher is newer; NULL while it is being written or erased
+        hints       INTEGER,
+        starts      INTEGER,        -- the hints of chunks that start a run
+        through     INTEGER,        -- with the older batches, it covers every block up to this one
+        lines       INTEGER,        -- in the filter of all its keys
+        start_lines INTEGER         -- in that of its starts; NULL if it has none
     ) STRICT;
-    CREATE TABLE IF NOT EXISTS pages (
+    CREATE TABLE filters (
+        id    INTEGER PRIMARY KEY,  -- batch << 32 | kind << 31 | page; a missing page is empty
+        lines BLOB NOT NULL
+    ) STRICT;
+    CREATE TABLE pages (
         batch INTEGER NOT NULL,
         last  INTEGER NOT NULL,     -- the highest key in it
         hints BLOB NOT NULL,
@@ -32,11 +42,56 @@ const SCHEMA: &str = "
 /// Few enough for a row to fit in a page, and for a lookup to scan.
 const PAGE_HINTS: usize = 64;
 
-/// The block whose chunk list has, or once had, the key.
-pub type Hint = (Key, BlockId);
+/// The rows of hints, and of filters, that go in one step of erasing a batch.
+const ERASED_HINTS: usize = 2048;
+const ERASED_FILTERS: usize = 64;
+
+pub type Hint = (Key, Place);
+
+/// The block whose chunk list has, or once had, a key; and whether the key's chunk starts a run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place(u64);
+
+impl Place {
+    pub fn new(block: BlockId, is_start: bool) -> Self {
+        Self(block.0 << 1 | u64::from(is_start))
+    }
+
+    pub fn block(self) -> BlockId {
+        BlockId(self.0 >> 1)
+    }
+
+    pub fn is_start(self) -> bool {
+        self.0 & 1 == 1
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct BatchId(pub u64);
+
+#[derive(Clone, Copy, Debug)]
+pub struct BatchRow {
+    pub id: BatchId,
+    pub hints: u64,
+    pub starts: u64,
+    pub through: BlockId,
+    pub lines: u64,
+    pub start_lines: Option<u64>,
+}
+
+/// Which of a batch's keys a filter holds.
+#[derive(Clone, Copy, Debug)]
+pub enum FilterKind {
+    All,
+    Starts,
+}
+
+/// Pages of a filter, each with its number.
+type FilterPages<'a> = (FilterKind, &'a [(usize, Vec<u8>)]);
+
+fn filter_id(batch: BatchId, kind: FilterKind, page: usize) -> i64 {
+    (batch.0 << 32 | (kind as u64) << 31 | page as u64 & i32::MAX as u64) as i64
+}
 
 pub struct Hints {
     connection: Connection,
@@ -53,7 +108,7 @@ fn decode(bytes: &[u8]) -> impl Iterator<Item = Hint> + '_ {
     let (mut reader, mut key) = (Reader(bytes), 0u64);
     std::iter::from_fn(move || {
         key = key.checked_add(reader.varint()?).filter(|key| key >> Key::BITS == 0)?;
-        Some((Key(key), BlockId(reader.varint().filter(|block| block >> 62 == 0)?)))
+        Some((Key(key), Place(reader.varint().filter(|place| place >> 62 == 0)?)))
     })
 }
 
@@ -64,10 +119,21 @@ impl Hints {
         }
         let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
         let connection = files.connect()?;
-        connection.execute_batch(&format!(
-            "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 0; {SCHEMA}"
-        ))?;
-        Ok(Self { connection, files })
+        let hints = Self { connection, files };
+        let version: u32 = hints.connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        if version != VERSION && hints.files.main_len() > 0 {
+            return Err(Error::Refused(
+                "it was written by another version of oncefs, or never finished".into(),
+            ));
+        }
+        if version != VERSION {
+            hints.connection.execute_batch(&format!(
+                "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;
+                 BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"
+            ))?;
+        }
+        hints.connection.execute_batch("PRAGMA journal_size_limit = 0")?;
+        Ok(hints)
     }
 
     /// No connection may be open.
@@ -75,12 +141,22 @@ impl Hints {
         Database::files(path).iter().rev().try_for_each(|file| disk.remove(file))
     }
 
-    /// Each batch with its number of hints and the block it covers through, oldest first.
-    pub fn batches(&self) -> Result<Vec<(BatchId, usize, BlockId)>> {
-        let mut statement = self
-            .connection
-            .prepare("SELECT id, hints, through FROM batches WHERE age NOT NULL ORDER BY age")?;
-        Ok(statement.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?)
+    /// The batches that count, oldest first.
+    pub fn batches(&self) -> Result<Vec<BatchRow>> {
+        let sql = "SELECT id, hints, starts, through, lines, start_lines FROM batches WHERE age NOT NULL ORDER BY age";
+        let read = |row: &rusqlite::Row<'_>| {
+            let (id, hints, starts, through, lines, start_lines) = row.try_into()?;
+            Ok(BatchRow { id, hints, starts, through, lines, start_lines })
+        };
+        Ok(self.connection.prepare(sql)?.query_map([], read)?.collect::<Result<_, _>>()?)
+    }
+
+    pub fn filter_page(&self, batch: BatchId, kind: FilterKind, page: usize) -> Result<Vec<u8>> {
+        let mut statement = self.connection.prepare_cached("SELECT lines FROM filters WHERE id = ?")?;
+        Ok(statement
+            .query_row([filter_id(batch, kind, page)], |row| row.get(0))
+            .optional()?
+            .unwrap_or_default())
     }
 
     pub fn find(&self, batch: BatchId, key: Key) -> Result<Option<BlockId>> {
@@ -89,7 +165,7 @@ impl Hints {
             .connection
             .prepare_cached(sql)?
             .query_row(params![batch, key], |row| Ok(decode(blob(row, 0)?).find(|hint| hint.0 >= key)));
-        Ok(hint.optional()?.flatten().filter(|hint| hint.0 == key).map(|hint| hint.1))
+        Ok(hint.optional()?.flatten().filter(|hint| hint.0 == key).map(|hint| hint.1.block()))
     }
 
     /// Some of the batch's hints, in order, from the page that holds `from`. Empty at the end.
@@ -103,38 +179,38 @@ impl Hints {
         Ok(hints)
     }
 
-    /// Adds sorted hints to a batch that is not yet published.
-    pub fn write(&mut self, batch: BatchId, hints: &[Hint]) -> Result<()> {
+    /// Adds sorted hints, and pages of its filters, to a batch that is not yet published.
+    pub fn write(&mut self, batch: BatchId, hints: &[Hint], filters: [FilterPages<'_>; 2]) -> Result<()> {
         // On a full disk, they would pile up in memory.
         self.files.flush_log()?;
         let transaction = self.connection.transaction()?;
         transaction.execute("INSERT OR IGNORE INTO batches (id) VALUES (?)", [batch])?;
         for page in hints.chunks(PAGE_HINTS) {
             let (mut bytes, mut last) = (Vec::with_capacity(8 * PAGE_HINTS), Key(0));
-            for (key, block) in page {
+            for (key, place) in page {
                 wire::put(&mut bytes, key.0.wrapping_sub(last.0));
-                wire::put(&mut bytes, block.0);
+                wire::put(&mut bytes, place.0);
                 last = *key;
             }
             transaction
                 .prepare_cached("REPLACE INTO pages VALUES (?, ?, ?)")?
                 .execute(params![batch, last, bytes])?;
         }
+        for (kind, pages) in filters {
+            let mut statement = transaction.prepare_cached("REPLACE INTO filters VALUES (?, ?)")?;
+            for (page, lines) in pages {
+                statement.execute(params![filter_id(batch, kind, *page), lines])?;
+            }
+        }
         Ok(transaction.commit()?)
     }
 
     /// Makes a written batch count: in place of the batches it was merged from, or as the newest.
-    pub fn publish(
-        &mut self,
-        batch: BatchId,
-        hints: usize,
-        through: BlockId,
-        merged: &[BatchId],
-    ) -> Result<()> {
+    pub fn publish(&mut self, row: &BatchRow, merged: &[BatchId]) -> Result<()> {
         let transaction = self.connection.transaction()?;
         transaction.execute(
-            "REPLACE INTO batches VALUES (?1, coalesce((SELECT age FROM batches WHERE id = ?4), ?1), ?2, ?3)",
-            params![batch, hints, through, merged.first()],
+            "REPLACE INTO batches VALUES (?1, coalesce((SELECT age FROM batches WHERE id = ?2), ?1), ?, ?, ?, ?, ?)",
+            params![row.id, merged.first(), row.hints, row.starts, row.through, row.lines, row.start_lines],
         )?;
         for batch in merged {
             transaction.execute("UPDATE batches SET age = NULL WHERE id = ?", [batch])?;
@@ -142,20 +218,34 @@ impl Hints {
         Ok(transaction.commit()?)
     }
 
-    /// The batches that a crash left half written or half erased.
-    pub fn abandoned(&self) -> Result<Vec<BatchId>> {
+    /// The batches that the last mount left half written or half erased.
+    pub fn discarded(&self) -> Result<Vec<BatchId>> {
         let mut statement = self.connection.prepare("SELECT id FROM batches WHERE age IS NULL")?;
         Ok(statement.query_map([], |row| row.get(0))?.collect::<Result<_, _>>()?)
     }
 
     /// Frees some pages of a batch that does not count. True once it is gone.
-    pub fn erase(&self, batch: BatchId) -> Result<bool> {
-        let sql = "DELETE FROM pages WHERE batch = ?1 AND last IN (SELECT last FROM pages WHERE batch = ?1 LIMIT 2048)";
-        let gone = self.connection.execute(sql, [batch])? == 0;
-        if gone {
-            self.connection.execute("DELETE FROM batches WHERE id = ?", [batch])?;
+    pub fn erase(&mut self, batch: BatchId) -> Result<bool> {
+        self.files.flush_log()?;
+        let transaction = self.connection.transaction()?;
+        let pages = transaction.execute(
+            "DELETE FROM pages WHERE batch = ?1 AND last IN (SELECT last FROM pages WHERE batch = ?1 LIMIT ?2)",
+            params![batch, ERASED_HINTS],
+        )?;
+        let filters = transaction.execute(
+            "DELETE FROM filters WHERE id IN (SELECT id FROM filters WHERE id BETWEEN ? AND ? LIMIT ?)",
+            params![
+                filter_id(batch, FilterKind::All, 0),
+                filter_id(batch, FilterKind::Starts, usize::MAX),
+                ERASED_FILTERS
+            ],
+        )?;
+        let is_gone = pages < ERASED_HINTS && filters < ERASED_FILTERS;
+        if is_gone {
+            transaction.execute("DELETE FROM batches WHERE id = ?", [batch])?;
         }
-        Ok(gone)
+        transaction.commit()?;
+        Ok(is_gone)
     }
 
     /// Disowns blocks beyond `last`, whose ids a crash has left free to be used again.

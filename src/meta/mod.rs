@@ -36,7 +36,7 @@ pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
 pub use database::{Cost, Database, Image, ROW_COST};
 pub use entries::Entry;
 pub use extent::{Edit, Extent};
-pub use hints::{BatchId, Hint, Hints};
+pub use hints::{BatchId, BatchRow, FilterKind, Hint, Hints, Place};
 pub use inodes::{Ino, Inode, Kind, Time};
 pub use maps::MAX_INLINE;
 pub use packs::PackUse;

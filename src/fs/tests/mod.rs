@@ -10,6 +10,7 @@ mod races;
 mod recut;
 mod remote;
 mod repair;
+mod sampling;
 mod script;
 mod space;
 mod versions;

@@ -1,13 +1,18 @@
-//! The index's background work: building filters, and merging batches.
+//! The index's background work: merging batches, and erasing those that do not count.
 
 use std::ops::Range;
 
-use super::{Batch, Index, STEP};
+use super::batch::{Batch, Draft};
+use super::filter::Shape;
+use super::{Index, STEP};
 use crate::error::Result;
-use crate::meta::{BatchId, Hint, Key};
+use crate::meta::{BatchId, BatchRow, Hint, Key};
 
 /// A batch is merged with all newer ones once those hold this many times its hints.
-const RATIO: usize = 3;
+const RATIO: u64 = 3;
+/// A batch whose filter is this many times the room for all is not merged again. So no merge grows with the
+/// store; and lookups do not slow down as such batches add up, since ever fewer keys are in their sample.
+const FINAL_SIZE: usize = 2;
 
 /// Reads a batch in key order.
 struct Scan {
@@ -28,8 +33,7 @@ impl Scan {
         {
             self.hints = index.with_hints(|hints| hints.read(self.batch, from))?;
             self.hints.reverse();
-            self.from =
-                self.hints.first().filter(|_| !index.merge_bell.is_stopped()).map(|last| Key(last.0.0 + 1));
+            self.from = self.hints.first().map(|last| Key(last.0.0 + 1));
         }
         Ok(self.hints.last().copied())
     }
@@ -47,11 +51,10 @@ impl Index {
         let _merging = self.merging.lock();
         while !self.merge_bell.is_stopped() {
             let state = self.state.read();
-            let (unfiltered, due) =
-                (state.batches.iter().rposition(|it| it.filter.is_none()), due(&state.batches));
+            let (discarded, due) = (state.discarded.first().copied(), due(&state.batches, self.filter_pages));
             drop(state);
-            match (unfiltered, due) {
-                (Some(position), _) => self.build_filter(position)?,
+            match (discarded, due) {
+                (Some(id), _) => self.erase_some(id)?,
                 (None, Some(positions)) => self.merge(positions)?,
                 (None, None) => break,
             }
@@ -59,55 +62,49 @@ impl Index {
         Ok(())
     }
 
-    /// Positions hold, since only this thread removes batches and others only append them.
-    fn build_filter(&self, position: usize) -> Result<()> {
-        let state = self.state.read();
-        let batch = &state.batches[position];
-        let (mut scan, mut filter) = (Scan::new(batch.id), self.new_filter(&state, batch.hints));
-        drop(state);
-        while scan.peek(self)?.is_some() {
-            scan.hints.drain(..).for_each(|hint| filter.insert(hint.0));
-        }
-        if !self.merge_bell.is_stopped() {
-            self.state.write().batches[position].filter = Some(filter);
+    fn erase_some(&self, id: BatchId) -> Result<()> {
+        if self.with_hints(|hints| hints.erase(id))? {
+            self.state.write().discarded.retain(|other| *other != id);
         }
         Ok(())
     }
 
+    /// Positions hold, since only this thread removes batches and others only append them.
     fn merge(&self, positions: Range<usize>) -> Result<()> {
-        let state = self.state.read();
-        let sources = &state.batches[positions.clone()];
-        let (ids, through): (Vec<BatchId>, _) =
-            (sources.iter().map(|it| it.id).collect(), sources[sources.len() - 1].through);
-        let most = sources.iter().fold(0usize, |sum, batch| sum.saturating_add(batch.hints));
-        // Without room for both, the new filter is built once the old ones are gone.
-        let roomy = state.filter_bytes().saturating_add(most.saturating_mul(super::BITS_PER_HINT) / 8)
-            <= self.filter_bytes;
-        let mut filter = roomy.then(|| self.new_filter(&state, most));
-        drop(state);
+        let sources: Vec<BatchRow> =
+            self.state.read().batches[positions.clone()].iter().map(|it| it.row).collect();
+        let id = self.new_batch();
+        let merged = self.write_merged(id, &sources);
+        let mut state = self.state.write();
+        match merged {
+            Ok(Some(batch)) => {
+                state.batches.splice(positions, [batch]);
+                state.discarded.extend(sources.iter().map(|row| row.id));
+                state.share_out(self.filter_pages);
+                Ok(())
+            }
+            unfinished => {
+                state.discarded.push(id);
+                unfinished.map(drop)
+            }
+        }
+    }
 
-        let (id, mut count) = (self.new_batch(), 0);
+    /// `None` if the store is being closed.
+    fn write_merged(&self, id: BatchId, sources: &[BatchRow]) -> Result<Option<Batch>> {
+        let sum = |count: fn(&BatchRow) -> u64| sources.iter().map(count).fold(0, u64::saturating_add);
+        let (most, through) = ((sum(|it| it.hints), sum(|it| it.starts)), sources[sources.len() - 1].through);
+        let mut draft = Draft::new(self, id, most, through);
+        let ids: Vec<BatchId> = sources.iter().map(|row| row.id).collect();
         let mut scans: Vec<Scan> = ids.iter().map(|id| Scan::new(*id)).collect();
-        loop {
+        while !self.merge_bell.is_stopped() {
             let step = self.merge_step(&mut scans)?;
             if step.is_empty() {
-                break;
+                return draft.publish(&ids).map(Some);
             }
-            if let Some(filter) = &mut filter {
-                step.iter().for_each(|hint| filter.insert(hint.0));
-            }
-            count += step.len();
-            self.with_hints(|hints| hints.write(id, &step))?;
+            draft.write(&step)?;
         }
-        if self.merge_bell.is_stopped() {
-            return Ok(());
-        }
-        self.with_hints(|hints| hints.publish(id, count, through, &ids))?;
-        self.state.write().batches.splice(positions, [Batch { id, hints: count, through, filter }]);
-        for id in ids {
-            while !self.with_hints(|hints| hints.erase(id))? {}
-        }
-        Ok(())
+        Ok(None)
     }
 
     /// The next hints of all scans, in order. Of those with the same key the newest is kept.
@@ -133,15 +130,21 @@ impl Index {
     }
 }
 
-/// The longest row of newest batches that is due to be merged.
-fn due(batches: &[Batch]) -> Option<Range<usize>> {
-    let (mut newer, mut start) = (0usize, None);
+/// The shortest row of newest batches that is due to be merged, so that a mount too brief for a long
+/// merge still gets the short ones done.
+fn due(batches: &[Batch], room: usize) -> Option<Range<usize>> {
+    let is_final = |hints: u64| Shape::for_keys(hints).pages() >= FINAL_SIZE * room;
+    let mut newer = 0u64;
     for (position, batch) in batches.iter().enumerate().rev() {
-        // A little slack, since batches that were gathered alike differ by a few hints.
-        if newer > 0 && newer / RATIO >= batch.hints - batch.hints / 8 {
-            start = Some(position);
+        let hints = batch.row.hints;
+        if is_final(hints) {
+            break;
         }
-        newer = newer.saturating_add(batch.hints);
+        // A little slack, since batches that were gathered alike differ by a few hints.
+        if newer > 0 && newer / RATIO >= hints - hints / 8 {
+            return Some(position..batches.len());
+        }
+        newer = newer.saturating_add(hints);
     }
-    start.map(|start| start..batches.len())
+    None
 }

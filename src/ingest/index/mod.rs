@@ -1,8 +1,13 @@
 //! Which block's list may have a key. It is only a hint, so an error here costs savings, never data.
 //!
-//! New hints gather in memory, then go to disk as a sorted batch. Each batch has a filter in memory,
-//! and batches of like size are merged in the background, so a lookup asks only a few filters.
+//! New hints gather in memory, then go to disk as a sorted batch with a filter. Batches of like size
+//! are merged in the background, so a lookup asks only a few filters.
+//!
+//! Filters come into memory as lookups need them. Once they outgrow the budget, only a part of each
+//! large one is kept, and only the keys in that part are looked up: one of them is enough to find a run
+//! of duplicates. The chunks that start a run have a filter of their own, so short runs are found too.
 
+mod batch;
 mod filter;
 mod merge;
 #[cfg(test)]
@@ -16,15 +21,13 @@ use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use self::filter::Filter;
+use self::batch::{Batch, Draft};
 use crate::bell::Bell;
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::meta::{BatchId, ChunkList, Database, Hint, Hints, Key};
+use crate::meta::{BatchId, ChunkList, Database, Hint, Hints, Key, Place};
 use crate::store::{BlockId, Disk};
 
-/// About one wrong "maybe" in 300.
-const BITS_PER_HINT: usize = 13;
 /// The hints written in one hold of the lock that lookups need too.
 const STEP: usize = 1 << 15;
 
@@ -33,7 +36,8 @@ pub struct Index {
     path: PathBuf,
     disk: Disk,
     batch_hints: usize,
-    filter_bytes: usize,
+    /// How many pages of filters may be in memory.
+    filter_pages: usize,
     state: RwLock<State>,
     /// Opened on first use, so that mounting, and a mount that is only read, never pay for it.
     hints: Mutex<Option<Hints>>,
@@ -48,21 +52,15 @@ pub struct Index {
 
 #[derive(Default)]
 struct State {
-    gathered: FxHashMap<Key, BlockId>,
+    gathered: FxHashMap<Key, Place>,
     /// The index has had the list of every block up to this one.
     through: BlockId,
     /// Sorted, and on their way to disk.
     saving: Arc<Vec<Hint>>,
     /// Oldest first.
     batches: Vec<Batch>,
-}
-
-struct Batch {
-    id: BatchId,
-    hints: usize,
-    through: BlockId,
-    /// Until it is built, every lookup goes to the disk.
-    filter: Option<Filter>,
+    /// Merged into others or never finished, and still to be erased.
+    discarded: Vec<BatchId>,
 }
 
 impl Index {
@@ -72,7 +70,7 @@ impl Index {
             path,
             disk,
             batch_hints: budget.index_batch(),
-            filter_bytes: budget.index_filters(),
+            filter_pages: filter::pages_in(budget.index_filters()),
             state: RwLock::default(),
             hints: Mutex::new(None),
             ready: Mutex::new(false),
@@ -100,18 +98,15 @@ impl Index {
         let hints = Hints::open(&self.path, &self.disk)?;
         let last = BlockId(self.db.lock().totals.next_block.0.saturating_sub(1));
         hints.retreat(last)?;
-        for batch in hints.abandoned()? {
-            while !hints.erase(batch)? {}
-        }
-        let batches: Vec<Batch> = hints
-            .batches()?
-            .into_iter()
-            .map(|(id, hints, through)| Batch { id, hints, through, filter: None })
-            .collect();
-        self.next_batch.fetch_max(batches.iter().map(|batch| batch.id.0 + 1).max().unwrap_or(1), Relaxed);
+        let (rows, discarded) = (hints.batches()?, hints.discarded()?);
+        let ids = rows.iter().map(|row| row.id).chain(discarded.iter().copied());
+        self.next_batch.fetch_max(ids.max().map_or(1, |id| id.0 + 1), Relaxed);
         *self.hints.lock() = Some(hints);
-        let through = batches.last().map_or(BlockId(0), |batch| batch.through);
-        *self.state.write() = State { through, batches, ..State::default() };
+        let through = rows.last().map_or(BlockId(0), |row| row.through);
+        let batches = rows.into_iter().map(Batch::new).collect();
+        let mut state = State { through, batches, discarded, ..State::default() };
+        state.share_out(self.filter_pages);
+        *self.state.write() = state;
         Ok(())
     }
 
@@ -149,24 +144,29 @@ impl Index {
 
     pub fn memory(&self) -> usize {
         let state = self.state.read();
-        state.filter_bytes() + (state.gathered.capacity() + state.saving.len()) * size_of::<Hint>()
+        state.filter_memory() + (state.gathered.capacity() + state.saving.len()) * size_of::<Hint>()
     }
 
     pub fn disk_usage(&self) -> u64 {
         Database::files(&self.path).iter().map(|file| crate::store::disk_usage(file)).sum()
     }
 
-    /// The blocks to look in, newest first.
-    pub fn find(&self, key: Key) -> SmallVec<[BlockId; 2]> {
+    /// Whether the index has outgrown its memory, so that [`Self::find`] passes some keys over.
+    pub fn is_sampling(&self) -> bool {
+        self.state.read().is_sampling()
+    }
+
+    /// The blocks to look in, newest first. If the key's chunk started a run when it was stored, and
+    /// `may_start` one now, it is found however large the store is.
+    pub fn find(&self, key: Key, may_start: bool) -> SmallVec<[BlockId; 2]> {
         let state = self.state.read();
-        state.batches.iter().flat_map(|batch| &batch.filter).for_each(|filter| filter.touch(key));
+        state.batches.iter().for_each(|batch| batch.all.touch(key));
         let saving =
             state.saving.binary_search_by_key(&key, |hint| hint.0).ok().map(|index| state.saving[index].1);
-        let mut blocks: SmallVec<_> = state.gathered.get(&key).copied().into_iter().chain(saving).collect();
+        let in_memory = state.gathered.get(&key).copied().into_iter().chain(saving);
+        let mut blocks: SmallVec<_> = in_memory.map(Place::block).collect();
         for batch in state.batches.iter().rev() {
-            if batch.filter.as_ref().is_none_or(|filter| filter.may_contain(key)) {
-                blocks.extend(self.tolerate(self.with_hints(|hints| hints.find(batch.id, key))).flatten());
-            }
+            blocks.extend(self.tolerate(batch.find(self, key, may_start)).flatten());
         }
         blocks
     }
@@ -174,7 +174,9 @@ impl Index {
     /// Adds a block's list. The lists of all blocks up to `through` must have been added.
     pub fn add(&self, block: BlockId, list: &ChunkList, through: BlockId) {
         let mut state = self.state.write();
-        state.gathered.extend(list.0.iter().flat_map(|chunk| chunk.keys()).map(|key| (key, block)));
+        for chunk in &list.0 {
+            state.gathered.extend(chunk.keys().map(|key| (key, Place::new(block, chunk.is_start))));
+        }
         state.through = state.through.max(through);
     }
 
@@ -202,36 +204,24 @@ impl Index {
         sorted.sort_unstable_by_key(|hint| hint.0);
         let (sorted, through) = (Arc::new(sorted), state.through);
         state.saving = Arc::clone(&sorted);
-        let mut filter = self.new_filter(&state, sorted.len());
         drop(state);
 
-        let id = self.new_batch();
-        sorted.iter().for_each(|hint| filter.insert(hint.0));
-        let written = sorted.chunks(STEP).try_for_each(|step| self.with_hints(|hints| hints.write(id, step)));
-        let published =
-            written.and_then(|()| self.with_hints(|hints| hints.publish(id, sorted.len(), through, &[])));
-        let batch = self.tolerate(published).map(|()| Batch {
-            id,
-            hints: sorted.len(),
-            through,
-            filter: Some(filter),
-        });
+        let (id, starts) = (self.new_batch(), sorted.iter().filter(|hint| hint.1.is_start()).count());
+        let mut draft = Draft::new(self, id, (sorted.len() as u64, starts as u64), through);
+        let written = sorted.chunks(STEP).try_for_each(|step| draft.write(step));
+        let batch = self.tolerate(written.and_then(|()| draft.publish(&[])));
         let mut state = self.state.write();
-        state.batches.extend(batch);
+        match batch {
+            Some(batch) => state.batches.push(batch),
+            None => state.discarded.push(id),
+        }
+        state.share_out(self.filter_pages);
         state.saving = Arc::default();
         self.merge_bell.ring();
     }
 
     fn new_batch(&self) -> BatchId {
         BatchId(self.next_batch.fetch_add(1, Relaxed))
-    }
-
-    /// A filter for this many hints: a thinner one once the budget is short, which errs more often.
-    fn new_filter(&self, state: &State, hints: usize) -> Filter {
-        let all = state.batches.iter().fold(hints, |all, batch| all.saturating_add(batch.hints));
-        let share = self.filter_bytes as f64 * hints as f64 / all.max(1) as f64;
-        let left = self.filter_bytes.saturating_sub(state.filter_bytes());
-        Filter::new((hints.saturating_mul(BITS_PER_HINT) / 8).min((2.0 * share) as usize).min(left))
     }
 
     fn with_hints<T>(&self, run: impl FnOnce(&mut Hints) -> Result<T>) -> Result<T> {
@@ -246,7 +236,27 @@ impl Index {
 }
 
 impl State {
-    fn filter_bytes(&self) -> usize {
-        self.batches.iter().flat_map(|batch| &batch.filter).map(Filter::bytes).sum()
+    fn filter_memory(&self) -> usize {
+        let filters = self.batches.iter().flat_map(|batch| batch.starts.iter().chain([&batch.all]));
+        filters.map(filter::Filter::memory).sum()
+    }
+
+    fn is_sampling(&self) -> bool {
+        !self.batches.iter().all(|batch| batch.all.is_whole())
+    }
+
+    /// Follows every change to the batches. Filters of starts get room only once they are of use.
+    fn share_out(&mut self, room: usize) {
+        let wanted = self.batches.iter().map(|it| it.all.shape.pages()).fold(0, usize::saturating_add);
+        let mut filters = Vec::new();
+        for batch in &mut self.batches {
+            filters.push(&mut batch.all);
+            if wanted > room {
+                filters.extend(&mut batch.starts);
+            } else if let Some(starts) = &mut batch.starts {
+                starts.limit(0);
+            }
+        }
+        filter::share_out(filters, room);
     }
 }
