@@ -17,7 +17,7 @@ pub enum Error {
     Io { action: &'static str, path: PathBuf, source: io::Error },
 
     #[error("the database failed: {0}{advice}", advice = database_advice(.0))]
-    Database(#[from] rusqlite::Error),
+    Database(#[source] rusqlite::Error),
 
     /// Stored bytes are not what was written.
     #[error("{0}; run `oncefs check --data --repair` on the store")]
@@ -48,6 +48,17 @@ pub enum Error {
     /// A command line that makes no sense.
     #[error("{0}")]
     Usage(String),
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(rusqlite::ErrorCode::NotADatabase) => {
+                Self::Damaged("a page of the database is damaged or cannot be read".into())
+            }
+            _ => Self::Database(error),
+        }
+    }
 }
 
 impl Error {
@@ -105,9 +116,9 @@ impl Error {
 }
 
 fn is_corruption(error: &rusqlite::Error) -> bool {
-    use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
+    use rusqlite::ErrorCode::{DatabaseCorrupt, Unknown};
     // No code means a column held a value that no version of oncefs writes; Unknown, a lost table.
-    matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | NotADatabase | Unknown))
+    matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | Unknown))
 }
 
 fn database_advice(error: &rusqlite::Error) -> &'static str {

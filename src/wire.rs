@@ -17,7 +17,7 @@ pub fn put_delta(out: &mut Vec<u8>, value: u64, base: u64) {
     put(out, ((delta << 1) ^ (delta >> 63)) as u64);
 }
 
-/// Appends a checksum of `bytes`. SQLite has none, and a flipped bit must not misdirect a read.
+/// Appends a checksum of `bytes`.
 pub fn seal(mut bytes: Vec<u8>) -> Vec<u8> {
     let checksum = XxHash3_64::oneshot(&bytes) as u32;
     bytes.extend(checksum.to_le_bytes());

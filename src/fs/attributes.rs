@@ -36,7 +36,7 @@ impl Fs {
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Inode> {
         let volume = &self.volume;
-        volume.commit_if_urgent()?;
+        self.admit_change(|_| Ok(Some(ino)))?;
         if let Some(size) = changes.size {
             self.truncate(ino, size)?;
         }

@@ -12,14 +12,13 @@ use crate::meta::Access;
 use crate::progress::Progress;
 use crate::store::Layout;
 use crate::upkeep::Pace;
+use crate::volume::backup::Effort;
 use crate::volume::{Options, Volume};
 
 /// This long without a commit counts as idle. It outlasts the wait for a commit that is due.
 const IDLE: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(60);
 const ROOM_POLL: Duration = Duration::from_millis(500);
-/// A database up to this size is copied at every unmount that follows a change.
-const SMALL_DATABASE: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Threads {
@@ -120,7 +119,7 @@ impl Fs {
             let due_in = volume.backup_due_in()?;
             if due_in.is_zero() {
                 progress.begin("copying the database", 0);
-                volume.try_back_up();
+                volume.try_back_up(Effort::Usual);
                 rounds.backed_up = commits();
             } else {
                 volume.upkeep_bell.ring_in(due_in.max(IDLE));
@@ -189,10 +188,8 @@ impl Running {
         self.collector.tend(volume, Pace::Closing, &progress)?;
         volume.seal_and_commit()?;
         volume.settle()?;
-        let changed = volume.counters.commits.get() > 0;
-        let size = volume.db.lock().size()?;
-        if changed && (size <= SMALL_DATABASE || volume.backup_due_in()?.is_zero()) {
-            volume.try_back_up();
+        if volume.counters.commits.get() > 0 {
+            volume.try_back_up(Effort::Usual);
         }
         Ok(())
     }

@@ -52,11 +52,10 @@ pub(super) fn require_free(meta: &Meta, parent: Ino, name: &[u8]) -> Result<()> 
 pub(super) fn attach(meta: &mut Meta, parent: &mut Inode, name: &[u8], inode: &mut Inode) -> Result<()> {
     inode.links += 1;
     if inode.is_directory() {
-        (inode.links, inode.parent) = (inode.links + 1, parent.ino);
+        inode.links += 1;
         parent.links = parent.links.saturating_add(1);
     }
-    meta.save(inode)?;
-    meta.set_entry(parent.ino, name, inode.ino)
+    meta.enter(parent.ino, name, inode)
 }
 
 /// Counts the loss of one of an inode's names. The caller sees to the entry, and saves the parent.
@@ -192,7 +191,7 @@ impl Fs {
 
     /// `unlink`, or `rmdir` if `as_directory`. It needs no room, so it works on a full disk.
     pub fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.volume.commit_if_urgent()?;
+        self.admit_change(|meta| meta.entry(parent, name))?;
         self.volume.change(|meta| {
             let mut parent = directory(meta, parent)?;
             let mut inode = child(meta, parent.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;

@@ -15,7 +15,7 @@ pub enum Replace {
 
 impl Fs {
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), replace: Replace) -> Result<()> {
-        self.volume.commit_if_urgent()?;
+        self.admit_change(|meta| meta.entry(from.0, from.1))?;
         self.volume.change(|meta| {
             let mut target_parent = directory(meta, to.0)?;
             directory(meta, from.0)?;
@@ -68,10 +68,6 @@ fn place(meta: &mut Meta, inode: &mut Inode, from: Ino, (to, name): (Ino, &[u8])
         parent.touch();
         meta.save(&mut parent)?;
     }
-    if inode.is_directory() {
-        inode.parent = to;
-    }
     inode.ctime = Time::now();
-    meta.save(inode)?;
-    meta.set_entry(to, name, inode.ino)
+    meta.enter(to, name, inode)
 }

@@ -1,7 +1,8 @@
 //! Finding room for a change before it is refused.
 
 use super::Fs;
-use crate::error::Result;
+use crate::error::{Result, require};
+use crate::meta::{Ino, Meta};
 use crate::progress::Progress;
 use crate::upkeep::Pace;
 
@@ -9,6 +10,21 @@ impl Fs {
     /// Makes sure of room for `bytes`. Hold no lock.
     pub(super) fn admit(&self, bytes: u64) -> Result<()> {
         self.with_room(|| self.volume.admit(bytes))
+    }
+
+    /// For a change to an inode that adds no row of its own, and so works on a full disk. If a snapshot
+    /// has the inode, its old row is kept, and that cannot go on for ever. Hold no lock.
+    pub(super) fn admit_change(&self, ino: impl FnOnce(&Meta) -> Result<Option<Ino>>) -> Result<()> {
+        let volume = &self.volume;
+        volume.commit_if_urgent()?;
+        if volume.db.require_writable().is_err() || volume.has_reserve_to_spare()? {
+            return Ok(());
+        }
+        let is_shared = {
+            let meta = volume.db.lock();
+            ino(&meta)?.map_or(Ok(false), |ino| meta.is_shared_with_snapshot(ino))?
+        };
+        self.with_room(|| require(!is_shared || volume.has_reserve_to_spare()?, libc::ENOSPC))
     }
 
     /// Runs `attempt`, and again after each way of giving space back for as long as it finds no room.

@@ -6,7 +6,6 @@ use super::directories::check_name;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::gate::ClosedGate;
 use crate::meta::{Entry, Ino, Inode, Meta, Snapshot, SnapshotId};
 
 /// Found in the root by name, but never listed there.
@@ -32,6 +31,21 @@ pub struct SnapshotRef {
     pub created: i64,
 }
 
+impl From<Snapshot> for SnapshotRef {
+    fn from(it: Snapshot) -> Self {
+        Self { id: it.id.0, name: it.name, created: it.created.seconds }
+    }
+}
+
+pub(super) fn named(meta: &Meta, name: &[u8]) -> Result<Snapshot> {
+    meta.snapshot(name)?.ok_or_else(|| {
+        Error::Refused(format!(
+            "there is no snapshot `{}`; `oncefs snapshot list` shows them",
+            escape::name(name)
+        ))
+    })
+}
+
 impl Fs {
     pub(super) fn snapshots_folder(meta: &Meta) -> Result<Inode> {
         let (root, snapshots) = (meta.inode(Ino::ROOT)?, meta.snapshots()?);
@@ -44,8 +58,9 @@ impl Fs {
 
     pub(super) fn snapshot_entries(meta: &Meta, after: u64, limit: u32) -> Result<Vec<Entry>> {
         let position = |snapshot: &Snapshot| snapshot.id.0 + 2;
-        let listed = meta.snapshots()?.into_iter().filter(|it| position(it) > after).take(limit as usize);
+        let listed = meta.snapshots_after(SnapshotId(after.saturating_sub(2).min(i64::MAX as u64)), limit)?;
         listed
+            .into_iter()
             .map(|it| Ok(Entry { position: position(&it), inode: meta.inode(it.id.root())?, name: it.name }))
             .collect()
     }
@@ -62,8 +77,7 @@ impl Fs {
 
     /// Oldest first.
     pub fn snapshot_refs(&self) -> Result<Vec<SnapshotRef>> {
-        let refer = |it: Snapshot| SnapshotRef { id: it.id.0, name: it.name, created: it.created.seconds };
-        Ok(self.volume.db.lock().snapshots()?.into_iter().map(refer).collect())
+        Ok(self.volume.db.lock().snapshots()?.into_iter().map(SnapshotRef::from).collect())
     }
 
     /// Takes a snapshot of all that has been acknowledged. It is durable when this returns.
@@ -74,34 +88,21 @@ impl Fs {
                 "`{shown}` cannot name a folder; use 1 to 255 bytes without a slash, other than . and .."
             ))
         })?;
-        let inodes = db.lock().totals.inodes.0;
-        self.admit(inodes.saturating_mul(METADATA_ROOM / 2))?;
-        // In small steps, so that readers go on; but all within one commit.
-        let copy = |_: &ClosedGate<'_>| {
+        self.admit(METADATA_ROOM)?;
+        self.volume.commit_with(|_| {
             if db.lock().snapshot(name)?.is_some() {
                 return Err(Error::Refused(format!(
                     "there is a snapshot `{shown}` already; delete it, or choose another name"
                 )));
             }
-            let (id, mut after) = (db.change(Meta::add_snapshot)?, Ino(0));
-            while let Some(last) = db.change(|meta| meta.copy_inodes_to(id, after))? {
-                after = last;
-            }
-            while db.change(|meta| meta.copy_entries_to(id))? {}
-            db.change(|meta| meta.name_snapshot(id, Some(name)))
-        };
-        self.volume.commit_with(copy)
+            db.change(|meta| meta.add_snapshot(name))
+        })
     }
 
     /// Its space comes back in the background.
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
-        let found = self.snapshot_refs()?.into_iter().find(|it| it.name == name).ok_or_else(|| {
-            Error::Refused(format!(
-                "there is no snapshot `{}`; `oncefs snapshot list` shows them",
-                escape::name(name)
-            ))
-        })?;
-        self.delete_snapshots(&[found])
+        let found = named(&self.volume.db.lock(), name)?;
+        self.delete_snapshots(&[found.into()])
     }
 
     /// Deletes them all in one commit. One that is gone already is passed over, even if its name is not.
@@ -110,7 +111,7 @@ impl Fs {
         self.volume.change(|meta| {
             for id in snapshots.iter().map(|it| SnapshotId(it.id)) {
                 if !meta.is_deleted(id)? {
-                    meta.name_snapshot(id, None)?;
+                    meta.delete_snapshot(id)?;
                 }
             }
             Ok(())

@@ -62,7 +62,10 @@ impl Fs {
         stamp: Stamp,
     ) -> Result<()> {
         let (volume, range) = (&self.volume, span(offset, len)?);
-        if how == Allocation::Punch { volume.commit_if_urgent() } else { self.admit(METADATA_ROOM) }?;
+        match how {
+            Allocation::Punch => self.admit_change(|_| Ok(Some(ino)))?,
+            _ => self.admit(METADATA_ROOM)?,
+        }
         let locked = volume.lock_files([ino]);
         let size = regular(&volume.db.lock(), ino)?.size;
         let inside = range.start.min(size)..range.end.min(size);

@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 use super::Fs;
 use crate::error::Result;
 use crate::progress::Stage;
-use crate::store::Layout;
 use crate::volume::RemoteStats;
 
 /// The names of these fields are those of `stats --json`, and stay as they are.
@@ -64,12 +63,12 @@ impl Fs {
         let volume = &self.volume;
         // An idle mount makes no commit that would find out.
         let _ = volume.db.or_halt(volume.layout.require_present());
-        let (settings, totals, snapshots) = {
+        let (format, settings, totals, snapshots) = {
             let meta = volume.db.lock();
-            (meta.settings.clone(), meta.totals, meta.snapshots()?)
+            (meta.format, meta.settings.clone(), meta.totals, meta.snapshots()?)
         };
         Ok(Stats {
-            format: Layout::FORMAT,
+            format: format as u32,
             chunker: settings.chunker.to_string(),
             block_size: settings.block_size,
             hash: settings.hash.to_string(),

@@ -81,7 +81,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.volume.commit_if_urgent()?;
+        self.admit_change(|_| Ok(Some(ino)))?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
             // As on ext4, removing an ACL that is not there succeeds.

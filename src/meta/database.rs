@@ -11,15 +11,14 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;
 
-use super::vfs::{FRAME, Files, PAGE, Part, log_path};
-use super::{Access, Meta, Totals, totals};
+use super::vfs::{APPLICATION_ID, FRAME, Files, PAGE, Part, log_path, record_path};
+use super::{Access, Image, Meta, Totals, migration, totals};
 use crate::bell::Bell;
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, IoContext, Result, require};
 use crate::escape;
 use crate::settings::{Secret, Settings};
-use crate::store::{Disk, Reserve};
+use crate::store::{Disk, Format, Reserve};
 
-const APPLICATION_ID: u32 = u32::from_be_bytes(*b"once");
 const PAGE_SIZE: u64 = PAGE as u64;
 /// The log is folded into the database once this many pages have gone into it.
 const CHECKPOINT_PAGES: i64 = 1000;
@@ -60,8 +59,12 @@ pub struct Cost {
 }
 
 impl Meta {
-    fn open(files: &Arc<Files>) -> Result<Self> {
-        let connection = files.connect()?;
+    /// `connection` is to `files`.
+    pub(super) fn open(files: &Arc<Files>, connection: Connection) -> Result<Self> {
+        let format = files.format();
+        if format == Format::One {
+            migration::disguise(&connection)?;
+        }
         // What is read here and later must be of one commit, if this is a view.
         connection.execute_batch("BEGIN")?;
         if connection.query_row("PRAGMA application_id", [], |row| row.get::<_, u32>(0))? != APPLICATION_ID {
@@ -71,8 +74,10 @@ impl Meta {
         let totals = Totals::load(&connection)?;
         let position_seed =
             twox_hash::XxHash3_64::oneshot(blake3::keyed_hash(&secret.0, b"positions").as_bytes());
-        Ok(Self {
+        let mut meta = Self {
             connection,
+            files: Arc::clone(files),
+            format,
             settings,
             secret,
             totals,
@@ -80,7 +85,11 @@ impl Meta {
             unsettled: Default::default(),
             recent: Default::default(),
             changes: 0,
-        })
+            newest: None,
+            erasure: None,
+            is_auditing: false,
+        };
+        meta.find_newest().map(|()| meta)
     }
 }
 
@@ -88,19 +97,37 @@ fn damaged(path: &Path, how: &str) -> Error {
     Error::Damaged(format!("the database {} is {how}", escape::path(path)))
 }
 
+/// Makes a database with empty tables, and begins a transaction. Until [`finish`] it has no log, and is
+/// garbage after a crash.
+pub(super) fn start(path: &Path, disk: &Disk, format: Format) -> Result<(Arc<Files>, Connection)> {
+    let files = Files::create(path, disk, format == Format::Two)?;
+    let (version, schema) = match format {
+        Format::One => (0, include_str!("migration/format-1.sql")),
+        Format::Two => (2, include_str!("schema.sql")),
+    };
+    let connection = files.connect()?;
+    files.explain(connection.execute_batch(&format!(
+        "PRAGMA auto_vacuum = INCREMENTAL; BEGIN;
+         PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version}; {schema}"
+    )))?;
+    Ok((files, connection))
+}
+
+/// Commits what [`start`] began, and leaves the database durable and closed.
+pub(super) fn finish(files: &Files, connection: &Connection) -> Result<()> {
+    // Without a log, SQLite does not write the pages that it frees, so they would have no checksum.
+    let mut vacuum = connection.prepare("PRAGMA incremental_vacuum")?;
+    files.explain(vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step))?;
+    files.explain(connection.execute_batch("COMMIT; PRAGMA journal_mode = WAL"))?;
+    files.sync(Part::Main)?;
+    files.close(connection)
+}
+
 impl Database {
     pub fn create(path: &Path, disk: &Disk, settings: &Settings, secret: Secret) -> Result<()> {
-        disk.create(path)?;
-        let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
-        let connection = files.connect()?;
-        files.explain(connection.execute_batch(&format!(
-            "PRAGMA page_size = {PAGE_SIZE}; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;
-             BEGIN; PRAGMA application_id = {APPLICATION_ID}; {}",
-            include_str!("schema.sql")
-        )))?;
+        let (files, connection) = start(path, disk, Format::CURRENT)?;
         totals::insert_settings(&connection, settings, secret)?;
-        connection.execute_batch("COMMIT")?;
-        files.close(&connection)
+        finish(&files, &connection)
     }
 
     /// A write that finds the disk full draws on `reserve`.
@@ -119,7 +146,7 @@ impl Database {
             return Err(damaged(path, "cut short"));
         }
         let files = Files::open(path, disk, access, reserve)?;
-        let meta = Meta::open(&files)?;
+        let meta = Meta::open(&files, files.connect()?)?;
         meta.connection.execute_batch(&format!(
             "COMMIT; PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -{}",
             cache_bytes >> 10
@@ -144,6 +171,22 @@ impl Database {
             failure: OnceLock::new(),
             commit_bell: Bell::default(),
         })
+    }
+
+    /// That of the database at `path`, as far as its header tells. Opening it finds any damage.
+    pub fn format(path: &Path, disk: &Disk) -> Result<Format> {
+        if !path.try_exists().at("open", path)? {
+            return Ok(Format::CURRENT);
+        }
+        Ok(Files::open(path, disk, Access::ReadOnly, &Arc::default())?.format())
+    }
+
+    /// Folds the log of a closed database into it, and durably removes it.
+    pub fn remove_log(path: &Path, disk: &Disk) -> Result<()> {
+        let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
+        files.close(&files.connect()?)?;
+        require(!log_path(path).exists(), libc::EBUSY)?;
+        disk.sync_parent(path)
     }
 
     /// For reading. It shows all changes, committed or not. Never hold it while waiting for much.
@@ -204,13 +247,15 @@ impl Database {
     pub fn require_writable(&self) -> Result<()> {
         match self.failure() {
             Some(cause) => Err(Error::Halted(cause.to_owned())),
-            None => crate::error::require(self.access == Access::ReadWrite, libc::EROFS),
+            None => require(self.access == Access::ReadWrite, libc::EROFS),
         }
     }
 
     /// The last commit, frozen, for long scans. The log cannot restart while a view is open.
     pub fn view(&self) -> Result<Meta> {
-        Meta::open(&self.files)
+        let connection = self.files.connect()?;
+        connection.execute_batch("PRAGMA temp_store = FILE")?;
+        Meta::open(&self.files, connection)
     }
 
     pub fn has_changes(&self) -> bool {
@@ -272,7 +317,8 @@ impl Database {
             }
             let Totals { next_inode, damaged, .. } = meta.totals;
             meta.totals = Totals { next_inode, damaged, ..Totals::load(&meta.connection)? };
-            (meta.unsettled, meta.recent, meta.changes) = Default::default();
+            (meta.unsettled, meta.recent, meta.changes, meta.erasure) = Default::default();
+            meta.find_newest()?;
             self.logged_rows.store(self.changed_rows(), Relaxed);
             Ok(())
         })
@@ -315,16 +361,13 @@ impl Database {
         }
     }
 
-    /// The last commit as plain bytes; `None` while an older view or another image is open.
+    /// The last commit as pages; `None` while an older view or another image is open.
     pub fn image(&self) -> Result<Option<Image<'_>>> {
         let Some(frozen) = self.checkpointer()?.try_lock() else { return Ok(None) };
         if !self.checkpoint(&frozen, "PRAGMA wal_checkpoint(PASSIVE)")? {
             return Ok(None);
         }
-        let mut first = [0; PAGE];
-        self.files.read(Part::Main, 0, &mut first)?;
-        let pages = u32::from_be_bytes([first[28], first[29], first[30], first[31]]);
-        Ok(Some(Image { files: &self.files, len: u64::from(pages) * PAGE_SIZE, _frozen: frozen }))
+        Image::new(&self.files, frozen).map(Some)
     }
 
     fn checkpointer(&self) -> Result<&Mutex<Connection>> {
@@ -332,8 +375,8 @@ impl Database {
     }
 
     /// The files that make up the database at `path`.
-    pub fn files(path: &Path) -> [PathBuf; 2] {
-        [path.to_owned(), log_path(path)]
+    pub fn files(path: &Path) -> [PathBuf; 3] {
+        [path.to_owned(), log_path(path), record_path(path)]
     }
 }
 
@@ -347,31 +390,13 @@ impl Drop for Database {
     }
 }
 
-/// A consistent copy of the database, read straight from its file. Commits go on meanwhile, into the log.
-pub struct Image<'a> {
-    files: &'a Files,
-    len: u64,
-    _frozen: MutexGuard<'a, Connection>,
-}
-
-impl Image<'_> {
-    /// The image in parts of `size` bytes. A part stays the same while its pages do.
-    pub fn parts(&self, size: usize) -> impl Iterator<Item = Result<Vec<u8>>> + '_ {
-        (0..self.len).step_by(size).map(move |offset| {
-            let mut part = vec![0; size.min((self.len - offset) as usize)];
-            let is_whole = self.files.read(Part::Main, offset, &mut part)?;
-            is_whole.then_some(part).ok_or_else(|| damaged(self.files.path(), "cut short"))
-        })
-    }
-}
-
 impl Meta {
     /// The rows whose changes wait in memory.
     fn waiting_rows(&self) -> u64 {
         (self.unsettled.len() + self.recent.deferred_count()) as u64
     }
 
-    fn write_waiting_rows(&mut self) -> Result<()> {
+    pub(super) fn write_waiting_rows(&mut self) -> Result<()> {
         self.settle_refs()?;
         self.write_deferred()
     }
@@ -430,5 +455,14 @@ mod tests {
         drop(db);
         assert!(std::fs::read(&path).unwrap() == before);
         assert!(open().lock().pack(pack).unwrap().is_some());
+    }
+
+    #[test]
+    fn the_totals_lie_where_the_record_of_changed_pages_looks_for_them() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("meta.db");
+        Database::create(&path, &Disk::default(), &Settings::default(), Secret([1; 32])).unwrap();
+        let page = crate::meta::tamper::root_page(&path, "totals");
+        assert_eq!((page.start / PAGE, page.len()), (crate::meta::vfs::TOTALS_PAGE as usize, PAGE));
     }
 }

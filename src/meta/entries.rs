@@ -1,12 +1,20 @@
 //! Directory entries. They are kept in the order of a hash of their names, as on ext4, so a
 //! listing can resume at any entry whatever was added or removed meanwhile.
+//!
+//! An inode leads back to its first entry, and an index to any others, so its names can be found too.
+
+use std::ops::ControlFlow;
 
 use rusqlite::params;
 use twox_hash::XxHash3_64;
 
+use super::history::{as_of, of_any_epoch};
 use super::inodes::inode_columns;
-use super::{Ino, Inode, Meta};
+use super::{Ino, Inode, Meta, SnapshotId};
 use crate::error::Result;
+
+/// An inode keeps the bits of its entry's position that are left after this shift.
+pub(super) const SLOT_SHIFT: u32 = 47;
 
 #[derive(Clone, Debug)]
 pub struct Entry {
@@ -23,30 +31,81 @@ impl Meta {
     }
 
     pub fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
-        self.value(
-            "SELECT inode FROM entries WHERE directory = ? AND position = ? AND name = ?",
-            params![directory, self.position(name), name],
+        let (epoch, number) = self.locate(directory);
+        let found = self.value(
+            as_of!("inode", "entries", "directory = ?2 AND position = ?3 AND name = ?4"),
+            params![epoch, number, self.position(name), name],
+        )?;
+        Ok(found.map(|ino| directory.snapshot().ino(ino)))
+    }
+
+    /// Saves an inode whose links count this name, and enters it, in place of any that has the name.
+    pub fn enter(&mut self, directory: Ino, name: &[u8], inode: &mut Inode) -> Result<()> {
+        let position = self.position(name);
+        let place = (directory, (position >> SLOT_SHIFT) as u32);
+        if inode.is_directory() || inode.links <= 1 {
+            (inode.parent, inode.slot) = place;
+        }
+        self.save(inode)?;
+        self.preserve_entry(directory, name)?;
+        let is_extra = (inode.parent, inode.slot) != place;
+        self.change(
+            "REPLACE INTO entries VALUES (?, ?, ?, ?, ?, ?)",
+            params![directory, position, name, inode.ino, is_extra, self.epoch()],
         )
+        .map(drop)
     }
 
-    /// Adds an entry, or points an existing one at another inode.
-    pub fn set_entry(&mut self, directory: Ino, name: &[u8], ino: Ino) -> Result<()> {
-        let position = self.position(name);
-        self.change("REPLACE INTO entries VALUES (?, ?, ?, ?)", params![directory, position, name, ino])
-            .map(drop)
-    }
-
+    /// The caller saves the inode that had the name.
     pub fn remove_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
-        let position = self.position(name);
+        self.preserve_entry(directory, name)?;
         let sql = "DELETE FROM entries WHERE directory = ? AND position = ? AND name = ?";
-        self.change(sql, params![directory, position, name]).map(drop)
+        self.change(sql, params![directory, self.position(name), name]).map(drop)
     }
 
+    fn preserve_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
+        let Some(newest) = self.newest.as_ref().filter(|newest| directory < newest.next_inode) else {
+            return Ok(());
+        };
+        self.change(
+            "INSERT INTO old_entries SELECT *, ?4 FROM entries
+             WHERE directory = ?1 AND position = ?2 AND name = ?3 AND born <= ?4",
+            (directory, self.position(name), name, newest.id),
+        )
+        .map(drop)
+    }
+
+    /// For a live directory.
     pub fn has_entries(&self, directory: Ino) -> Result<bool> {
         Ok(self.value::<bool>("SELECT 1 FROM entries WHERE directory = ? LIMIT 1", [directory])?.is_some())
     }
 
     pub fn entries(&self, directory: Ino, after: u64, limit: u32) -> Result<Vec<Entry>> {
+        let ((epoch, number), after) = (self.locate(directory), after.min(i64::MAX as u64));
+        if epoch == SnapshotId::PRESENT {
+            return self.live_entries(number, after, limit);
+        }
+        let mut entries = Vec::new();
+        self.each_until(
+            of_any_epoch!("position, name, inode", "entries", "directory = ?2 AND position > ?3", "position"),
+            params![epoch, number, after],
+            |row| {
+                if row.get(0)?
+                    && let Some(inode) = self.find_inode(epoch.ino(row.get(3)?))?
+                {
+                    entries.push(Entry { position: row.get(1)?, name: row.get(2)?, inode });
+                }
+                Ok(if entries.len() < limit as usize {
+                    ControlFlow::Continue(())
+                } else {
+                    ControlFlow::Break(())
+                })
+            },
+        )?;
+        Ok(entries)
+    }
+
+    fn live_entries(&self, directory: Ino, after: u64, limit: u32) -> Result<Vec<Entry>> {
         self.rows(
             concat!(
                 "SELECT id, ",
@@ -54,11 +113,32 @@ impl Meta {
                 ", name, position FROM entries CROSS JOIN inodes ON id = inode
                  WHERE directory = ? AND position > ? ORDER BY position LIMIT ?"
             ),
-            params![directory, after.min(i64::MAX as u64), limit],
+            params![directory, after, limit],
             |row| {
                 let inode = self.recent.get(row.get(0)?).map_or_else(|| Inode::read(row), Ok)?;
-                Ok(Entry { inode, name: row.get(15)?, position: row.get(16)? })
+                Ok(Entry { inode, name: row.get(16)?, position: row.get(17)? })
             },
         )
+    }
+
+    /// Each name that an inode has in its tree, with the directory that it lies in.
+    pub fn names(&self, inode: &Inode) -> Result<Vec<(Ino, Vec<u8>)>> {
+        let (epoch, number) = self.locate(inode.ino);
+        let first = u64::from(inode.slot & 0x7fff) << SLOT_SHIFT;
+        let mut names = self.rows(
+            concat!(
+                as_of!(
+                    "directory, name",
+                    "entries",
+                    "directory = ?3 AND position >= ?4 AND position < ?5 AND inode = ?2 AND NOT extra"
+                ),
+                " UNION ALL ",
+                as_of!("directory, name", "entries", "inode = ?2 AND extra")
+            ),
+            params![epoch, number, inode.parent.number(), first, first + (1 << SLOT_SHIFT)],
+            |row| Ok((inode.ino.snapshot().ino(row.get(0)?), row.get(1)?)),
+        )?;
+        names.sort_unstable();
+        Ok(names)
     }
 }

@@ -4,7 +4,9 @@ use std::fmt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rusqlite::{Row, params};
+use serde::{Deserialize, Serialize};
 
+use super::history::as_of;
 use super::{Meta, SnapshotId};
 use crate::error::{Error, Result, require};
 
@@ -20,11 +22,16 @@ impl Ino {
     pub(super) const BITS: u32 = 40;
 
     pub fn is_live(self) -> bool {
-        self.snapshot().0 == 0 && self != Self::SNAPSHOTS
+        self.snapshot() == SnapshotId::LIVE && self != Self::SNAPSHOTS
     }
 
     pub fn snapshot(self) -> SnapshotId {
         SnapshotId(self.0 >> Self::BITS)
+    }
+
+    /// What it is called, or was, in the live tree.
+    pub fn number(self) -> Self {
+        Self(self.0 & ((1 << Self::BITS) - 1))
     }
 }
 
@@ -75,7 +82,8 @@ impl From<Time> for SystemTime {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Kind {
     File,
     Directory,
@@ -115,13 +123,14 @@ pub struct Inode {
     pub ctime: Time,
     pub device: u32,
     pub parent: Ino,
+    pub(super) slot: u32,
     /// The size with which the totals count this inode, if they do.
     counted: Option<u64>,
 }
 
 macro_rules! inode_columns {
     () => {
-        "mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, device, parent"
+        "mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, device, parent, slot"
     };
 }
 pub(super) use inode_columns;
@@ -165,6 +174,7 @@ impl Inode {
             ctime: time(11)?,
             device: row.get(13)?,
             parent: row.get(14)?,
+            slot: row.get(15)?,
             counted: None,
         };
         Ok(Self { counted: inode.counts(), ..inode })
@@ -180,10 +190,19 @@ impl Meta {
         if let Some(inode) = self.recent.get(ino) {
             return Ok(inode);
         }
-        let sql = concat!("SELECT id, ", inode_columns!(), " FROM inodes WHERE id = ?");
-        let inode = self.row(sql, [ino], Inode::read)?.ok_or(Error::Posix(libc::ENOENT))?;
+        let inode = self.find_inode(ino)?.ok_or(Error::Posix(libc::ENOENT))?;
         self.recent.keep(&inode);
         Ok(inode)
+    }
+
+    /// From the tables, which may be behind for a live inode unless this is a view.
+    pub fn find_inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        let sql = as_of!(concat!("id, ", inode_columns!()), "inodes", "id = ?2");
+        let found = self.row(sql, self.locate(ino), Inode::read)?;
+        Ok(found.map(|inode| match ino.snapshot() {
+            SnapshotId::LIVE => inode,
+            tree => Inode { ino, parent: tree.ino(inode.parent), counted: None, ..inode },
+        }))
     }
 
     pub fn new_ino(&mut self) -> Result<Ino> {
@@ -205,6 +224,9 @@ impl Meta {
                 self.write_deferred()?;
             }
         } else {
+            if after.is_some() {
+                self.renew_orphan(inode.ino)?;
+            }
             self.recent.forget(inode.ino);
             self.write_inode(inode)?;
             self.recent.keep(inode);
@@ -217,20 +239,24 @@ impl Meta {
         }
         match (before, after) {
             (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino])?,
-            _ if inode.links == 0 => self.change("INSERT OR IGNORE INTO orphans VALUES (?)", [inode.ino])?,
+            _ if inode.links == 0 => {
+                self.change("INSERT OR IGNORE INTO orphans VALUES (?, ?)", (inode.ino, self.epoch()))?
+            }
             _ => 0,
         };
         Ok(())
     }
 
     fn write_inode(&mut self, inode: &Inode) -> Result<()> {
+        self.preserve_inode(inode.ino)?;
         self.change(
             concat!(
                 "INSERT INTO inodes (id, ",
                 inode_columns!(),
-                ") VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15) ON CONFLICT DO UPDATE SET (",
+                ", born) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)
+                 ON CONFLICT DO UPDATE SET (",
                 inode_columns!(),
-                ") = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15)"
+                ") = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16)"
             ),
             params![
                 inode.ino,
@@ -248,6 +274,8 @@ impl Meta {
                 inode.ctime.nanoseconds,
                 inode.device,
                 inode.parent,
+                inode.slot,
+                self.epoch(),
             ],
         )?;
         Ok(())
@@ -262,27 +290,33 @@ impl Meta {
     pub fn copy_inode(&mut self, source: &Inode) -> Result<Inode> {
         let mut copy = Inode { ino: self.new_ino()?, links: 0, counted: None, ..source.clone() };
         self.save(&mut copy)?;
+        let ((epoch, number), born) = (self.locate(source.ino), self.epoch());
         self.change(
-            "UPDATE inodes SET (resume, scattered, extents, target) =
-                 (SELECT resume, scattered, extents, target FROM inodes WHERE id = ?1) WHERE id = ?2",
-            [source.ino, copy.ino],
+            concat!(
+                "UPDATE inodes SET (resume, scattered, extents, target) = (",
+                as_of!("resume, scattered, extents, target", "inodes", "id = ?2"),
+                ") WHERE id = ?3"
+            ),
+            params![epoch, number, copy.ino],
         )?;
-        self.change(
-            "INSERT INTO xattrs SELECT ?2, name, value FROM xattrs WHERE inode = ?1",
-            [source.ino, copy.ino],
-        )?;
-        self.change(
-            "INSERT INTO file_runs SELECT ?2, start, run, checksum FROM file_runs WHERE inode = ?1",
-            [source.ino, copy.ino],
-        )?;
-        self.count_copied_maps(copy.ino..=copy.ino)?;
+        for sql in [
+            concat!("INSERT INTO xattrs ", as_of!("?3, name, value, ?4", "xattrs", "inode = ?2")),
+            concat!(
+                "INSERT INTO file_runs ",
+                as_of!("?3, start, run, checksum, ?4", "file_runs", "inode = ?2")
+            ),
+        ] {
+            self.change(sql, params![epoch, number, copy.ino, born])?;
+        }
+        self.count_copied_map(copy.ino)?;
         Ok(copy)
     }
 
     pub fn symlink_target(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.value("SELECT target FROM inodes WHERE id = ?", [ino])?.ok_or(Error::Posix(libc::EINVAL))
+        self.value(as_of!("target", "inodes", "id = ?2"), self.locate(ino))?.ok_or(Error::Posix(libc::EINVAL))
     }
 
+    /// For a new inode.
     pub fn set_symlink_target(&mut self, ino: Ino, target: &[u8]) -> Result<()> {
         self.change("UPDATE inodes SET target = ? WHERE id = ?", params![target, ino]).map(drop)
     }
@@ -301,12 +335,14 @@ impl Meta {
         Ok(self.value::<bool>(sql, [ino])?.is_some())
     }
 
-    /// Takes one bounded step in removing an orphan or an inode of a deleted snapshot. True once it is gone.
+    /// Takes one bounded step in removing an orphan. True once it is gone.
     pub fn erase(&mut self, ino: Ino) -> Result<bool> {
         if !self.clear_some_extents(ino)? {
             return Ok(false);
         }
-        self.change("DELETE FROM xattrs WHERE inode = ?", [ino])?;
+        for name in self.xattr_names(ino)? {
+            self.remove_xattr(ino, &name)?;
+        }
         self.change("DELETE FROM inodes WHERE id = ?", [ino])?;
         self.recent.forget(ino);
         self.change("DELETE FROM orphans WHERE inode = ?", [ino])?;

@@ -1,11 +1,12 @@
 //! Chunk maps. A short one lies in its inode. A long one is a row of runs, so that any offset is
 //! one lookup away and a change rewrites only the runs that it touches.
 
-use std::ops::{Range, RangeInclusive};
+use std::ops::Range;
 
 use rusqlite::params;
 
 use super::extent::{self, Edit, Extent, MAX_FILE_SIZE};
+use super::history::{as_of, of_any_epoch};
 use super::sql::blob;
 use super::{Ino, Meta};
 use crate::error::{Error, Result};
@@ -21,8 +22,8 @@ pub(super) fn damaged(ino: Ino) -> Error {
 }
 
 impl Meta {
-    fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {
-        let bytes: Option<Vec<u8>> = self.value("SELECT extents FROM inodes WHERE id = ?", [ino])?;
+    pub(super) fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {
+        let bytes: Option<Vec<u8>> = self.value(as_of!("extents", "inodes", "id = ?2"), self.locate(ino))?;
         bytes.map(|bytes| extent::decode(&bytes).ok_or_else(|| damaged(ino))).transpose()
     }
 
@@ -43,9 +44,11 @@ impl Meta {
         self.run_start_after(ino, from, SLICE_RUNS)
     }
 
-    fn run_start_after(&self, ino: Ino, offset: u64, skipped: u32) -> Result<u64> {
-        let sql = "SELECT start FROM file_runs WHERE inode = ? AND start > ? ORDER BY start LIMIT 1 OFFSET ?";
-        Ok(self.value(sql, params![ino, offset, skipped])?.unwrap_or(MAX_FILE_SIZE))
+    /// In a snapshot the runs of other epochs count too, so it may be nearer than it could be.
+    pub(super) fn run_start_after(&self, ino: Ino, offset: u64, skipped: u32) -> Result<u64> {
+        let (epoch, number) = self.locate(ino);
+        let sql = of_any_epoch!("start", "file_runs", "inode = ?2 AND start > ?3", "start LIMIT 1 OFFSET ?4");
+        Ok(self.row(sql, params![epoch, number, offset, skipped], |row| row.get(1))?.unwrap_or(MAX_FILE_SIZE))
     }
 
     /// Where the file's last extent ends.
@@ -75,13 +78,13 @@ impl Meta {
         if new == old {
             return Ok(edits.len());
         }
-        let released = edits.iter().flat_map(|edit| extent::clip(&old, edit.range.clone()));
-        self.totals.released = self.totals.released.saturating_add(extent::total(released));
+        let viewer = self.preserve_inode(ino)?;
+        self.note_released(edits.iter().flat_map(|edit| extent::clip(&old, edit.range.clone())));
 
         let has_runs =
             !runs.is_empty() || (inline.is_none() && self.run_start_after(ino, 0, 0)? < MAX_FILE_SIZE);
         if has_runs || new.len() > MAX_INLINE {
-            self.replace_runs(ino, &runs, &new)?;
+            self.replace_runs(ino, &runs, &new, viewer)?;
             if inline.is_some() {
                 self.replace_inline(ino, &old, &[])?;
             }
@@ -89,6 +92,11 @@ impl Meta {
             self.replace_inline(ino, &old, &new)?;
         }
         Ok(edits.len())
+    }
+
+    /// Notes bytes that a chunk map has let go of. They may be dead now, in a block that lives on.
+    pub(super) fn note_released(&mut self, extents: impl Iterator<Item = Extent>) {
+        self.totals.released = self.totals.released.saturating_add(extent::total(extents));
     }
 
     fn replace_inline(&mut self, ino: Ino, old: &[Extent], new: &[Extent]) -> Result<()> {
@@ -105,31 +113,24 @@ impl Meta {
         Ok(end == MAX_FILE_SIZE)
     }
 
-    /// Counts the references of chunk maps whose rows were just copied to these inodes.
-    pub(super) fn count_copied_maps(&mut self, inodes: RangeInclusive<Ino>) -> Result<()> {
-        let bounds = [inodes.start(), inodes.end()];
+    /// Counts the references of a chunk map whose rows were just copied to this inode.
+    pub(super) fn count_copied_map(&mut self, ino: Ino) -> Result<()> {
+        if let Some(inline) = self.inline_extents(ino)? {
+            return self.count_refs(&inline, 1);
+        }
         self.change(
             "UPDATE runs SET refs = refs + copies
-             FROM (SELECT run, count(*) AS copies FROM file_runs WHERE inode BETWEEN ? AND ? GROUP BY run)
-             WHERE id = run",
-            bounds,
-        )?;
-        let mut extents = Vec::new();
-        self.each(
-            "SELECT id, extents FROM inodes WHERE id BETWEEN ? AND ? AND extents NOT NULL",
-            bounds,
-            |row| {
-                let ino = row.get(0)?;
-                extents.extend(extent::decode(blob(row, 1)?).ok_or_else(|| damaged(ino))?);
-                Ok(())
-            },
-        )?;
-        self.count_refs(&extents, 1)
+             FROM (SELECT run, count(*) AS copies FROM file_runs WHERE inode = ? GROUP BY run) WHERE id = run",
+            [ino],
+        )
+        .map(drop)
     }
 
     /// Visits every list of extents that holds references, each once. Runs count from their own start.
     pub fn each_map(&self, mut visit: impl FnMut(&[Extent]) -> Result<()>) -> Result<()> {
-        let sql = "SELECT extents FROM runs UNION ALL SELECT extents FROM inodes WHERE extents NOT NULL";
+        let sql = "/* scan */ SELECT extents FROM runs
+                   UNION ALL SELECT extents FROM inodes WHERE extents NOT NULL
+                   UNION ALL SELECT extents FROM old_inodes WHERE extents NOT NULL";
         self.each(sql, [], |row| {
             visit(
                 &extent::decode(blob(row, 0)?)
@@ -140,9 +141,8 @@ impl Meta {
 
     /// The last content-defined cut that is known of the file, and whether it is scattered.
     pub fn cut_state(&self, ino: Ino) -> Result<(u64, bool)> {
-        let state =
-            self.row("SELECT resume, scattered FROM inodes WHERE id = ?", [ino], |row| row.try_into())?;
-        Ok(state.unwrap_or_default())
+        let sql = as_of!("resume, scattered", "inodes", "id = ?2");
+        Ok(self.row(sql, self.locate(ino), |row| row.try_into())?.unwrap_or_default())
     }
 
     pub fn set_resume(&mut self, ino: Ino, cut: u64) -> Result<()> {

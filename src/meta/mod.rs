@@ -8,13 +8,20 @@ mod audit;
 mod blocks;
 mod chunks;
 mod database;
+mod differences;
 mod entries;
+mod erasure;
 pub mod extent;
 mod hints;
+mod history;
 mod holders;
 mod inodes;
 mod maps;
+mod migration;
 mod packs;
+mod pages;
+#[cfg(test)]
+mod plans;
 mod recent;
 mod remote;
 mod runs;
@@ -28,30 +35,37 @@ mod totals;
 mod vfs;
 mod xattrs;
 
-use rusqlite::{Connection, OptionalExtension, Params, Row};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use rusqlite::{CachedStatement, Connection, OptionalExtension, Params, Row};
 use rustc_hash::FxHashMap;
 
 pub use blocks::StoredBlock;
 pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
-pub use database::{Cost, Database, Image, ROW_COST};
+pub use database::{Cost, Database, ROW_COST};
 pub use entries::Entry;
 pub use extent::{Edit, Extent};
 pub use hints::{BatchId, BatchRow, FilterKind, Hint, Hints, Place};
 pub use inodes::{Ino, Inode, Kind, Time};
 pub use maps::MAX_INLINE;
 pub use packs::PackUse;
+pub use pages::{Image, RawPages};
 pub use runs::{pack_run, runs_of};
 pub use snapshots::{Snapshot, SnapshotId};
 pub use totals::Totals;
-pub use vfs::Access;
+pub use vfs::{Access, CopyId, PAGE, Page, PageSet};
 
 use crate::error::Result;
 use crate::settings::{Secret, Settings};
-use crate::store::BlockId;
+use crate::store::{BlockId, Format};
 
 /// A connection to the database: the live one, or a frozen view of one commit.
 pub struct Meta {
     connection: Connection,
+    files: Arc<vfs::Files>,
+    /// A database of format 1 can only be read. `migration` makes it look like ours.
+    pub format: Format,
     pub settings: Settings,
     pub secret: Secret,
     pub totals: Totals,
@@ -62,13 +76,25 @@ pub struct Meta {
     recent: recent::Recent,
     /// Rows changed since the last commit, those that wait in memory included.
     changes: u64,
+    newest: Option<Snapshot>,
+    erasure: Option<erasure::Erasure>,
+    /// While it is, any statement may scan.
+    is_auditing: bool,
 }
 
 impl Meta {
+    fn prepare(&self, sql: &str) -> Result<CachedStatement<'_>> {
+        #[cfg(test)]
+        if !self.is_auditing && self.format == Format::CURRENT {
+            plans::assert_no_scan(&self.connection, sql);
+        }
+        Ok(self.connection.prepare_cached(sql)?)
+    }
+
     /// Runs a statement that changes something, inside the open transaction.
     fn change(&mut self, sql: &str, parameters: impl Params) -> Result<usize> {
         self.begin()?;
-        let rows = self.connection.prepare_cached(sql)?.execute(parameters)?;
+        let rows = self.prepare(sql)?.execute(parameters)?;
         self.changes += rows as u64;
         Ok(rows)
     }
@@ -86,7 +112,7 @@ impl Meta {
         parameters: impl Params,
         read: impl FnOnce(&Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Option<T>> {
-        Ok(self.connection.prepare_cached(sql)?.query_row(parameters, read).optional()?)
+        Ok(self.prepare(sql)?.query_row(parameters, read).optional()?)
     }
 
     /// The first column of the first row; `None` too if that is NULL.
@@ -100,7 +126,7 @@ impl Meta {
         parameters: impl Params,
         read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
-        Ok(self.connection.prepare_cached(sql)?.query_map(parameters, read)?.collect::<Result<_, _>>()?)
+        Ok(self.prepare(sql)?.query_map(parameters, read)?.collect::<Result<_, _>>()?)
     }
 
     /// Visits rows without gathering them.
@@ -110,11 +136,20 @@ impl Meta {
         parameters: impl Params,
         mut visit: impl FnMut(&Row<'_>) -> Result<()>,
     ) -> Result<()> {
-        let mut statement = self.connection.prepare_cached(sql)?;
+        self.each_until(sql, parameters, |row| visit(row).map(ControlFlow::Continue))
+    }
+
+    fn each_until(
+        &self,
+        sql: &str,
+        parameters: impl Params,
+        mut visit: impl FnMut(&Row<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let mut statement = self.prepare(sql)?;
         let mut rows = statement.query(parameters)?;
-        while let Some(row) = rows.next()? {
-            visit(row)?;
-        }
+        while let Some(row) = rows.next()?
+            && visit(row)?.is_continue()
+        {}
         Ok(())
     }
 }

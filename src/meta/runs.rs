@@ -3,15 +3,16 @@
 //! Runs end where their content says so, count from their own start, and are stored once. So a copy
 //! of a file shares all the runs of the original, and a new version those that no change fell in.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
 use rusqlite::{Row, params};
 use twox_hash::XxHash3_64;
 
 use super::extent::{self, Extent, MAX_FILE_SIZE};
+use super::history::of_any_epoch;
 use super::maps::damaged;
 use super::sql::blob;
-use super::{Ino, Meta};
+use super::{Ino, Meta, SnapshotId};
 use crate::error::Result;
 
 const RUN_MIN: usize = 8;
@@ -39,9 +40,9 @@ pub(super) struct Run {
 }
 
 impl Placement {
-    /// From a row that starts with `start`, `run` and `checksum`; and that checksum.
+    /// From a row that has `start`, `run` and `checksum` after its first column; and that checksum.
     pub fn read(row: &Row<'_>) -> rusqlite::Result<(Self, i64)> {
-        Ok((Self { start: row.get::<_, i64>(0)? as u64, run: row.get(1)? }, row.get(2)?))
+        Ok((Self { start: row.get::<_, i64>(1)? as u64, run: row.get(2)? }, row.get(3)?))
     }
 
     /// Three bytes that keep a damaged row from passing off other bytes as the file's.
@@ -80,58 +81,83 @@ pub fn pack_run(extents: &[Extent]) -> Vec<u8> {
 impl Meta {
     /// The runs that overlap `range`, and the one before if `range` starts in a hole.
     pub(super) fn runs(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Run>> {
-        let mut runs: Vec<Run> = Vec::new();
-        self.each(
-            "SELECT start, run, checksum, extents FROM file_runs LEFT JOIN runs ON id = run
-             WHERE inode = ?1 AND start < ?3
-               AND start >= coalesce((SELECT max(start) FROM file_runs WHERE inode = ?1 AND start <= ?2), 0)
-             ORDER BY start",
-            params![ino, range.start.min(MAX_FILE_SIZE), range.end.min(MAX_FILE_SIZE)],
-            |row| {
-                let (place, checksum) = Placement::read(row)?;
-                let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
-                let is_sound = place.checksum() == checksum && after <= place.start;
-                let extents = blob(row, 3).ok().filter(|_| is_sound).and_then(|it| place.unpack(it));
-                runs.push(Run { place, extents: extents.ok_or_else(|| damaged(ino))? });
-                Ok(())
-            },
-        )?;
-        // What looks like a hole may be where the next run lay, before its start was damaged.
-        if runs.last().and_then(|run| run.extents.last()).is_none_or(|last| last.end() < range.end) {
-            let sql = "SELECT start, run, checksum FROM file_runs WHERE inode = ? AND start >= ? ORDER BY start LIMIT 1";
-            let next = self.row(sql, params![ino, range.end.min(MAX_FILE_SIZE)], Placement::read)?;
-            if next.is_some_and(|(place, checksum)| place.checksum() != checksum) {
-                return Err(damaged(ino));
+        let ((epoch, number), mut runs) = (self.locate(ino), Vec::<Run>::new());
+        let from = self.run_start_at(ino, range.start.min(MAX_FILE_SIZE))?;
+        let sql = of_any_epoch!("start, run, checksum", "file_runs", "inode = ?2 AND start >= ?3", "start");
+        self.each_until(sql, params![epoch, number, from], |row| {
+            let (place, checksum) = Placement::read(row)?;
+            let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
+            if place.start >= range.end {
+                // What looks like a hole may be where this run lay, before its start was damaged.
+                let is_sound = after >= range.end || place.checksum() == checksum;
+                return if is_sound { Ok(ControlFlow::Break(())) } else { Err(damaged(ino)) };
             }
-        }
+            if row.get(0)? {
+                let is_sound = place.checksum() == checksum && after <= place.start;
+                let sql = "SELECT extents FROM runs WHERE id = ?";
+                let extents = self.row(sql, [place.run], |row| Ok(place.unpack(blob(row, 0)?)))?.flatten();
+                runs.push(Run { place, extents: extents.filter(|_| is_sound).ok_or_else(|| damaged(ino))? });
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
         Ok(runs)
     }
 
-    pub(super) fn replace_runs(&mut self, ino: Ino, old: &[Run], new: &[Extent]) -> Result<()> {
-        let new: Vec<&[Extent]> = runs_of(new).collect();
-        for run in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
-            self.unplace_run(ino, run.place.start)?;
-            if self.change("DELETE FROM runs WHERE id = ? AND refs <= 1", [run.place.run])? > 0 {
-                self.count_refs(&run.extents, -1)?;
-            } else {
-                self.change("UPDATE runs SET refs = refs - 1 WHERE id = ?", [run.place.run])?;
+    /// The start of the last run that does not start after `offset`; 0 if there is none.
+    fn run_start_at(&self, ino: Ino, offset: u64) -> Result<i64> {
+        let ((epoch, number), mut start) = (self.locate(ino), 0);
+        let sql = of_any_epoch!("start", "file_runs", "inode = ?2 AND start <= ?3", "start DESC");
+        self.each_until(sql, params![epoch, number, offset], |row| {
+            if !row.get::<_, bool>(0)? {
+                return Ok(ControlFlow::Continue(()));
             }
+            start = row.get(1)?;
+            Ok(ControlFlow::Break(()))
+        })?;
+        Ok(start)
+    }
+
+    /// `viewer` is the inode's [`Self::last_viewer`].
+    pub(super) fn replace_runs(
+        &mut self,
+        ino: Ino,
+        old: &[Run],
+        new: &[Extent],
+        viewer: Option<SnapshotId>,
+    ) -> Result<()> {
+        const PRESERVE: &str = "INSERT INTO old_file_runs SELECT *, ?3 FROM file_runs
+                                WHERE inode = ?1 AND start = ?2 AND born <= ?3";
+        let new: Vec<&[Extent]> = runs_of(new).collect();
+        for Run { place, extents } in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
+            // An old row takes over the reference.
+            if viewer.is_none() || self.change(PRESERVE, params![ino, place.start, viewer])? == 0 {
+                self.release_run(place.run, extents)?;
+            }
+            self.unplace_run(ino, place.start)?;
         }
         for extents in new.into_iter().filter(|extents| old.iter().all(|run| run.extents != *extents)) {
             let run = self.hold_run(extents)?;
-            self.place_run(ino, Placement { start: extents[0].at, run })?;
+            self.place_run(ino, Placement { start: extents[0].at, run }, self.epoch())?;
         }
         Ok(())
     }
 
-    pub(super) fn place_run(&mut self, ino: Ino, place: Placement) -> Result<()> {
-        let row = params![ino, place.start, place.run, place.checksum()];
-        self.change("INSERT INTO file_runs VALUES (?, ?, ?, ?)", row).map(drop)
+    pub(super) fn place_run(&mut self, ino: Ino, place: Placement, born: SnapshotId) -> Result<()> {
+        let row = params![ino, place.start, place.run, place.checksum(), born];
+        self.change("INSERT INTO file_runs VALUES (?, ?, ?, ?, ?)", row).map(drop)
     }
 
     pub(super) fn unplace_run(&mut self, ino: Ino, start: u64) -> Result<()> {
         self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, start as i64])
             .map(drop)
+    }
+
+    /// Drops a reference to a run, and with the last one those of its extents.
+    pub(super) fn release_run(&mut self, run: RunId, extents: &[Extent]) -> Result<()> {
+        if self.change("DELETE FROM runs WHERE id = ? AND refs <= 1", [run])? > 0 {
+            return self.count_refs(extents, -1);
+        }
+        self.change("UPDATE runs SET refs = refs - 1 WHERE id = ?", [run]).map(drop)
     }
 
     /// Takes a reference to the run of these extents, which is added if it is new.

@@ -7,19 +7,26 @@ use rusqlite::types::Value;
 use rusqlite::{Connection, ErrorCode, params_from_iter};
 
 use super::vfs::Files;
-use super::{Access, Database, totals};
+use super::{Access, Database, database, totals};
 use crate::error::Result;
 use crate::progress::Progress;
 use crate::settings::{Secret, Settings};
-use crate::store::Disk;
+use crate::store::{Disk, Format};
 
 impl Database {
-    /// Makes a new database at `path` from the rows of `damaged`. True if it could read all that matter.
+    /// Makes a new database at `path` from the rows of `damaged`, in the same format. True if it could read
+    /// all that matter.
     pub fn salvage(damaged: &Path, path: &Path, disk: &Disk, progress: &Progress) -> Result<bool> {
-        // The defaults stand where the old settings and totals are gone.
-        Self::create(path, disk, &Settings::default(), Secret::random())?;
         let open = |path, access| Files::open(path, disk, access, &Arc::default());
-        let Ok(old) = open(damaged, Access::ReadOnly).and_then(|old| old.connect()) else { return Ok(false) };
+        let old = open(damaged, Access::ReadOnly).and_then(|old| Ok((old.connect()?, old.format())));
+        let format = old.as_ref().map_or(Format::CURRENT, |(_, format)| *format);
+        // The defaults stand where the old settings and totals are gone.
+        let (files, new) = database::start(path, disk, format)?;
+        totals::insert_settings(&new, &Settings::default(), Secret::random())?;
+        database::finish(&files, &new)?;
+        drop((new, files));
+
+        let Ok((old, _)) = old else { return Ok(false) };
         let files = open(path, Access::ReadWrite)?;
         let new = files.connect()?;
         new.execute_batch("BEGIN")?;

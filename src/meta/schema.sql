@@ -1,10 +1,10 @@
--- The database of a store, format 1. docs/format.md describes the blobs.
+-- The database of a store, format 2. docs/format.md describes the blobs.
+--
+-- An epoch ends with a snapshot, and has that snapshot's id; the present one is `next_snapshot`. A row of
+-- inodes, entries, xattrs or file_runs is seen by the snapshots from `born` on. Before such a row changes,
+-- it moves to the table's `old_` twin, where it is seen by those from `born` to `died`, both included.
 
-CREATE TABLE settings (             -- fixed by `init`
-    name  TEXT PRIMARY KEY,
-    value ANY NOT NULL
-) STRICT, WITHOUT ROWID;
-
+-- It comes first, so that it lies on a page whose number is known.
 CREATE TABLE totals (               -- one row, rewritten by every commit
     next_inode    INTEGER NOT NULL, -- ids are never reused
     next_block    INTEGER NOT NULL,
@@ -19,11 +19,17 @@ CREATE TABLE totals (               -- one row, rewritten by every commit
     live_bytes    INTEGER NOT NULL, -- the sum of packs.live
     pack_bytes    INTEGER NOT NULL, -- the sum of packs.size
     released      INTEGER NOT NULL, -- an estimate of the bytes that died inside live blocks
-    damaged       INTEGER NOT NULL  -- 1 from the first damage seen until a clean `check --data`
+    damaged       INTEGER NOT NULL, -- 1 from the first damage seen until a clean `check --data`
+    commits       INTEGER NOT NULL DEFAULT 0    -- makes this page differ from one commit to the next
 ) STRICT;
 
+CREATE TABLE settings (             -- fixed by `init`
+    name  TEXT PRIMARY KEY,
+    value ANY NOT NULL
+) STRICT, WITHOUT ROWID;
+
 CREATE TABLE inodes (
-    id        INTEGER PRIMARY KEY,  -- snapshot << 40 | number; snapshot 0 is the live tree
+    id        INTEGER PRIMARY KEY,  -- below 2^40; in a snapshot, st_ino is its id << 40 | this
     mode      INTEGER NOT NULL,     -- type and permissions, as in st_mode
     uid       INTEGER NOT NULL,
     gid       INTEGER NOT NULL,
@@ -37,11 +43,13 @@ CREATE TABLE inodes (
     ctime     INTEGER NOT NULL,
     ctime_ns  INTEGER NOT NULL,
     device    INTEGER NOT NULL,     -- st_rdev
-    parent    INTEGER NOT NULL,     -- of a directory; else 0
+    parent    INTEGER NOT NULL,     -- with `slot`, where its first entry lies; a directory's `..`
     resume    INTEGER NOT NULL DEFAULT 0,   -- a content-defined cut, the last one known
     scattered INTEGER NOT NULL DEFAULT 0,   -- 1 if some part was not cut in order from the start
     extents   BLOB,                 -- a short chunk map; then the file has no file_runs
-    target    BLOB                  -- of a symlink
+    target    BLOB,                 -- of a symlink
+    slot      INTEGER NOT NULL DEFAULT 0,   -- that entry's position >> 47
+    born      INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 
 CREATE TABLE entries (
@@ -49,32 +57,39 @@ CREATE TABLE entries (
     position  INTEGER NOT NULL,     -- keyed hash of the name: the offset that readdir resumes from
     name      BLOB NOT NULL,
     inode     INTEGER NOT NULL,
+    extra     INTEGER NOT NULL DEFAULT 1,   -- 0 only if the inode's parent and slot lead here
+    born      INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (directory, position, name)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX extra_entries ON entries (inode) WHERE extra;
 
 CREATE TABLE xattrs (
     inode INTEGER NOT NULL,
     name  BLOB NOT NULL,
     value BLOB NOT NULL,
+    born  INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (inode, name)
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE orphans (              -- inodes without a link, kept while the kernel may use them
-    inode INTEGER PRIMARY KEY
+    inode INTEGER PRIMARY KEY,
+    epoch INTEGER NOT NULL          -- in which it became one; no snapshot from then on holds its rows
 ) STRICT;
 
 CREATE TABLE snapshots (
     id            INTEGER PRIMARY KEY,
-    name          BLOB UNIQUE,      -- NULL once deleted, until its inodes are gone
+    name          BLOB UNIQUE,      -- NULL once deleted, until the old rows that only it saw are gone
     created       INTEGER NOT NULL,
     files         INTEGER NOT NULL,
-    logical_bytes INTEGER NOT NULL
+    logical_bytes INTEGER NOT NULL,
+    next_inode    INTEGER NOT NULL, -- above all its inodes
+    first_new     INTEGER NOT NULL  -- no inode below this one is in a later tree and not in this
 ) STRICT;
 
 CREATE TABLE runs (                 -- a stretch of a long chunk map; equal ones are stored once
     id      INTEGER PRIMARY KEY,
     hash    INTEGER NOT NULL,       -- of extents
-    refs    INTEGER NOT NULL,       -- file_runs rows naming it; never 0
+    refs    INTEGER NOT NULL,       -- rows of file_runs and old_file_runs naming it; never 0
     extents BLOB NOT NULL           -- counted from the start of the first
 ) STRICT;
 CREATE INDEX runs_by_hash ON runs (hash);
@@ -84,12 +99,49 @@ CREATE TABLE file_runs (
     start    INTEGER NOT NULL,      -- of the run's first extent; it ends before the next run starts
     run      INTEGER NOT NULL,
     checksum INTEGER NOT NULL,      -- of start and run
+    born     INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (inode, start)
 ) STRICT, WITHOUT ROWID;
 
+-- The history. Each table has the columns of its twin, and then `died`. The rows of one key follow each
+-- other without overlap, and any change to an inode's entries, xattrs or runs moves its own row here too.
+
+CREATE TABLE old_inodes (
+    id INTEGER NOT NULL, mode INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL,
+    links INTEGER NOT NULL, size INTEGER NOT NULL, holes INTEGER NOT NULL,
+    atime INTEGER NOT NULL, atime_ns INTEGER NOT NULL, mtime INTEGER NOT NULL, mtime_ns INTEGER NOT NULL,
+    ctime INTEGER NOT NULL, ctime_ns INTEGER NOT NULL, device INTEGER NOT NULL, parent INTEGER NOT NULL,
+    resume INTEGER NOT NULL, scattered INTEGER NOT NULL, extents BLOB, target BLOB, slot INTEGER NOT NULL,
+    born INTEGER NOT NULL, died INTEGER NOT NULL,
+    PRIMARY KEY (id, died)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX old_inodes_by_epoch ON old_inodes (died, born);
+
+CREATE TABLE old_entries (
+    directory INTEGER NOT NULL, position INTEGER NOT NULL, name BLOB NOT NULL, inode INTEGER NOT NULL,
+    extra INTEGER NOT NULL, born INTEGER NOT NULL, died INTEGER NOT NULL,
+    PRIMARY KEY (directory, position, name, died)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX old_entries_by_epoch ON old_entries (died, born);
+CREATE INDEX old_extra_entries ON old_entries (inode) WHERE extra;
+
+CREATE TABLE old_xattrs (
+    inode INTEGER NOT NULL, name BLOB NOT NULL, value BLOB NOT NULL,
+    born INTEGER NOT NULL, died INTEGER NOT NULL,
+    PRIMARY KEY (inode, name, died)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX old_xattrs_by_epoch ON old_xattrs (died, born);
+
+CREATE TABLE old_file_runs (
+    inode INTEGER NOT NULL, start INTEGER NOT NULL, run INTEGER NOT NULL, checksum INTEGER NOT NULL,
+    born INTEGER NOT NULL, died INTEGER NOT NULL,
+    PRIMARY KEY (inode, start, died)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX old_file_runs_by_epoch ON old_file_runs (died, born);
+
 CREATE TABLE blocks (
     id     INTEGER PRIMARY KEY,
-    refs   INTEGER NOT NULL,        -- summed length of its extents in runs and inodes; 0 is dead
+    refs   INTEGER NOT NULL,        -- summed length of its extents in runs, inodes and old_inodes; 0 is dead
     pack   INTEGER NOT NULL,        -- where its frame lies
     offset INTEGER NOT NULL,
     stamp  INTEGER NOT NULL,        -- the rest repeats the frame's head

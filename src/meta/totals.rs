@@ -9,7 +9,7 @@ use super::runs::RunId;
 use super::{Ino, Meta, SnapshotId};
 use crate::error::{Error, Result};
 use crate::settings::{BLOCK_SIZES, Secret, Settings};
-use crate::store::{BlockId, PackId};
+use crate::store::{BlockId, Format, PackId};
 
 /// A sum that cannot panic, whatever a damaged store or a pile of huge sparse files adds to it.
 pub type Sum = Wrapping<u64>;
@@ -35,7 +35,7 @@ pub struct Totals {
 
 impl Totals {
     pub(super) fn load(connection: &Connection) -> Result<Self> {
-        Ok(connection.query_row("SELECT * FROM totals", [], |row| {
+        Ok(connection.query_row("SELECT * FROM totals WHERE rowid = 1", [], |row| {
             let sum = |column| row.get(column).map(|sum: i64| Wrapping(sum as u64));
             Ok(Self {
                 next_inode: row.get("next_inode")?,
@@ -85,10 +85,13 @@ impl Meta {
     pub fn save_totals(&mut self) -> Result<()> {
         let it = self.totals;
         let sum = |sum: Sum| sum.0 as i64;
+        if self.format == Format::CURRENT {
+            self.change("UPDATE totals SET commits = (commits & 0xffffffffffff) + 1 WHERE rowid = 1", [])?;
+        }
         self.change(
-            "REPLACE INTO totals (rowid, next_inode, next_block, next_pack, next_run, next_snapshot, inodes,
-                 files, logical_bytes, chunks, unique_bytes, live_bytes, pack_bytes, released, damaged)
-             VALUES (1, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "UPDATE totals SET (next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files,
+                 logical_bytes, chunks, unique_bytes, live_bytes, pack_bytes, released, damaged)
+             = (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) WHERE rowid = 1",
             params![
                 it.next_inode,
                 it.next_block,
@@ -123,9 +126,12 @@ pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secr
             secret.0,
         ],
     )?;
-    let first_inode = Ino::FIRST_FREE;
-    connection
-        .execute("INSERT INTO totals VALUES (?, 1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0)", [first_inode])?;
+    connection.execute(
+        "INSERT INTO totals (next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files,
+             logical_bytes, chunks, unique_bytes, live_bytes, pack_bytes, released, damaged)
+         VALUES (?, 1, 1, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0)",
+        [Ino::FIRST_FREE],
+    )?;
     Ok(())
 }
 

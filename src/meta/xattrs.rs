@@ -2,24 +2,38 @@
 
 use rusqlite::params;
 
+use super::history::as_of;
 use super::{Ino, Meta};
 use crate::error::Result;
 
 impl Meta {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.value("SELECT value FROM xattrs WHERE inode = ? AND name = ?", params![ino, name])
+        let (epoch, number) = self.locate(ino);
+        self.value(as_of!("value", "xattrs", "inode = ?2 AND name = ?3"), params![epoch, number, name])
     }
 
+    /// Sorted.
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.rows("SELECT name FROM xattrs WHERE inode = ?", [ino], |row| row.get(0))
+        let mut names =
+            self.rows(as_of!("name", "xattrs", "inode = ?2"), self.locate(ino), |row| row.get(0))?;
+        names.sort_unstable();
+        Ok(names)
     }
 
     pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {
-        self.change("REPLACE INTO xattrs VALUES (?, ?, ?)", params![ino, name, value]).map(drop)
+        self.remove_xattr(ino, name)?;
+        self.change("INSERT INTO xattrs VALUES (?, ?, ?, ?)", params![ino, name, value, self.epoch()])
+            .map(drop)
     }
 
-    /// True if it was there.
+    /// True if it was there. The caller saves the inode.
     pub fn remove_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<bool> {
+        if let Some(viewer) = self.last_viewer(ino)? {
+            self.change(
+                "INSERT INTO old_xattrs SELECT *, ?3 FROM xattrs WHERE inode = ?1 AND name = ?2 AND born <= ?3",
+                params![ino, name, viewer],
+            )?;
+        }
         Ok(self.change("DELETE FROM xattrs WHERE inode = ? AND name = ?", params![ino, name])? > 0)
     }
 }

@@ -16,6 +16,17 @@ use crate::escape;
 
 const FORMAT_PREFIX: &str = "oncefs store, format ";
 
+/// The formats that have been released. An older one is read as it is, and migrated before it is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    One = 1,
+    Two = 2,
+}
+
+impl Format {
+    pub const CURRENT: Self = Self::Two;
+}
+
 /// The paths that it gives are good only while it, a clone of it, or its [`StoreLock`] is there.
 #[derive(Clone, Debug)]
 pub struct Layout {
@@ -38,9 +49,6 @@ pub struct StoreLock {
 }
 
 impl Layout {
-    /// The format that this version writes, and the newest that it reads.
-    pub const FORMAT: u32 = 1;
-
     /// `root` should be absolute, as the daemon leaves its working directory.
     pub fn new(root: impl Into<PathBuf>) -> Self {
         Self { root: root.into(), pinned: Arc::default() }
@@ -91,6 +99,16 @@ impl Layout {
 
     pub fn database(&self) -> PathBuf {
         self.folder().join("meta.db")
+    }
+
+    /// Where a database is made whole before it takes the place of the store's.
+    pub fn draft(&self) -> PathBuf {
+        self.folder().join("draft.db")
+    }
+
+    /// Where a migration makes its database.
+    pub fn migrated(&self) -> PathBuf {
+        self.folder().join("migrated.db")
     }
 
     pub fn index(&self) -> PathBuf {
@@ -201,16 +219,16 @@ impl Layout {
             _ => {}
         }
         let version = str::from_utf8(&text).ok().and_then(|text| text.strip_prefix(FORMAT_PREFIX));
+        let current = Format::CURRENT as u64;
         match version.and_then(|version| version.trim().parse::<u64>().ok()) {
-            Some(version) if version == u64::from(Self::FORMAT) => Ok(()),
-            Some(version) if version > u64::from(Self::FORMAT) => Err(Error::Refused(format!(
-                "the store {root} has format {version}, and this oncefs reads up to format {}; upgrade oncefs",
-                Self::FORMAT
+            Some(version) if version > current => Err(Error::Refused(format!(
+                "the store {root} has format {version}, and this oncefs reads up to format {current}; upgrade oncefs"
             ))),
+            Some(1..) => Ok(()),
+            // The database says for itself whether it has been migrated.
             _ if self.open_packs().is_dir() => Err(Error::Refused(format!(
                 "{root} looks like a store, but its file `format` is missing or damaged. If `init` was cut \
-                 short, remove the folder; if it holds data, put back the line `{FORMAT_PREFIX}{}`",
-                Self::FORMAT
+                 short, remove the folder; if it holds data, put back the line `{FORMAT_PREFIX}{current}`"
             ))),
             _ => Err(Error::Refused(format!(
                 "{root} is not an oncefs store and is not empty; name a store, or a new or empty folder"
@@ -238,8 +256,8 @@ impl Layout {
         Ok(lock)
     }
 
-    pub fn mark(&self, disk: &Disk) -> Result<()> {
-        disk.replace(&self.format(), format!("{FORMAT_PREFIX}{}\n", Self::FORMAT).as_bytes())
+    pub fn mark(&self, disk: &Disk, format: Format) -> Result<()> {
+        disk.replace(&self.format(), format!("{FORMAT_PREFIX}{}\n", format as u32).as_bytes())
     }
 
     /// If root locks a user's store, this thread and those that it starts go on with that user's rights.

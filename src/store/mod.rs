@@ -18,7 +18,7 @@ use rangemap::RangeSet;
 
 pub use cache::Cache;
 pub use disk::{Disk, Step, open_unshared};
-pub use layout::{Layout, StoreLock, disk_usage};
+pub use layout::{Format, Layout, StoreLock, disk_usage};
 pub use mirror::{Mirror, RunningMirror};
 pub use owner::with_own_rights;
 pub use pack::{PackId, PackName, PackRef};

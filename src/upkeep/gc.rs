@@ -10,6 +10,7 @@ use crate::meta::Meta;
 use crate::progress::Progress;
 use crate::store::pack;
 use crate::volume::Volume;
+use crate::volume::backup::Effort;
 
 /// The free pages of the database given back in one hold of its lock.
 const SHRINK_STEP: u32 = 256;
@@ -103,7 +104,7 @@ impl Collector {
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();
         shrink_database(volume)?;
-        volume.try_back_up();
+        volume.try_back_up(Effort::Thorough);
         volume.collect_remote(progress)?;
         volume.trim_log()?;
 

@@ -5,6 +5,7 @@
 pub mod backup;
 mod commit;
 mod contents;
+mod migration;
 mod remote;
 mod space;
 
@@ -29,8 +30,9 @@ use crate::error::Result;
 use crate::gate::{Gate, OpenGate};
 use crate::ingest::{Index, Ingest};
 use crate::meta::{Access, Database, Ino, Inode, Meta};
+use crate::progress::Progress;
 use crate::settings::{Secret, Settings};
-use crate::store::{Disk, Layout, Packs, Reserve, StoreLock};
+use crate::store::{Disk, Format, Layout, Packs, Reserve, StoreLock};
 
 const FOLLOWED_READERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
@@ -89,7 +91,7 @@ impl Volume {
     pub fn create(layout: &Layout, disk: &Disk, settings: &Settings) -> Result<()> {
         let _lock = layout.create(disk)?;
         Self::create_database(layout, disk, settings, |_| Ok(()))?;
-        layout.mark(disk)
+        layout.mark(disk, Format::CURRENT)
     }
 
     fn create_database(
@@ -108,11 +110,14 @@ impl Volume {
         db.sync().map(drop)
     }
 
-    /// Opens a store. After a crash that is all the recovery there is.
+    /// Opens a store. After a crash that is all the recovery there is. To write, it migrates an older one.
     pub fn open(layout: Layout, options: &Options) -> Result<Self> {
         layout.verify()?;
         let lock = layout.lock()?;
         let Options { access, budget, size, ref disk, .. } = *options;
+        if access == Access::ReadWrite {
+            Self::migrate_locked(&layout, &lock, options, &Progress::default(), || {})?;
+        }
         let reserve =
             Arc::new(if access == Access::ReadWrite { Reserve::new(&layout) } else { Reserve::default() });
         let db = Arc::new(Database::open(&layout.database(), disk, access, budget.database(), &reserve)?);

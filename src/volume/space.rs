@@ -93,6 +93,12 @@ impl Volume {
         self.db.has_changes() && !self.renew_credit(0, |it| !it.is_commit_urgent()).unwrap_or(false)
     }
 
+    /// Whether a change that frees nothing, but that ext4 would not refuse, may use the reserve. Half of
+    /// that is kept for deletions.
+    pub fn has_reserve_to_spare(&self) -> Result<bool> {
+        Ok(self.spend_credit(0) || self.renew_credit(0, |it| it.usable() > it.wanted / 2 + it.commit.due)?)
+    }
+
     fn spend_credit(&self, bytes: u64) -> bool {
         let (credit, rows) = (&mut *self.space.credit.lock(), self.db.changed_rows());
         let left = credit.bytes.checked_sub(bytes + rows.saturating_sub(credit.rows) * ROW_COST);

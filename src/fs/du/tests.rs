@@ -88,9 +88,11 @@ fn what_the_modes_forbid_is_left_out() {
 fn a_folder_within_itself_is_damage() {
     let fs = Fixture::new();
     let folder = make(&fs, "/", "a", libc::S_IFDIR | 0o755);
-    fs.volume.change(|meta| meta.set_entry(folder, b"loop", folder)).unwrap();
+    let enter = |parent, name| fs.volume.change(|meta| meta.enter(parent, name, &mut meta.inode(folder)?));
+    enter(folder, b"loop").unwrap();
     assert!(du_with(&fs, &["/"], &Requester::default(), usize::MAX).unwrap_err().is_damage());
     fs.volume.change(|meta| meta.remove_entry(folder, b"loop")).unwrap();
+    enter(Ino::ROOT, b"a").unwrap();
 }
 
 /// Every name of a regular file below `folder`, with the stored bytes that it reads.

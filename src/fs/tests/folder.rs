@@ -78,7 +78,7 @@ fn nothing_is_written_through_a_link_at_one_of_our_names() {
         let mut fs = Fixture::new();
         fs.put("first", &noise(1, 300_000));
         fs.commit();
-        assert!(fs.volume.try_back_up());
+        assert!(fs.volume.try_back_up(crate::volume::backup::Effort::Usual));
         fs.crash();
         let link = |from, to| if is_hard { fs::hard_link(from, to) } else { symlink(from, to) }.unwrap();
         let [other, pack] = ["other", "pack"].map(|name| fs.layout.root().with_file_name(name));
@@ -92,7 +92,7 @@ fn nothing_is_written_through_a_link_at_one_of_our_names() {
         fs.open().unwrap();
         fs.put("second", &noise(2, 300_000));
         fs.commit();
-        assert!(fs.volume.try_back_up());
+        assert!(fs.volume.try_back_up(crate::volume::backup::Effort::Usual));
         fs.expect("first", &noise(1, 300_000));
         assert_eq!(fs::read(&other).unwrap(), b"mine");
         assert!(fs::read(&pack).unwrap() == before);

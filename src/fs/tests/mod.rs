@@ -5,13 +5,16 @@ mod crash;
 mod cuts;
 mod damage;
 mod folder;
+mod migration;
 mod model;
+mod pages;
 mod races;
 mod recut;
 mod remote;
 mod repair;
 mod sampling;
 mod script;
+mod snapshots;
 mod space;
 mod versions;
 
@@ -20,7 +23,7 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-use super::{Fs, Node, Requester, Running, Stamp, Stats, Threads};
+use super::{Difference, Fs, Node, Requester, Running, Stamp, Stats, Threads};
 use crate::error::Result;
 use crate::ingest::Urge;
 use crate::meta::Ino;
@@ -98,6 +101,14 @@ impl Fixture {
         self.fs = None;
     }
 
+    /// Closes the store, and leaves it in format 1.
+    pub fn downgrade(&mut self) {
+        self.close().unwrap();
+        crate::meta::tamper::downgrade(&self.layout.database());
+        std::fs::remove_dir_all(self.layout.backup()).unwrap();
+        self.layout.mark(&Default::default(), crate::store::Format::One).unwrap();
+    }
+
     pub fn reopen(&mut self) {
         self.close().unwrap();
         self.open().unwrap();
@@ -144,6 +155,16 @@ impl Fixture {
 
     pub fn delete(&self, name: &str) {
         self.remove(Ino::ROOT, name.as_bytes(), false).unwrap();
+    }
+
+    pub fn differences(&self, first: &str, second: Option<&str>) -> Vec<Difference> {
+        let (names, mut found) = ((first.as_bytes(), second.map(str::as_bytes)), Vec::new());
+        let report = &mut |difference| {
+            found.push(difference);
+            Ok(())
+        };
+        self.diff(names, &Progress::default(), report).unwrap();
+        found
     }
 
     pub fn commit(&self) {

@@ -57,24 +57,24 @@ fn repaired(sql: &str, problem: &str) -> (Fixture, Vec<String>) {
 fn whatever_can_be_derived_is_restored() {
     for (sql, problem) in [
         ("UPDATE inodes SET links = 1 WHERE id IN (3, 5)", "link count"),
-        ("UPDATE inodes SET links = 0 WHERE id = 6; INSERT INTO orphans VALUES (6)", "listed as deleted"),
+        ("UPDATE inodes SET links = 0 WHERE id = 6; INSERT INTO orphans VALUES (6, 2)", "listed as deleted"),
         ("UPDATE inodes SET parent = 9 WHERE id = 4", "wrong parent"),
         ("UPDATE inodes SET uid = -1, holes = -1 WHERE id = 5", "impossible values"),
         ("UPDATE inodes SET mode = 0x1000", "type does not fit"),
         ("UPDATE inodes SET size = 1 WHERE id = 5", "too long"),
         ("DELETE FROM inodes WHERE id IN (1, 4)", "missing, though"),
         ("UPDATE entries SET position = position + 1", "cannot be looked up"),
-        ("INSERT INTO entries VALUES (4, 9, x'6162', 3)", "second names"),
-        ("INSERT INTO entries VALUES (1, 9, x'6162', 99), (1, 9, x'2f', 5)", "lead nowhere"),
-        ("INSERT INTO xattrs VALUES (99, x'61', x'')", "xattrs"),
+        ("INSERT INTO entries VALUES (4, 9, x'6162', 3, 1, 2)", "second names"),
+        ("INSERT INTO entries VALUES (1, 9, x'6162', 99, 1, 2), (1, 9, x'2f', 5, 1, 2)", "lead nowhere"),
+        ("INSERT INTO xattrs VALUES (99, x'61', x'', 2)", "xattrs"),
         ("UPDATE snapshots SET files = 9", "wrong totals"),
-        ("UPDATE runs SET refs = 1", "runs with a wrong"),
+        ("UPDATE runs SET refs = 2", "runs with a wrong"),
         ("UPDATE file_runs SET start = start | (1 << 63)", "misplaced run"),
         ("UPDATE file_runs SET start = 77 WHERE start = 0", "misplaced run"),
         ("UPDATE file_runs SET run = run | (1 << 20)", "misplaced run"),
         ("UPDATE file_runs SET checksum = checksum + 1 - 2 * (checksum & 1)", "misplaced run"),
         ("UPDATE file_runs SET checksum = checksum + iif(checksum < 0, 1, -1) * (1 << 23)", "misplaced run"),
-        ("INSERT INTO file_runs SELECT 9 << 40, 0, min(id), 0 FROM runs", "cannot have the runs"),
+        ("INSERT INTO file_runs SELECT 9 << 40, 0, min(id), 0, 2 FROM runs", "cannot have the runs"),
         ("UPDATE blocks SET refs = 0", "blocks with a wrong"),
         ("UPDATE blocks SET codec = 7 WHERE id = 2", "makes no sense"),
         ("UPDATE blocks SET offset = offset + 1, stamp = 1, len = len + 1 WHERE id < 4", "is damaged"),
@@ -106,13 +106,7 @@ fn what_has_lost_its_place_is_offered_in_lost_and_found() {
         ("DELETE FROM entries WHERE inode = 5", "without a name", "lost+found/#5"),
         ("DELETE FROM entries WHERE inode = 3", "without a name", "lost+found/#3/b/small"),
         ("UPDATE entries SET directory = 4 WHERE inode = 3", "in a loop", "lost+found/#3/b/small"),
-        ("DELETE FROM snapshots", "no record", ".snapshots/lost+found-1/twin"),
         ("DELETE FROM inodes WHERE id = 5", "lead nowhere", "lost+found/blocks"),
-        (
-            "DELETE FROM entries WHERE inode = (1 << 40) + 5",
-            "without a name",
-            ".snapshots/then/lost+found/#1099511627781",
-        ),
     ] {
         repaired(sql, problem).0.expect(path, &noise(1, 3000));
     }
@@ -145,7 +139,7 @@ fn a_run_that_has_lost_its_place_gives_errors_and_never_other_bytes() {
         assert_eq!(fs.repair_closed(true).unwrap().damaged_files[0].path, "/long");
         fs.open().unwrap();
         expect_errors_or_truth(&fs, "long");
-        fs.expect(".snapshots/then/long", &striped());
+        expect_errors_or_truth(&fs, ".snapshots/then/long");
         fs.delete("long");
     }
 }
@@ -154,12 +148,16 @@ fn a_run_that_has_lost_its_place_gives_errors_and_never_other_bytes() {
 fn a_run_that_was_freed_too_early_is_not_replaced_by_another() {
     let mut fs = populated();
     fs.skips_check = true;
+    fs.open().unwrap();
+    fs.delete_snapshot(b"then").unwrap();
+    fs.clone_tree(fs.ino("long"), Ino::ROOT, b"clone", &Requester::default()).unwrap();
+    fs.close().unwrap();
     tamper::run(&fs.layout.database(), "UPDATE runs SET refs = 1");
     fs.open().unwrap();
     fs.allocate(fs.ino("long"), (0, 3 << 20), Allocation::Punch, false, Default::default()).unwrap();
     fs.put("other", &striped()[8192..]);
     fs.commit();
-    expect_errors_or_truth(&fs, ".snapshots/then/long");
+    expect_errors_or_truth(&fs, "clone");
 }
 
 #[test]
@@ -178,7 +176,17 @@ fn an_unreadable_chunk_map_gives_errors_and_never_zeros() {
     let sql = "UPDATE inodes SET extents = x'0102030405' WHERE id = 5;
                UPDATE runs SET extents = x'' WHERE id = (SELECT run FROM file_runs WHERE start = 0)";
     let (fs, damaged) = repaired(sql, "unreadable run");
-    assert_eq!(damaged, ["/.snapshots/then/long", "/a/b/small", "/long", "/twin"]);
+    assert_eq!(
+        damaged,
+        [
+            "/.snapshots/then/a/b/small",
+            "/.snapshots/then/long",
+            "/.snapshots/then/twin",
+            "/a/b/small",
+            "/long",
+            "/twin"
+        ]
+    );
     for name in ["twin", "long"] {
         assert_eq!(fs.read(fs.ino(name), 0, 1).unwrap_err().errno(), libc::EIO);
     }
@@ -224,7 +232,7 @@ fn without_a_database_nothing_touches_the_packs_and_a_repair_goes_back_to_the_co
     let damages: [Damage; 3] = [
         |path| fs::remove_file(path).unwrap(),
         |path| edit_file(path, Vec::clear),
-        |path| edit_file(path, |it| it[..5000].fill(7)),
+        |path| edit_file(path, |it| it.fill(7)),
     ];
     for damage in damages {
         let mut fs = with_old_copy();
@@ -280,7 +288,7 @@ fn an_old_copy_finds_the_blocks_that_have_moved_and_names_those_that_have_gone()
     fs.commit();
     fs.put("goes", &noise(2, 300_000));
     fs.commit();
-    assert!(fs.volume.try_back_up());
+    assert!(fs.volume.try_back_up(crate::volume::backup::Effort::Usual));
     let old = fs.layout.root().join("old");
     fs::rename(fs.layout.backup(), &old).unwrap();
     fs.delete("goes");
@@ -326,9 +334,9 @@ fn with_neither_database_nor_copy_the_bytes_are_offered_only_on_request() {
     fs.expect(&format!("lost+found/pack-{name}"), &prose(1, 300_000));
 }
 
-/// SQLite keeps no checksums, so a flipped bit may go unnoticed; but not one in a file's contents.
+/// Bits that flip in memory get a checksum, and may go unnoticed; but not in a file's contents.
 #[test]
-fn any_flipped_bits_in_the_database_leave_a_store_that_repairs() {
+fn any_flipped_bits_that_pass_the_checksums_leave_a_store_that_repairs() {
     let (mut fs, mut random) = (populated(), fastrand::Rng::with_seed(1));
     let (root, original) = (fs.layout.root().to_owned(), fs.layout.root().with_extension("original"));
     super::copy_tree(&root, &original);
@@ -341,6 +349,7 @@ fn any_flipped_bits_in_the_database_leave_a_store_that_repairs() {
             for _ in 0..random.usize(1..4) {
                 bytes[random.choice(&rows).copied().unwrap()] ^= 1 << random.u8(..8);
             }
+            tamper::reseal(bytes);
         });
         let report = fs.repair_closed(true).unwrap_or_else(|error| panic!("round {round}: {error}"));
         assert!(report.problems.is_empty(), "round {round}: {report:#?}");

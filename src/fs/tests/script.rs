@@ -39,6 +39,8 @@ pub enum Op<P = String> {
     Tend(Pace),
     Gc,
     Reopen,
+    /// The same, with the store put back to format 1 in between.
+    Migrate,
 }
 
 #[derive(Clone)]
@@ -61,6 +63,7 @@ impl<P> Op<P> {
                 | Self::Sync(_)
                 | Self::Gc
                 | Self::Reopen
+                | Self::Migrate
         )
     }
 }
@@ -136,6 +139,11 @@ impl Player {
             Op::Sync(urge) => fs.volume.sync(*urge),
             Op::Tend(pace) => fs.reap(progress).and_then(|_| fs.collector.tend(&fs.volume, *pace, progress)),
             Op::Gc => fs.gc(progress).map(drop),
+            Op::Migrate => {
+                self.held = None;
+                self.fs.downgrade();
+                self.fs.open()
+            }
             Op::Reopen => {
                 self.held = None;
                 self.fs.close().and_then(|()| self.fs.open())
@@ -167,7 +175,7 @@ pub fn listing(fs: &Fs) -> Result<Listing> {
             true
         })?;
         for entry in entries {
-            let path = format!("{path}/{}", String::from_utf8_lossy(&entry.name));
+            let path = format!("{path}/{}", crate::escape::name(&entry.name));
             folders.extend(entry.inode.is_directory().then(|| (path.clone(), entry.inode.ino)));
             listing.insert(path, show(fs, &entry.inode)?);
         }
@@ -177,7 +185,8 @@ pub fn listing(fs: &Fs) -> Result<Listing> {
 
 fn show(fs: &Fs, inode: &Inode) -> Result<Shown> {
     let contents = match inode.kind() {
-        Kind::File => fs.read(inode.ino, 0, u32::MAX)?,
+        // Only a fixture's sparse file is longer.
+        Kind::File => fs.read(inode.ino, 0, 64 << 20)?,
         Kind::Symlink => fs.read_link(inode.ino)?,
         _ => Vec::new(),
     };

@@ -6,11 +6,13 @@ use rusqlite::params;
 use rustc_hash::FxHashMap;
 
 use super::Auditor;
+use super::history::VIEWER;
 use crate::error::Result;
 use crate::meta::extent::{self, MAX_FILE_SIZE};
+use crate::meta::history::as_of;
 use crate::meta::runs::Placement;
 use crate::meta::sql::blob;
-use crate::meta::{Edit, Extent, Ino, Meta};
+use crate::meta::{Edit, Extent, Ino, Meta, SnapshotId};
 use crate::settings::BLOCK_SIZES;
 use crate::store::frame::{self, Head};
 use crate::store::{Appended, Block, BlockId, PackId};
@@ -45,7 +47,8 @@ impl Auditor<'_> {
         self.audit.is_miscounted |= self.rule(
             "runs with a wrong reference count",
             "SELECT id, coalesce(count, 0), NULL FROM runs
-             LEFT JOIN (SELECT run, count(*) AS count FROM file_runs GROUP BY run) ON run = id
+             LEFT JOIN (SELECT run, count(*) AS count
+                        FROM (SELECT run FROM file_runs UNION ALL SELECT run FROM old_file_runs) GROUP BY run) ON run = id
              WHERE refs IS NOT count",
             "UPDATE runs SET refs = value FROM found WHERE found.id = runs.id; DELETE FROM runs WHERE refs = 0",
         )?;
@@ -64,6 +67,26 @@ impl Auditor<'_> {
         self.audit.has_losses |= self.judge("inodes with an unreadable run", |auditor| {
             auditor.each_found(|meta, ino, start| meta.write_off_run(Ino(ino), start))
         })?;
+        self.old_runs()
+    }
+
+    fn old_runs(&mut self) -> Result<()> {
+        let sql = format!(
+            "SELECT inode, start, run, checksum, len NOT NULL, {VIEWER} FROM old_file_runs it LEFT JOIN spans USING (run)"
+        );
+        self.meta.each(&sql, [], |row| {
+            let ((place, checksum), ino) = (Placement::read(row)?, Ino(row.get::<_, i64>(0)? as u64));
+            match row.get::<_, Option<SnapshotId>>(5)? {
+                Some(tree) if place.checksum() != checksum || !row.get(4)? => self.note(
+                    "INSERT INTO found VALUES (?, ?, NULL)",
+                    params![tree.ino(ino), place.start as i64],
+                ),
+                _ => self.progress.advance(1),
+            }
+        })?;
+        self.audit.has_losses |= self.judge("inodes of snapshots with an unreadable run", |auditor| {
+            auditor.each_found(|meta, ino, start| meta.write_off_old_run(Ino(ino), start))
+        })?;
         Ok(())
     }
 
@@ -78,23 +101,32 @@ impl Auditor<'_> {
             }
             self.count(&extents, &mut uses)
         })?;
-        self.meta.each("SELECT id, extents, size FROM inodes WHERE extents NOT NULL", [], |row| {
-            let (ino, size): (i64, i64) = (row.get(0)?, row.get(2)?);
-            let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
-            let end = extents.last().map(Extent::end);
-            if end.is_none_or(|end| end as i64 > size) {
-                uses.has_losses |= end.is_none();
-                self.note("INSERT INTO found VALUES (?, ?, NULL)", params![ino, end])?;
-            }
-            self.count(&extents, &mut uses)
-        })?;
+        self.scan_inline_maps("inodes", &mut uses)?;
+        self.scan_inline_maps("old_inodes", &mut uses)?;
         self.settle(&mut uses)?;
         self.audit.has_losses |= uses.has_losses;
+        Ok(())
+    }
+
+    fn scan_inline_maps(&mut self, table: &str, uses: &mut Uses) -> Result<()> {
+        self.meta.each(
+            &format!("SELECT id, extents, size, born FROM {table} WHERE extents NOT NULL"),
+            [],
+            |row| {
+                let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
+                let (end, size): (_, i64) = (extents.last().map(Extent::end), row.get(2)?);
+                if end.is_none_or(|end| end as i64 > size) {
+                    uses.has_losses |= end.is_none();
+                    self.note(
+                        "INSERT INTO found VALUES (?, ?, NULL)",
+                        params![row.get_ref(0)?, row.get_ref(3)?],
+                    )?;
+                }
+                self.count(&extents, uses)
+            },
+        )?;
         self.judge("inodes whose chunk map is unreadable or too long", |auditor| {
-            auditor.each_found(|meta, ino, end| match end {
-                0 => meta.write_off_inline(Ino(ino)),
-                _ => meta.change("UPDATE inodes SET size = ? WHERE id = ?", [end, ino]).map(drop),
-            })
+            auditor.each_found(|meta, ino, born| meta.mend_inline(table, (Ino(ino), SnapshotId(born))))
         })
         .map(drop)
     }
@@ -192,7 +224,7 @@ impl Meta {
     ) -> Result<()> {
         let mut start = 0;
         while start < size {
-            let range = start..self.next_run(ino, start)?.min(size);
+            let range = start..self.run_start_after(ino, start, 0)?.min(size);
             start = range.end;
             match self.extents(ino, range.clone()) {
                 Err(error) if error.is_damage() => visit(range, None)?,
@@ -200,11 +232,6 @@ impl Meta {
             }
         }
         Ok(())
-    }
-
-    fn next_run(&self, ino: Ino, after: u64) -> Result<u64> {
-        let sql = "SELECT min(start) FROM file_runs WHERE inode = ? AND start > ?";
-        Ok(self.value(sql, params![ino, after])?.unwrap_or(MAX_FILE_SIZE))
     }
 
     /// A chunk map of `len` bytes that points into a lost block. A hole would read as zeros, not as an error.
@@ -219,20 +246,64 @@ impl Meta {
         Ok(Some(extent::encode(&extents)))
     }
 
-    fn write_off_inline(&mut self, ino: Ino) -> Result<()> {
-        let extents = self.stand_in(self.inode(ino)?.size)?;
-        self.change("UPDATE inodes SET extents = ? WHERE id = ?", params![extents, ino]).map(drop)
+    /// Makes the inode as long as its chunk map, or writes that off. `version` is its id and its birth.
+    fn mend_inline(&mut self, table: &str, version: (Ino, SnapshotId)) -> Result<()> {
+        let sql = format!("SELECT extents, size FROM {table} WHERE id = ? AND born = ?");
+        let Some((packed, size)) = self.row::<(Vec<u8>, u64)>(&sql, version, |row| row.try_into())? else {
+            return Ok(());
+        };
+        let (extents, size) = match extent::decode(&packed).unwrap_or_default().last() {
+            Some(last) => (Some(packed), last.end()),
+            None => (self.stand_in(size)?, size),
+        };
+        let sql = format!("UPDATE {table} SET extents = ?, size = ? WHERE id = ? AND born = ?");
+        self.change(&sql, params![extents, size, version.0, version.1]).map(drop)
+    }
+
+    /// A mended row is seen by the snapshots that saw the damaged one, or else by those that see its inode.
+    pub(super) fn birth_of_run(&self, ino: Ino, start: u64) -> Result<SnapshotId> {
+        let sql = "SELECT born FROM file_runs WHERE inode = ?1 AND start = ?2
+                   UNION ALL SELECT born FROM inodes WHERE id = ?1";
+        Ok(self.value(sql, params![ino, start as i64])?.unwrap_or(self.epoch()))
+    }
+
+    /// A run that stands in for what the file has from `start` to its next run. `None` if that is nothing.
+    fn stand_in_run(&mut self, ino: Ino, start: u64) -> Result<Option<Placement>> {
+        let (epoch, number) = self.locate(ino);
+        let sql = concat!(
+            "SELECT min(start) FROM (",
+            as_of!("start", "file_runs", "inode = ?2 AND start > ?3"),
+            ")"
+        );
+        let next =
+            self.value(sql, params![epoch, number, start.min(MAX_FILE_SIZE)])?.unwrap_or(MAX_FILE_SIZE);
+        let end = next.min(self.find_inode(ino)?.map_or(0, |inode| inode.size));
+        let Some(extents) = self.stand_in(end.saturating_sub(start))? else { return Ok(None) };
+        Ok(Some(Placement { start, run: self.add_run(&extents)? }))
     }
 
     /// The next pass sees to the reference counts.
     pub(super) fn write_off_run(&mut self, ino: Ino, start: u64) -> Result<()> {
+        let born = self.birth_of_run(ino, start)?;
         self.unplace_run(ino, start)?;
-        let end = self.next_run(ino, start.min(MAX_FILE_SIZE))?.min(self.inode(ino)?.size);
-        if let Some(extents) = self.stand_in(end.saturating_sub(start))? {
-            let run = self.add_run(&extents)?;
-            self.place_run(ino, Placement { start, run })?;
+        self.stand_in_run(ino, start)?.map_or(Ok(()), |place| self.place_run(ino, place, born))
+    }
+
+    /// The same for an inode of a snapshot.
+    fn write_off_old_run(&mut self, ino: Ino, start: u64) -> Result<()> {
+        const ROW: &str = "inode = ?1 AND start = ?2 AND ?3 BETWEEN born AND died";
+        let (number, start_column, tree) = (ino.number(), start as i64, ino.snapshot());
+        match self.stand_in_run(ino, start)? {
+            Some(place) => self.change(
+                &format!("UPDATE old_file_runs SET run = ?4, checksum = ?5 WHERE {ROW}"),
+                params![number, start_column, tree, place.run, place.checksum()],
+            ),
+            None => self.change(
+                &format!("DELETE FROM old_file_runs WHERE {ROW}"),
+                params![number, start_column, tree],
+            ),
         }
-        Ok(())
+        .map(drop)
     }
 
     /// Records a block as lost, in no pack. A repair of the packs then looks for it.

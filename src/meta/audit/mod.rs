@@ -3,6 +3,7 @@
 //! Each rule is a query for what breaks it and a statement that mends what the query found, so a
 //! check and a repair cannot disagree. Working sets lie in temporary tables, which spill to disk.
 
+mod history;
 mod maps;
 mod names;
 mod placements;
@@ -29,8 +30,8 @@ const WORKSPACE: &str = "
     CREATE TEMP TABLE spans (run INTEGER PRIMARY KEY, len INTEGER);
     -- The summed length of the extents in each block, and how far into it they reach.
     CREATE TEMP TABLE used (block INTEGER PRIMARY KEY, bytes INTEGER, stop INTEGER);
-    -- The live tree and the snapshots. A deleted snapshot is being taken apart, and is no tree.
-    CREATE TEMP VIEW trees (id) AS SELECT 0 UNION SELECT id FROM snapshots WHERE name NOT NULL;";
+    -- The trees whose rows lie in the live tables: in format 1, the snapshots too, unless they are deleted.
+    CREATE TEMP VIEW trees (id) AS SELECT 0 UNION SELECT id FROM snapshots WHERE name NOT NULL AND $FORMAT = 1;";
 
 const CLEAR_WORKSPACE: &str =
     "DROP TABLE found; DROP TABLE names; DROP TABLE spans; DROP TABLE used; DROP VIEW trees";
@@ -55,8 +56,10 @@ struct Auditor<'a> {
 }
 
 impl Meta {
-    /// Fails unless every page is well-formed and every index agrees with its table.
-    pub fn verify_integrity(&self) -> Result<()> {
+    /// Fails unless every page is intact and well-formed, and every index agrees with its table. For a view.
+    pub fn verify_integrity(&self, progress: &Progress) -> Result<()> {
+        self.verify_checksums(progress)?;
+        progress.begin("checking the database", 0);
         self.verify("PRAGMA main.integrity_check(1)")
     }
 
@@ -82,13 +85,16 @@ impl Meta {
     }
 
     fn run_audit(&mut self, mending: bool, progress: &Progress) -> Result<Audit> {
-        self.connection.execute_batch(&format!("PRAGMA temp_store = FILE; {WORKSPACE}"))?;
+        let workspace = WORKSPACE.replace("$FORMAT", &(self.format as u32).to_string());
+        self.connection.execute_batch(&format!("PRAGMA temp_store = FILE; {workspace}"))?;
+        self.is_auditing = true;
         let mut auditor = Auditor { meta: self, mending, progress, audit: Audit::default() };
         progress.begin("checking names", 0);
         auditor.inodes()?;
         auditor.next_ids()?;
         auditor.entries()?;
         auditor.tree()?;
+        auditor.history()?;
         progress.begin("checking chunk maps", 0);
         auditor.pack_records()?;
         auditor.maps()?;
@@ -98,6 +104,7 @@ impl Meta {
         auditor.audit.misses_rows = !auditor.audit.faults.is_empty();
         auditor.chunk_lists()?;
         let audit = auditor.audit;
+        self.is_auditing = false;
         self.connection.execute_batch(CLEAR_WORKSPACE)?;
         Ok(audit)
     }
@@ -108,6 +115,7 @@ fn expand(sql: &str) -> String {
     let constants = [
         ("$BITS", u64::from(Ino::BITS)),
         ("$NUMBER", (1 << Ino::BITS) - 1),
+        ("$SLOT", super::entries::SLOT_SHIFT.into()),
         ("$MAX_SIZE", super::extent::MAX_FILE_SIZE),
         ("$KIND", libc::S_IFMT.into()),
         ("$DIRECTORY", libc::S_IFDIR.into()),

@@ -5,7 +5,7 @@ use rusqlite::params;
 use super::{Auditor, expand};
 use crate::error::Result;
 use crate::meta::sql::blob;
-use crate::meta::{Ino, Inode, Meta, SnapshotId};
+use crate::meta::{Ino, Inode, Meta};
 
 const COUNT_NAMES: &str =
     "DELETE FROM names; INSERT INTO names SELECT inode, count(*), min(directory) FROM entries GROUP BY inode";
@@ -24,25 +24,32 @@ const UNREACHABLE: &str = "
 
 impl Auditor<'_> {
     pub(super) fn inodes(&mut self) -> Result<()> {
+        for table in ["inodes", "old_inodes"] {
+            self.rule(
+                "inodes with impossible values",
+                &format!(
+                    "SELECT id, NULL, NULL FROM {table}
+                     WHERE (mode | uid | gid | links | device | atime_ns | mtime_ns | ctime_ns | slot) >> 32
+                        OR (id | size | holes | resume | parent) < 0 OR max(size, holes, resume) > $MAX_SIZE"
+                ),
+                &format!(
+                    "DELETE FROM {table} WHERE id < 0;
+                     UPDATE {table} SET mode = mode & 0xffff, uid = uid & 0xffffffff, gid = gid & 0xffffffff,
+                         links = links & 0xffffffff, device = device & 0xffffffff, parent = max(parent, 0),
+                         size = size & ($MAX_SIZE - 1), holes = 0, resume = 0, slot = slot & 0x7fff,
+                         atime_ns = atime_ns & 0x3fffffff, mtime_ns = mtime_ns & 0x3fffffff,
+                         ctime_ns = ctime_ns & 0x3fffffff
+                     WHERE id IN (SELECT id FROM found)"
+                ),
+            )?;
+        }
         self.rule(
-            "inodes with impossible values",
-            "SELECT id, NULL, NULL FROM inodes
-             WHERE (mode | uid | gid | links | device | atime_ns | mtime_ns | ctime_ns) >> 32
-                OR (id | size | holes | resume | parent) < 0 OR max(size, holes, resume) > $MAX_SIZE",
-            "DELETE FROM inodes WHERE id < 0;
-             UPDATE inodes SET mode = mode & 0xffff, uid = uid & 0xffffffff, gid = gid & 0xffffffff,
-                 links = links & 0xffffffff, device = device & 0xffffffff, parent = max(parent, 0),
-                 size = size & ($MAX_SIZE - 1), holes = 0, resume = 0,
-                 atime_ns = atime_ns & 0x3fffffff, mtime_ns = mtime_ns & 0x3fffffff,
-                 ctime_ns = ctime_ns & 0x3fffffff
-             WHERE id IN (SELECT id FROM found)",
+            "inodes that belong to no tree",
+            "SELECT id, NULL, NULL FROM inodes WHERE id > $NUMBER AND id >> $BITS NOT IN trees
+               AND id >> $BITS NOT IN (SELECT id FROM snapshots WHERE name IS NULL)",
+            "DELETE FROM inodes WHERE id IN (SELECT id FROM found)",
         )?;
-        self.rule(
-            "snapshots that have inodes but no record",
-            "SELECT DISTINCT id >> $BITS, NULL, NULL FROM inodes
-             WHERE id > $NUMBER AND id >> $BITS NOT IN (SELECT id FROM snapshots)",
-            "INSERT INTO snapshots SELECT id, CAST('lost+found-' || id AS BLOB), unixepoch(), 0, 0 FROM found",
-        )?;
+        self.epochs()?;
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         self.rule(
             "inodes that are missing, though their contents are there",
@@ -150,6 +157,12 @@ impl Auditor<'_> {
             "UPDATE inodes SET parent = value FROM found WHERE found.id = inodes.id",
         )?;
         self.rule(
+            "entries that their inode does not lead back to",
+            "SELECT directory, position, name FROM entries CROSS JOIN inodes ON id = inode
+             WHERE NOT extra AND (parent, slot) != (directory, position >> $SLOT)",
+            "UPDATE entries SET extra = 1 WHERE (directory, position, name) IN (SELECT id, value, name FROM found)",
+        )?;
+        self.rule(
             "inodes with a wrong link count",
             "SELECT id, due, NULL FROM (
                  SELECT id, links, iif(mode & $KIND = $DIRECTORY,
@@ -178,27 +191,32 @@ impl Meta {
         self.adopt(&mut file, name).map(|()| file)
     }
 
-    /// Enters an inode that has no name in the `lost+found` of its tree.
+    /// Enters an inode that has no name in `lost+found`.
     fn adopt(&mut self, inode: &mut Inode, name: &str) -> Result<()> {
-        let mut folder = self.lost_and_found(inode.ino.snapshot())?;
+        let mut folder = self.lost_and_found()?;
         let name = self.first_name(folder.ino, name, |_| false)?;
-        self.enter(&mut folder, &name, inode)
+        self.add_name(&mut folder, &name, inode)
     }
 
-    fn lost_and_found(&mut self, tree: SnapshotId) -> Result<Inode> {
-        let mut root = self.inode(tree.root())?;
+    fn lost_and_found(&mut self) -> Result<Inode> {
+        let mut root = self.inode(Ino::ROOT)?;
         // Not one that another user has made, and could read.
         let name = self.first_name(root.ino, "lost+found", |it| it.is_directory() && it.uid == root.uid)?;
         if let Some(ino) = self.entry(root.ino, &name)? {
             return self.inode(ino);
         }
         let mut folder = Inode::new(libc::S_IFDIR | 0o700, root.uid, root.gid);
-        folder.ino = Ino(tree.0 << Ino::BITS | self.new_ino()?.0);
-        self.enter(&mut root, &name, &mut folder).map(|()| folder)
+        folder.ino = self.new_ino()?;
+        self.add_name(&mut root, &name, &mut folder).map(|()| folder)
     }
 
     /// The first of `name`, `name.1` and so on that is free, or names an inode that `will_do`.
-    fn first_name(&self, directory: Ino, name: &str, will_do: impl Fn(&Inode) -> bool) -> Result<Vec<u8>> {
+    pub(super) fn first_name(
+        &self,
+        directory: Ino,
+        name: &str,
+        will_do: impl Fn(&Inode) -> bool,
+    ) -> Result<Vec<u8>> {
         let (mut candidate, mut suffix) = (name.to_owned(), 0u64);
         while let Some(ino) = self.entry(directory, candidate.as_bytes())?
             && !will_do(&self.inode(ino)?)
@@ -209,16 +227,15 @@ impl Meta {
         Ok(candidate.into_bytes())
     }
 
-    fn enter(&mut self, parent: &mut Inode, name: &[u8], inode: &mut Inode) -> Result<()> {
+    fn add_name(&mut self, parent: &mut Inode, name: &[u8], inode: &mut Inode) -> Result<()> {
         if inode.is_directory() {
-            (inode.links, inode.parent) = (inode.links.max(2), parent.ino);
+            inode.links = inode.links.max(2);
             parent.links = parent.links.saturating_add(1);
         } else {
             inode.links = 1;
         }
         parent.touch();
         self.save(parent)?;
-        self.save(inode)?;
-        self.set_entry(parent.ino, name, inode.ino)
+        self.enter(parent.ino, name, inode)
     }
 }

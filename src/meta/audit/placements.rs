@@ -12,8 +12,8 @@ use crate::meta::{Extent, Ino, Meta};
 
 impl Auditor<'_> {
     pub(super) fn placements(&mut self) -> Result<()> {
-        self.meta.each("SELECT start, run, checksum, inode FROM file_runs", [], |row| {
-            let ((place, checksum), ino): (_, i64) = (Placement::read(row)?, row.get(3)?);
+        self.meta.each("SELECT inode, start, run, checksum FROM file_runs", [], |row| {
+            let ((place, checksum), ino): (_, i64) = (Placement::read(row)?, row.get(0)?);
             if place.checksum() != checksum {
                 self.note("INSERT INTO found VALUES (?, ?, NULL)", [ino, place.start as i64])?;
             }
@@ -23,9 +23,10 @@ impl Auditor<'_> {
             let mut incomplete = BTreeSet::new();
             auditor.each_found(|meta, ino, start| {
                 let place = meta.true_placement(Ino(ino), start)?;
+                let born = meta.birth_of_run(Ino(ino), start)?;
                 meta.unplace_run(Ino(ino), start)?;
                 incomplete.extend(place.is_none().then_some(Ino(ino)));
-                place.map_or(Ok(()), |place| meta.place_run(Ino(ino), place))
+                place.map_or(Ok(()), |place| meta.place_run(Ino(ino), place, born))
             })?;
             incomplete.into_iter().try_for_each(|ino| auditor.meta.write_off_gaps(ino))
         })?;
@@ -47,7 +48,7 @@ impl Meta {
 
     /// What fits the checksum of the row at `start`: the row but for one bit, or its run right after another.
     fn true_placement(&self, ino: Ino, start: u64) -> Result<Option<Placement>> {
-        let sql = "SELECT start, run, checksum FROM file_runs WHERE inode = ? AND start = ?";
+        let sql = "SELECT inode, start, run, checksum FROM file_runs WHERE inode = ? AND start = ?";
         let row_at = |start: u64| self.row(sql, params![ino, start as i64], Placement::read);
         let Some((place, checksum)) = row_at(start)? else { return Ok(None) };
         if ((place.checksum() ^ checksum) & 0xff_ffff).count_ones() <= 1 {
@@ -62,11 +63,11 @@ impl Meta {
         let fits = |it: &Placement| it.checksum() == checksum && i64::try_from(it.start).is_ok();
         let mut fitting: Vec<_> = flipped.chain([Placement { start: 0, ..place }]).filter(fits).collect();
         if fitting.is_empty() {
-            let sql = "SELECT start, run, checksum, extents FROM file_runs CROSS JOIN runs ON id = run
+            let sql = "SELECT extents, start, run, checksum FROM file_runs CROSS JOIN runs ON id = run
                        WHERE inode = ?";
             self.each(sql, [ino], |row| {
                 let end =
-                    Placement::read(row)?.0.unpack(blob(row, 3)?).and_then(|it| it.last().map(Extent::end));
+                    Placement::read(row)?.0.unpack(blob(row, 0)?).and_then(|it| it.last().map(Extent::end));
                 fitting.extend(end.map(|start| Placement { start, ..place }).filter(fits));
                 Ok(())
             })?;

@@ -16,30 +16,29 @@ impl Auditor<'_> {
     pub(super) fn next_ids(&mut self) -> Result<()> {
         let mut due = self.meta.with_unused_ids()?;
         // A snapshot may hold numbers that the live tree no longer has.
-        let last = self.meta.value(&expand("SELECT max(id & $NUMBER) FROM inodes"), [])?.unwrap_or(0);
+        let last = self.meta.value(&expand("SELECT max(id & $NUMBER) FROM (SELECT id FROM inodes UNION ALL SELECT id FROM old_inodes)"), [])?.unwrap_or(0);
         due.next_inode = due.next_inode.max(Ino(last + 1));
         self.totals("ids that would be given out twice", due)
     }
 
     pub(super) fn sums(&mut self) -> Result<()> {
         self.packs()?;
-        let snapshots = self.meta.snapshots()?;
-        for snapshot in snapshots {
-            let [_, files, bytes] = self.meta.count_tree(snapshot.id)?;
-            if (snapshot.files, snapshot.logical_bytes) != (files.0, bytes.0) {
-                self.note("INSERT INTO found (id) VALUES (?)", [snapshot.id])?;
-            }
-        }
+        let counts = self.meta.count_trees()?;
+        let wrong: Vec<_> = (self.meta.snapshots()?.into_iter().zip(&counts))
+            .filter(|(it, [_, files, bytes])| (it.files, it.logical_bytes) != (files.0, bytes.0))
+            .collect();
+        wrong
+            .iter()
+            .try_for_each(|(snapshot, _)| self.note("INSERT INTO found (id) VALUES (?)", [snapshot.id]))?;
         self.judge("snapshots with wrong totals", |auditor| {
-            auditor.each_found(|meta, id, _| {
-                let [_, files, bytes] = meta.count_tree(SnapshotId(id))?;
+            wrong.iter().try_for_each(|(snapshot, [_, files, bytes])| {
                 let sql = "UPDATE snapshots SET files = ?, logical_bytes = ? WHERE id = ?";
-                meta.change(sql, params![files.0, bytes.0 as i64, id]).map(drop)
+                auditor.meta.change(sql, params![files.0, bytes.0 as i64, snapshot.id]).map(drop)
             })
         })?;
 
         let meta = &*self.meta;
-        let [inodes, files, logical_bytes] = meta.count_tree(SnapshotId(0))?;
+        let [inodes, files, logical_bytes] = counts[counts.len() - 1];
         let [live_bytes] =
             meta.add_up(&expand("SELECT size + $PACK_ENTRY FROM blocks WHERE size >> 32 = 0"))?;
         let [pack_bytes] = meta.add_up("SELECT size FROM packs")?;
@@ -122,13 +121,27 @@ impl Auditor<'_> {
 }
 
 impl Meta {
-    /// The inodes of a tree, the regular files among them, and the sum of their sizes.
-    fn count_tree(&self, tree: SnapshotId) -> Result<[Sum; 3]> {
-        self.add_up(&expand(&format!(
-            "SELECT 1, mode & $KIND = $FILE, iif(mode & $KIND = $FILE, size, 0) FROM inodes
-             WHERE id BETWEEN {0} << $BITS AND {0} << $BITS | $NUMBER AND links > 0",
-            tree.0
-        )))
+    /// For each snapshot and then the live tree: its inodes, the regular files among them, and their sizes.
+    fn count_trees(&self) -> Result<Vec<[Sum; 3]>> {
+        let trees = self.trees()?;
+        // At first, by how much each differs from the one before.
+        let mut counts = vec![[Wrapping(0); 3]; trees.epochs.len() + 1];
+        let sql = "SELECT id, born, died, 1, mode & $KIND = $FILE, iif(mode & $KIND = $FILE, size, 0)
+                   FROM (SELECT *, 1 << 62 AS died FROM inodes UNION ALL SELECT * FROM old_inodes) WHERE links > 0";
+        self.each(&expand(sql), [], |row| {
+            let number = |column| row.get(column).map(|number: i64| number as u64);
+            let seeing = trees.seeing(Ino(number(0)?), SnapshotId(number(1)?), SnapshotId(number(2)?));
+            for (sum, amount) in [number(3)?, number(4)?, number(5)?].into_iter().enumerate() {
+                counts[seeing.start][sum] += amount;
+                counts[seeing.end][sum] -= amount;
+            }
+            Ok(())
+        })?;
+        counts.pop();
+        for tree in 1..counts.len() {
+            counts[tree] = std::array::from_fn(|sum| counts[tree][sum] + counts[tree - 1][sum]);
+        }
+        Ok(counts)
     }
 
     /// Sums each column as the totals do. SQLite's own sum fails where they wrap.
@@ -145,15 +158,20 @@ impl Meta {
 
     /// Makes strays of the sealed packs in which no block is on record. A commit would remove them.
     pub fn disown_empty_packs(&mut self) -> Result<()> {
-        self.change("DELETE FROM packs WHERE name NOT NULL AND id NOT IN (SELECT pack FROM blocks)", [])?;
-        [self.totals.pack_bytes] = self.add_up("SELECT size FROM packs")?;
+        self.change(
+            "/* scan */ DELETE FROM packs WHERE name NOT NULL AND id NOT IN (SELECT pack FROM blocks)",
+            [],
+        )?;
+        [self.totals.pack_bytes] = self.add_up("/* scan */ SELECT size FROM packs")?;
         self.save_totals()
     }
 
     /// The packs that blocks are said to lie in, but that have no record.
     pub fn unrecorded_packs(&self) -> Result<Vec<PackId>> {
-        self.rows("SELECT DISTINCT pack FROM blocks WHERE pack NOT IN (SELECT id FROM packs)", [], |row| {
-            row.get(0)
-        })
+        self.rows(
+            "/* scan */ SELECT DISTINCT pack FROM blocks WHERE pack NOT IN (SELECT id FROM packs)",
+            [],
+            |row| row.get(0),
+        )
     }
 }

@@ -11,6 +11,7 @@ use std::sync::{Arc, Once, Weak};
 use std::{ptr, slice};
 
 use parking_lot::Mutex;
+use rusqlite::Connection;
 use rusqlite::ffi::{self, SQLITE_OK, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 
 use super::shared::{Hold, Holds};
@@ -31,6 +32,21 @@ pub(super) fn name(files: Weak<Files>) -> String {
     open.retain(|_, files| files.strong_count() > 0);
     open.insert(number, files);
     number.to_string()
+}
+
+/// Has SQLite leave the last `bytes` of each page alone. The database must be empty still.
+pub(super) fn reserve_bytes(connection: &Connection, bytes: usize) -> Result<()> {
+    let mut bytes = bytes as c_int;
+    // SAFETY: the connection is open, and this control takes a pointer to one `int`.
+    let code = unsafe {
+        let operation = ffi::SQLITE_FCNTL_RESERVE_BYTES;
+        ffi::sqlite3_file_control(connection.handle(), c"main".as_ptr(), operation, (&raw mut bytes).cast())
+    };
+    if code == SQLITE_OK {
+        Ok(())
+    } else {
+        Err(rusqlite::Error::SqliteFailure(ffi::Error::new(code), None).into())
+    }
 }
 
 /// # Safety
@@ -183,8 +199,12 @@ unsafe extern "C" fn read(file: *mut sqlite3_file, out: *mut c_void, len: c_int,
     match handle.files.read(handle.part, offset as u64, out) {
         Ok(true) => SQLITE_OK,
         Ok(false) => ffi::SQLITE_IOERR_SHORT_READ,
-        Err(error) if error.is_damage() => handle.code(Err(error), ffi::SQLITE_CORRUPT),
-        Err(error) => handle.code(Err(error), ffi::SQLITE_IOERR_READ),
+        // With this code only the statement fails. After SQLITE_IOERR SQLite would undo the whole open
+        // transaction, and after SQLITE_CORRUPT refuse to commit it.
+        Err(error) => {
+            log::info!("{}", error.cause());
+            handle.code(Err(error), ffi::SQLITE_NOTADB)
+        }
     }
 }
 
@@ -198,7 +218,7 @@ unsafe extern "C" fn write(file: *mut sqlite3_file, bytes: *const c_void, len: c
 unsafe extern "C" fn truncate(file: *mut sqlite3_file, len: i64) -> c_int {
     // SAFETY: SQLite's promises.
     let handle = unsafe { Handle::of(file) };
-    handle.code(handle.files.part(handle.part).truncate(len as u64), ffi::SQLITE_IOERR_TRUNCATE)
+    handle.code(handle.files.truncate(handle.part, len as u64), ffi::SQLITE_IOERR_TRUNCATE)
 }
 
 unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {

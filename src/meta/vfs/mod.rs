@@ -2,9 +2,13 @@
 //!
 //! With a VFS of our own, every write is a step of [`Disk`] that a test can fail or cut short, and a
 //! full disk cannot make SQLite give up a transaction: what the log has no room for waits in memory.
+//! Every page that is read is checked, and those that are written are noted for the database's copy.
 
 mod buffered;
+mod changed;
+pub(super) mod checksum;
 mod ffi;
+mod frames;
 mod shared;
 
 use std::fs::File;
@@ -20,12 +24,17 @@ use rustix::fs::FlockOperation;
 use rustix::io::Errno;
 
 use self::buffered::Buffered;
+pub(super) use self::changed::{Changed, TOTALS_PAGE, record_path};
+pub use self::changed::{CopyId, PageSet};
+use self::frames::Frames;
 use self::shared::SharedMemory;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
-use crate::store::{Disk, Reserve};
+use crate::store::{Disk, Format, Reserve};
 
-pub(super) const PAGE: usize = 4096;
+pub const PAGE: usize = 4096;
+pub type Page = [u8; PAGE];
+pub(super) const APPLICATION_ID: u32 = u32::from_be_bytes(*b"once");
 /// A page in the log, with its header.
 pub(super) const FRAME: u64 = 24 + PAGE as u64;
 
@@ -48,6 +57,11 @@ pub(super) struct Files {
     main: Buffered,
     log: Buffered,
     shared: SharedMemory,
+    /// The pages of the index, and those of format 1, have no checksums.
+    pub is_checked: bool,
+    frames: Mutex<Frames>,
+    /// `None` if it is not known.
+    pub changed: Mutex<Option<Changed>>,
     /// Where the last write that lengthened or restarted the log ended.
     log_end: AtomicU64,
     /// What SQLite was last told of only by a code.
@@ -58,9 +72,25 @@ pub(super) fn log_path(database: &Path) -> PathBuf {
     database.with_extension("db-wal")
 }
 
+/// Two fields of the header say so, and one of them would still if the other were damaged.
+fn has_checksums(header: &[u8; 100]) -> bool {
+    let field = |at: usize| u32::from_be_bytes(std::array::from_fn(|byte| header[at + byte]));
+    usize::from(header[20]) == checksum::RESERVED || (field(68), field(60)) == (APPLICATION_ID, 2)
+}
+
 impl Files {
+    /// Makes a new database, whose pages will have checksums if it `is_checked`.
+    pub fn create(path: &Path, disk: &Disk, is_checked: bool) -> Result<Arc<Self>> {
+        disk.create(path)?;
+        Ok(Arc::new(Self { is_checked, ..Self::load(path, disk, Access::ReadWrite, &Arc::default())? }))
+    }
+
     /// The main file must exist. A write that finds the disk full draws on `reserve`.
     pub fn open(path: &Path, disk: &Disk, access: Access, reserve: &Arc<Reserve>) -> Result<Arc<Self>> {
+        Self::load(path, disk, access, reserve).map(Arc::new)
+    }
+
+    fn load(path: &Path, disk: &Disk, access: Access, reserve: &Arc<Reserve>) -> Result<Self> {
         let is_writable = access == Access::ReadWrite;
         let open = |path: &Path| {
             if is_writable { disk.open_to_change(path) } else { File::open(path).at("open", path) }
@@ -81,12 +111,15 @@ impl Files {
             Err(error) if error.is_not_found() => None,
             log => Some(log?),
         };
-        let files = Self {
+        let mut files = Self {
             access,
             disk: disk.clone(),
             main: Buffered::new(path.to_owned(), Some(main), (disk, reserve), false)?,
             log: Buffered::new(log_path, log, (disk, reserve), true)?,
             shared: SharedMemory::default(),
+            is_checked: false,
+            frames: Mutex::default(),
+            changed: Mutex::new(None),
             log_end: AtomicU64::new(0),
             last_error: Mutex::new(None),
         };
@@ -95,7 +128,12 @@ impl Files {
             files.log.evict();
             files.main.evict();
         }
-        Ok(Arc::new(files))
+        let mut header = [0; 100];
+        files.is_checked = files.main.read(0, &mut header).is_err() || has_checksums(&header);
+        if let Some(totals) = files.totals_checksum() {
+            *files.changed.get_mut() = Changed::load(path, files.main_pages(), totals);
+        }
+        Ok(files)
     }
 
     pub fn connect(self: &Arc<Self>) -> Result<Connection> {
@@ -110,6 +148,9 @@ impl Files {
         // Without this, binding a LIMIT compiles its statement anew each time.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+        if self.is_checked && self.main.len() == 0 {
+            ffi::reserve_bytes(&connection, checksum::RESERVED)?;
+        }
         // A new file gets its first page before it gets a log, and needs no journal for that.
         let journal = if self.main.len() == 0 { "PRAGMA journal_mode = OFF;" } else { "" };
         connection.execute_batch(&format!(
@@ -130,8 +171,17 @@ impl Files {
 
     /// Puts the cause in place of SQLite's bare code, for a statement that writes to the main file.
     pub fn explain<T>(&self, result: rusqlite::Result<T>) -> Result<T> {
-        let cause = self.last_error.lock().take();
+        let cause = self.last_error();
         result.map_err(|error| cause.unwrap_or_else(|| error.into()))
+    }
+
+    pub fn last_error(&self) -> Option<Error> {
+        self.last_error.lock().take()
+    }
+
+    /// For the database of a store.
+    pub fn format(&self) -> Format {
+        if self.is_checked { Format::Two } else { Format::One }
     }
 
     pub fn path(&self) -> &Path {
@@ -140,6 +190,10 @@ impl Files {
 
     pub fn main_len(&self) -> u64 {
         self.main.len()
+    }
+
+    pub fn main_pages(&self) -> u64 {
+        self.main.len() / PAGE as u64
     }
 
     /// How much of the log is in use, committed or not.
@@ -167,15 +221,74 @@ impl Files {
         }
     }
 
+    /// A page of the main file as it is stored. What the disk cannot read, or does not have, is zeros.
+    pub fn raw_page(&self, number: u32) -> Result<Page> {
+        let mut page = [0; PAGE];
+        match self.main.read(u64::from(number) * PAGE as u64, &mut page) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG)) => Ok([0; PAGE]),
+            result => result.map(|_| page).at("read", self.path()),
+        }
+    }
+
+    /// The same, if it is intact.
+    pub fn page(&self, number: u32) -> Result<Page> {
+        let page = self.raw_page(number)?;
+        checksum::is_intact(number, &page)
+            .then_some(page)
+            .ok_or_else(|| self.damage(&format!("page {number}")))
+    }
+
+    /// Puts back a page of the main file as it was.
+    pub fn restore_page(&self, number: u32, page: &Page) -> Result<()> {
+        self.main.write(u64::from(number) * PAGE as u64, page.to_vec())
+    }
+
+    pub fn is_in_log(&self, page: u32) -> bool {
+        self.frames.lock().has(page)
+    }
+
+    /// Makes the next reads of the main file come from the disk.
+    pub fn evict(&self) {
+        self.main.evict();
+    }
+
+    fn damage(&self, what: &str) -> Error {
+        Error::Damaged(format!("{what} of the database {} fails its checksum", escape::path(self.path())))
+    }
+
     /// False if it reaches beyond the end.
-    pub fn read(&self, part: Part, offset: u64, out: &mut [u8]) -> Result<bool> {
+    fn read(&self, part: Part, offset: u64, out: &mut [u8]) -> Result<bool> {
+        // Anything shorter is the header, which SQLite reads again with its page before it relies on it.
+        if self.is_checked && part == Part::Main && out.len() >= 512 && self.main.len() > 0 {
+            let page = self.page((offset / PAGE as u64) as u32)?;
+            if out.len() != PAGE {
+                return Err(self.damage("page 0"));
+            }
+            out[..checksum::BODY].copy_from_slice(&page[..checksum::BODY]);
+            out[checksum::BODY..].fill(0);
+            return Ok(true);
+        }
         let file = self.part(part);
-        file.read(offset, out).at("read", &file.path)
+        let is_within = file.read(offset, out).at("read", &file.path)?;
+        if self.is_checked && part == Part::Log && !self.frames.lock().read(offset, out) {
+            return Err(self.damage("a page in the log"));
+        }
+        Ok(is_within)
     }
 
     fn write(&self, part: Part, offset: u64, bytes: &[u8]) -> Result<()> {
         if part == Part::Main {
-            return self.main.write(offset, bytes.to_vec());
+            let (number, mut page) = ((offset / PAGE as u64) as u32, bytes.to_vec());
+            if self.is_checked && page.len() == PAGE {
+                checksum::seal(number, &mut page);
+            }
+            if let Some(changed) = &mut *self.changed.lock() {
+                changed.pages.insert(number);
+            }
+            return self.main.write(offset, page);
+        }
+        if self.is_checked {
+            self.frames.lock().written(offset, bytes);
         }
         let end = offset + bytes.len() as u64;
         self.log_end.store(if offset == 0 { end } else { end.max(self.log_end()) }, Relaxed);
@@ -184,8 +297,32 @@ impl Files {
         Ok(())
     }
 
+    fn truncate(&self, part: Part, len: u64) -> Result<()> {
+        if part == Part::Log && len == 0 {
+            self.frames.lock().clear();
+        }
+        self.part(part).truncate(len)
+    }
+
     /// ENOSPC means that nothing is lost, and that it can be tried again.
     pub fn sync(&self, part: Part) -> Result<()> {
-        self.part(part).sync()
+        self.part(part).sync()?;
+        if part == Part::Main {
+            self.record_changes();
+        }
+        Ok(())
+    }
+
+    /// If this fails, the next copy reads every page.
+    pub fn record_changes(&self) {
+        if let Some((changed, totals)) = self.changed.lock().as_ref().zip(self.totals_checksum())
+            && let Err(error) = changed.save(self.path(), &self.disk, self.main_pages(), totals)
+        {
+            log::debug!("{error}");
+        }
+    }
+
+    fn totals_checksum(&self) -> Option<u64> {
+        self.raw_page(TOTALS_PAGE).ok().filter(|_| self.is_checked).map(|page| checksum::stored(&page))
     }
 }

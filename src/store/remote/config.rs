@@ -13,7 +13,8 @@ use super::cipher::Cipher;
 use super::error::{Error, Result};
 use super::random;
 
-const FORMAT: u32 = 1;
+/// It differs from format 1 only in the copy of the database, which says for itself which it is.
+const FORMAT: u32 = 2;
 const MAX_CONFIG: u64 = 4096;
 const MAX_PASSPHRASE: u64 = 64 << 10;
 
@@ -140,15 +141,13 @@ pub fn create(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option
     Ok(cipher)
 }
 
-/// The cipher of an existing remote, if it is encrypted.
-pub fn unlock(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option<Cipher>> {
+fn fetch(bucket: &Bucket) -> Result<Config> {
     #[derive(Deserialize)]
     struct AnyFormat {
         format: u32,
     }
 
-    let url = bucket.location();
-    let refuse = |why: &str| Err(Error::Setup(format!("{url} {why}")));
+    let refuse = |why: &str| Err(Error::Setup(format!("{} {why}", bucket.location())));
     let Some(bytes) = bucket.get(CONFIG, MAX_CONFIG)? else {
         return refuse("holds no oncefs store; check the URL and the endpoint");
     };
@@ -157,7 +156,25 @@ pub fn unlock(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option
     }
     let config =
         serde_json::from_slice::<Config>(&bytes).ok().filter(|config| config.checksum == config.checksum());
-    let config = config.ok_or_else(|| Error::damaged(CONFIG))?;
+    config.ok_or_else(|| Error::damaged(CONFIG))
+}
+
+/// Marks a remote as of the current format, so that older releases refuse it.
+pub fn raise_format(bucket: &Bucket) -> Result<()> {
+    let mut config = fetch(bucket)?;
+    if config.format == FORMAT {
+        return Ok(());
+    }
+    config.format = FORMAT;
+    config.checksum = config.checksum();
+    bucket.put(CONFIG, to_json(&config).into())
+}
+
+/// The cipher of an existing remote, if it is encrypted.
+pub fn unlock(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option<Cipher>> {
+    let url = bucket.location();
+    let refuse = |why: &str| Err(Error::Setup(format!("{url} {why}")));
+    let config = fetch(bucket)?;
     match (config.lock, passphrase) {
         (None, None) => Ok(None),
         (Some(_), None) => refuse("is encrypted; give --passphrase-file"),

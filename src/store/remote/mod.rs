@@ -132,6 +132,11 @@ impl Remote {
         })
     }
 
+    /// Comes before the first copy of the current format is published.
+    pub fn raise_format(&self) -> Result<()> {
+        config::raise_format(&self.bucket)
+    }
+
     pub fn location(&self) -> &Location {
         self.bucket.location()
     }

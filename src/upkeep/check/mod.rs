@@ -133,10 +133,9 @@ pub(super) fn inspect(volume: &Volume, data: bool, progress: &Progress) -> Resul
 }
 
 fn run_stages(volume: &Volume, data: bool, progress: &Progress) -> Result<Findings> {
-    progress.begin("checking the database", 0);
     // Before the commit that the next view takes, which would collect on the strength of wrong counts.
     let mut view = volume.db.view()?;
-    view.verify_integrity()?;
+    view.verify_integrity(progress)?;
     let audit = view.audit(progress)?;
     drop(view);
     if audit.is_miscounted {

@@ -54,6 +54,11 @@ impl Aside {
         self.disk.sync_dir(&self.folder)
     }
 
+    /// Keeps bytes that are about to be overwritten.
+    pub fn put(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.disk.replace(&self.place_for(Path::new(name))?, bytes)
+    }
+
     pub fn notice(&self) -> Option<String> {
         let folder = escape::path(&self.folder);
         self.folder

@@ -3,12 +3,13 @@
 use std::path::Path;
 use std::time::SystemTime;
 
+use super::MIGRATED;
 use super::aside::Aside;
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Access, Database, Hints, Meta, PackUse};
 use crate::progress::Progress;
-use crate::store::{Appended, Layout, PackId, Packs, pack};
+use crate::store::{Appended, Format, Layout, PackId, Packs, pack};
 use crate::upkeep::check::{Verdict, find_strays};
 use crate::volume::backup::Manifest;
 use crate::volume::{Options, Volume};
@@ -20,15 +21,21 @@ pub fn mend(
     aside: &mut Aside,
     progress: &Progress,
 ) -> Result<Vec<String>> {
-    let _lock = layout.lock()?;
-    let (disk, path) = (&options.disk, layout.database());
+    let (lock, disk, path) = (layout.lock()?, &options.disk, layout.database());
+    // Only a database of the current format can be mended.
+    let migrate_and_mend = |path: &Path| {
+        let migrated = (Database::format(path, disk)? != Format::CURRENT).then(|| MIGRATED.to_owned());
+        Volume::migrate_database(layout, &lock, path, options, progress, |_| Ok(()))?;
+        Ok::<_, Error>(migrated.into_iter().chain(mend_rows(layout, path, options, progress)?))
+    };
     if verdict != Verdict::Unreadable {
-        return mend_rows(layout, &path, options, progress);
+        return Ok(migrate_and_mend(&path)?.collect());
     }
     // Made whole under another name, so that no mount ever meets it half done.
-    let draft = layout.folder().join("draft.db");
+    let draft = layout.draft();
     let mut repairs = vec![make_draft(layout, &draft, options, progress)?];
-    repairs.extend(mend_rows(layout, &draft, options, progress)?);
+    repairs.extend(migrate_and_mend(&draft)?);
+    layout.mark(disk, Format::CURRENT)?;
     // The main file first: without its log it could pass for sound.
     Database::files(&path).iter().try_for_each(|file| aside.take(file))?;
     Hints::destroy(&layout.index(), disk)?;
@@ -51,7 +58,7 @@ fn make_draft(layout: &Layout, draft: &Path, options: &Options, progress: &Progr
     if let Some(manifest) = Manifest::load(layout) {
         progress.begin("unpacking the copy of the database", 0);
         clear()?;
-        match unpack(layout, &manifest, draft, options) {
+        match unpack(layout, &manifest, draft, options, progress) {
             Err(error) if error.is_damage() => log::warn!("{}", error.cause()),
             result => {
                 let made = humantime::format_rfc3339_seconds(SystemTime::from(manifest.created));
@@ -72,17 +79,15 @@ fn make_draft(layout: &Layout, draft: &Path, options: &Options, progress: &Progr
     )))
 }
 
-fn unpack(layout: &Layout, manifest: &Manifest, draft: &Path, options: &Options) -> Result<()> {
-    let (disk, mut offset) = (&options.disk, 0);
-    let file = disk.create(draft)?;
-    for part in manifest.read(layout) {
-        let part = part?;
-        disk.write_at(&file, draft, &part, offset)?;
-        offset += part.len() as u64;
-    }
-    disk.sync(&file, draft)?;
-    drop(file);
-    open(draft, options)?.view()?.verify_integrity()
+fn unpack(
+    layout: &Layout,
+    manifest: &Manifest,
+    draft: &Path,
+    options: &Options,
+    progress: &Progress,
+) -> Result<()> {
+    manifest.write_database(draft, &options.disk, |part| part.read(layout))?;
+    open(draft, options)?.view()?.verify_integrity(progress)
 }
 
 fn open(path: &Path, options: &Options) -> Result<Database> {

@@ -6,6 +6,7 @@
 mod aside;
 mod database;
 mod packs;
+mod pages;
 
 use self::aside::Aside;
 use super::Collector;
@@ -14,7 +15,10 @@ use crate::error::{Error, Result};
 use crate::meta::{Access, ChunkList};
 use crate::progress::Progress;
 use crate::store::Layout;
+use crate::volume::backup::Effort;
 use crate::volume::{Options, Volume};
+
+const MIGRATED: &str = "migrated the store to the current format";
 
 /// Repairs a mounted store, as far as that changes no name and no count.
 pub fn repair(volume: &Volume, collector: &Collector, data: bool, progress: &Progress) -> Result<Report> {
@@ -40,14 +44,21 @@ pub fn repair(volume: &Volume, collector: &Collector, data: bool, progress: &Pro
 
 /// Repairs a store that nobody has open.
 pub fn repair_store(layout: &Layout, options: &Options, data: bool, progress: &Progress) -> Result<Report> {
-    let (findings, _) = inspect_store(layout, options, false, progress)?;
+    let (mut findings, _) = inspect_store(layout, options, false, progress)?;
     let mut aside = Aside::new(layout, &options.disk);
     let mut repairs = Vec::new();
+    if findings.database == Verdict::Unreadable {
+        repairs = pages::mend(layout, options, &mut aside, progress)?;
+    }
+    if !repairs.is_empty() {
+        (findings, _) = inspect_store(layout, options, false, progress)?;
+    }
     if findings.database != Verdict::Sound || !findings.strays.is_empty() {
-        repairs = database::mend(layout, options, findings.database, &mut aside, progress)?;
-    } else if findings.report.is_clean() && !data {
+        repairs.extend(database::mend(layout, options, findings.database, &mut aside, progress)?);
+    } else if findings.report.is_clean() && !data && repairs.is_empty() {
         return Ok(findings.report);
     }
+    Volume::migrate(layout, options, progress, || repairs.push(MIGRATED.into()))?;
 
     let volume = Volume::open(layout.clone(), &Options { access: Access::ReadWrite, ..options.clone() })?;
     let findings = inspect(&volume, data, progress)?;
@@ -55,7 +66,7 @@ pub fn repair_store(layout: &Layout, options: &Options, data: bool, progress: &P
     repairs.extend(mend_contents(&volume, &findings, &mut aside, progress)?);
     volume.seal_and_commit()?;
     if !repairs.is_empty() {
-        volume.try_back_up();
+        volume.try_back_up(Effort::Usual);
     }
     volume.leave_remote(progress)?;
     drop(volume);

@@ -83,7 +83,7 @@ impl Survey<'_> {
 }
 
 fn are_parts_intact(remote: &Remote, progress: &Progress) -> Result<bool> {
-    let parts = Manifest::decode(&remote.copy().manifest).map_or(Vec::new(), |manifest| manifest.parts);
+    let parts = Manifest::decode(&remote.copy().manifest).map_or(Vec::new(), |it| it.names().collect());
     progress.begin("reading the database on the remote", parts.len() as u64);
     for part in parts {
         let stored = sound(remote.read(Kind::Part, &remote_name(&part), 0..backup::MAX_STORED_PART))?;

@@ -9,7 +9,7 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::super::backup::{Manifest, PartName};
+use super::super::backup::{Effort, Manifest, PartName};
 use super::{Volume, behind_mark};
 use crate::error::{Error, Result};
 use crate::ingest::Urge;
@@ -161,7 +161,8 @@ impl Volume {
         progress.begin("copying the database", 0);
         let backing_up = self.backing_up.lock();
         let mut dead = HashSet::new();
-        let Some(manifest) = self.back_up(|| self.blocks.seal(), || self.sort_packs(mirror, &mut dead))?
+        let Some(manifest) =
+            self.back_up(Effort::Usual, || self.blocks.seal(), || self.sort_packs(mirror, &mut dead))?
         else {
             return Ok(false);
         };
@@ -169,7 +170,10 @@ impl Volume {
         drop(backing_up);
         mirror.await_packs(progress)?;
 
-        let parts: HashSet<Name> = manifest.parts.iter().map(remote_name).collect();
+        let parts: HashSet<Name> = manifest.names().map(|part| remote_name(&part)).collect();
+        if Manifest::decode(&mirror.remote.copy().manifest).is_some_and(|old| old.format != manifest.format) {
+            mirror.remote.raise_format()?;
+        }
         let copy = remote::Copy { manifest: manifest.encode(), copied_at: manifest.created.seconds as u64 };
         mirror.remote.publish(copy, what != Sending::Last, |kind, name| match kind {
             Kind::Part => parts.contains(name),
@@ -204,8 +208,7 @@ impl Volume {
         let is_due = |part: &PartName| {
             what == Sending::Everything || mirror.remote.length(Kind::Part, &remote_name(part)).is_none()
         };
-        let due: Vec<PartName> =
-            Vec::from_iter(manifest.parts.iter().copied().filter(is_due).collect::<HashSet<_>>());
+        let due: Vec<PartName> = Vec::from_iter(manifest.names().filter(is_due).collect::<HashSet<_>>());
         progress.begin("uploading the database", due.len() as u64);
         let send = |part: &PartName| {
             mirror.remote.upload(Kind::Part, &remote_name(part), || self.stored_part(part))?;

@@ -72,7 +72,8 @@ fn build<T>(
     }
     let existed = root.exists();
     let _lock = layout.create(disk)?;
-    let result = fill(location).and_then(|result| layout.mark(disk).map(|()| result));
+    let mark = || layout.mark(disk, Database::format(&layout.database(), disk)?);
+    let result = fill(location).and_then(|result| mark().map(|()| result));
     if result.is_err() {
         remove_unfinished(layout);
         if !existed {
@@ -104,14 +105,9 @@ fn fetch_database(remote: &Remote, layout: &Layout, disk: &Disk, progress: &Prog
     };
     let manifest = Manifest::decode(&remote.copy().manifest).ok_or_else(damaged)?;
     progress.begin("fetching the database", manifest.parts.len() as u64);
-    let (path, mut size) = (layout.database(), 0);
-    let file = disk.create(&path)?;
-    for name in &manifest.parts {
-        let stored = remote.read(Kind::Part, &remote_name(name), 0..backup::MAX_STORED_PART)?;
-        let part = backup::unpack(&stored, name).ok_or_else(damaged)?;
-        disk.write_at(&file, &path, &part, size)?;
-        size += part.len() as u64;
+    manifest.write_database(&layout.database(), disk, |part| {
+        let stored = remote.read(Kind::Part, &remote_name(&part.name), 0..backup::MAX_STORED_PART)?;
         progress.advance(1)?;
-    }
-    disk.sync(&file, &path)
+        backup::unpack(&stored, &part.name).ok_or_else(damaged)
+    })
 }

@@ -2,6 +2,7 @@
 
 mod early;
 mod full;
+mod migration;
 mod power;
 
 use std::collections::HashSet;

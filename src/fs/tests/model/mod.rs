@@ -1,10 +1,11 @@
 //! Random operations of every kind, against a plain model. Each run ends in the fixture's check.
 
+mod differences;
 mod plain;
 mod random;
 
 use self::plain::Model;
-use self::random::Dice;
+use self::random::{Dice, SNAPSHOTS};
 use super::script::{Player, listing};
 use super::{Fixture, rounds};
 use crate::error::Error;
@@ -45,6 +46,12 @@ fn run(seed: u64, settings: &Settings, scale: usize, steps: usize) {
             unsynced = vec![model.clone()];
         } else if step % 16 == 0 || step == steps - 1 {
             assert_eq!(listing(&player.fs).unwrap(), model.listing(), "step {step}");
+        }
+        let (first, second) =
+            (dice.pick(SNAPSHOTS), Some(dice.pick(SNAPSHOTS)).filter(|_| dice.random.bool()));
+        if step % 8 == 0 && second.into_iter().chain([first]).all(|name| model.has_snapshot(name)) {
+            differences::verify(&player.fs, &model.listing(), first, second);
+            unsynced = vec![model.clone()];
         }
     }
 }

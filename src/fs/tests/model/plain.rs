@@ -69,6 +69,10 @@ impl Model {
         Some((folder, name.to_owned(), self.nodes[folder].entries.get(name).copied()))
     }
 
+    pub fn has_snapshot(&self, name: &str) -> bool {
+        self.nodes[SNAPSHOTS].entries.contains_key(name)
+    }
+
     pub fn bytes(&self, path: &str) -> Option<&Arc<Vec<u8>>> {
         self.find(path).filter(|id| self.kind(*id) == Kind::File).map(|id| &self.nodes[id].bytes)
     }
@@ -158,12 +162,12 @@ impl Model {
                 Some(model.copy(source, false, &mut HashMap::new()))
             })?,
             Op::Snapshot(name) => {
-                require(!self.nodes[SNAPSHOTS].entries.contains_key(*name))?;
+                require(!self.has_snapshot(name))?;
                 let root = self.copy(ROOT, true, &mut HashMap::new());
                 self.nodes[SNAPSHOTS].entries.insert((*name).to_owned(), root);
             }
             Op::DeleteSnapshot(name) => _ = self.nodes[SNAPSHOTS].entries.remove(*name)?,
-            Op::Reopen => self.held = None,
+            Op::Reopen | Op::Migrate => self.held = None,
             Op::Sync(_) | Op::Tend(_) | Op::Gc => {}
         }
         Some(())

@@ -10,7 +10,8 @@ use crate::meta::Kind;
 use crate::testing::{noise, prose};
 use crate::upkeep::Pace;
 
-const MAX_PATHS: usize = 40;
+const MAX_PATHS: usize = 60;
+pub const SNAPSHOTS: [&str; 4] = ["one", "two", "three", "four"];
 
 pub struct Dice {
     pub random: Rng,
@@ -26,7 +27,7 @@ impl Dice {
         Self { random: Rng::with_seed(seed), scale: scale as u64, corpus, paths: Vec::new() }
     }
 
-    fn pick<T: Copy, const N: usize>(&mut self, choices: [T; N]) -> T {
+    pub fn pick<T: Copy, const N: usize>(&mut self, choices: [T; N]) -> T {
         choices[self.random.usize(..N)]
     }
 
@@ -77,7 +78,7 @@ impl Dice {
     pub fn op(&mut self, model: &Model) -> Op {
         self.paths = model.paths();
         let (file, any, new) = (self.file(), self.path(None), self.new_path());
-        let (at, len, snapshot) = (self.offset(model, &file), self.len(), self.pick(["one", "two"]));
+        let (at, len, snapshot) = (self.offset(model, &file), self.len(), self.pick(SNAPSHOTS));
         let has_room = self.paths.len() < MAX_PATHS;
         match self.random.u8(..100) {
             0..10 if has_room => Op::Make(new, libc::S_IFREG | 0o644),
@@ -86,7 +87,7 @@ impl Dice {
             }
             14..16 if has_room => Op::Link(file, new),
             16..19 if has_room => Op::Clone(any, new),
-            19..21 if has_room => Op::Snapshot(snapshot),
+            19..23 if has_room => Op::Snapshot(snapshot),
             0..25 => Op::Remove(any, self.random.u8(..4) == 0),
             25..30 => {
                 let to = if self.random.bool() { new } else { self.path(None) };
@@ -114,6 +115,7 @@ impl Dice {
             87..94 => Op::Sync(self.pick([Urge::Fsync, Urge::Flush])),
             94..97 => Op::Tend(self.pick([Pace::Busy, Pace::Idle, Pace::Closing])),
             97..99 => Op::Gc,
+            _ if self.random.bool() => Op::Migrate,
             _ => Op::Reopen,
         }
     }

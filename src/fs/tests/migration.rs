@@ -1,0 +1,77 @@
+//! Stores of format 1. The model test migrates many more, and `crash` cuts a migration short.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use super::script::listing;
+use super::{Fixture, copy_tree};
+use crate::fs::{Changes, Requester};
+use crate::meta::{Access, tamper};
+use crate::progress::Progress;
+use crate::store::Format;
+use crate::testing::noise;
+
+/// The store that the release of format 1 made, and that it was killed on.
+pub fn released() -> Fixture {
+    let fs = Fixture::unopened(Default::default());
+    copy_tree(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1/store"), fs.layout.root());
+    fs
+}
+
+fn files_in(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let files = walkdir::WalkDir::new(folder).into_iter().map(|entry| entry.unwrap().into_path());
+    files.filter(|path| path.is_file()).map(|path| (path.clone(), std::fs::read(path).unwrap())).collect()
+}
+
+#[test]
+fn reading_changes_nothing_and_migrating_changes_no_file_and_no_pack() {
+    let mut fs = released();
+    let (before, packs) = (files_in(fs.layout.root()), files_in(&fs.layout.root().join("packs")));
+    fs.options.access = Access::ReadOnly;
+    fs.open().unwrap();
+    let (shown, numbers) = (listing(&fs).unwrap(), ["text", ".snapshots/kept/text"].map(|it| fs.ino(it)));
+    let paths = [b"folder".to_vec(), b".snapshots".to_vec()];
+    let usage = fs.du(&paths, &Requester::default(), &Progress::default()).unwrap();
+    assert!(usage.total.shared_bytes > 0 && fs.volume.db.lock().format == Format::One);
+    fs.close().unwrap();
+    assert!(fs.check_closed(true).is_clean());
+    assert!(files_in(fs.layout.root()) == before);
+
+    fs.options.access = Access::ReadWrite;
+    fs.open().unwrap();
+    assert_eq!(fs.volume.db.lock().format, Format::Two);
+    assert!(files_in(&fs.layout.root().join("packs")) == packs);
+    assert_eq!(listing(&fs).unwrap(), shown);
+    assert_eq!(["text", ".snapshots/kept/text"].map(|it| fs.ino(it)), numbers);
+}
+
+#[test]
+fn old_snapshots_shrink_to_what_changed() {
+    let mut fs = Fixture::new();
+    (0..100).for_each(|number| _ = fs.put(&number.to_string(), &noise(number, 100)));
+    for night in 0..5 {
+        fs.create_snapshot(format!("night {night}").as_bytes()).unwrap();
+        fs.change(fs.ino(&night.to_string()), Changes { mode: Some(0o600), ..Changes::default() }).unwrap();
+    }
+    fs.downgrade();
+    assert_eq!(tamper::count_rows(&fs.layout.database(), "inodes"), 6 * 101);
+    fs.open().unwrap();
+    assert_eq!(fs.differences("night 1", Some("night 3")).len(), 2);
+    fs.close().unwrap();
+    let rows =
+        ["inodes", "old_inodes", "old_entries"].map(|it| tamper::count_rows(&fs.layout.database(), it));
+    assert_eq!(rows, [101, 5, 0]);
+}
+
+#[test]
+fn wrong_counts_are_not_migrated_but_repaired_first() {
+    let mut fs = Fixture::new();
+    fs.put("file", &noise(1, 300_000));
+    fs.downgrade();
+    tamper::run(&fs.layout.database(), "UPDATE blocks SET refs = 0");
+    assert!(fs.open().unwrap_err().is_damage());
+    assert!(fs.repair_closed(true).unwrap().is_clean());
+    fs.open().unwrap();
+    fs.collect();
+    fs.expect("file", &noise(1, 300_000));
+}

@@ -1,0 +1,55 @@
+//! Which inodes may differ between two trees. It takes time that follows the change, not the trees.
+
+use rusqlite::params;
+
+use super::history::{as_of, of_any_epoch};
+use super::{Ino, Meta, Snapshot, SnapshotId};
+use crate::error::Result;
+
+impl Meta {
+    /// Visits each number once. `newer` is the live tree if it is `None`. For a view.
+    pub fn each_touched_inode(
+        &self,
+        older: &Snapshot,
+        newer: Option<&Snapshot>,
+        mut visit: impl FnMut(Ino) -> Result<()>,
+    ) -> Result<()> {
+        let (epoch, end) =
+            newer.map_or((SnapshotId::PRESENT, self.totals.next_inode), |it| (it.id, it.next_inode));
+        self.each(
+            "SELECT id FROM old_inodes WHERE died >= ?1 AND died < ?2 AND born <= ?1 AND links > 0",
+            [older.id, epoch],
+            |row| visit(row.get(0)?),
+        )?;
+        let sql = as_of!("id", "inodes", "id >= ?2 AND id < ?3 AND links > 0");
+        self.each(sql, params![epoch, older.first_new, end], |row| {
+            let ino = row.get(0)?;
+            let was_there = self.find_inode(older.id.ino(ino))?.is_some_and(|inode| inode.links > 0);
+            if was_there { Ok(()) } else { visit(ino) }
+        })
+    }
+
+    /// A hash of an inode's chunk map or target, and of its xattrs. It reads no run.
+    pub fn digest(&self, ino: Ino) -> Result<blake3::Hash> {
+        let mut hasher = blake3::Hasher::new();
+        let mut add = |bytes: &[u8]| _ = hasher.update(&bytes.len().to_le_bytes()).update(bytes);
+        let sql = as_of!("coalesce(extents, target)", "inodes", "id = ?2");
+        add(&self.value::<Vec<u8>>(sql, self.locate(ino))?.unwrap_or_default());
+        self.each(
+            of_any_epoch!("start, run", "file_runs", "inode = ?2", "start"),
+            self.locate(ino),
+            |row| {
+                let (is_seen, start, run): (bool, i64, i64) = row.try_into()?;
+                if is_seen {
+                    add([start.to_le_bytes(), run.to_le_bytes()].as_flattened());
+                }
+                Ok(())
+            },
+        )?;
+        for name in self.xattr_names(ino)? {
+            add(&name);
+            add(&self.xattr(ino, &name)?.unwrap_or_default());
+        }
+        Ok(hasher.finalize())
+    }
+}

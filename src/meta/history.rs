@@ -1,0 +1,138 @@
+//! What snapshots see. They share the live rows, and a row moves to the history only when it changes.
+//! `schema.sql` has the rules.
+
+use std::ops::Range;
+
+use rusqlite::params;
+
+use super::{Format, Ino, Meta, SnapshotId, extent};
+use crate::error::Result;
+
+/// The rows of a table that meet a condition, as the tree of epoch `?1` has them.
+macro_rules! as_of {
+    ($columns:expr, $table:literal, $condition:literal) => {
+        concat!(
+            concat!("SELECT ", $columns, " FROM ", $table, " WHERE ", $condition, " AND born <= ?1"),
+            concat!(" UNION ALL SELECT ", $columns, " FROM old_", $table, " WHERE ", $condition),
+            " AND ?1 < 1 << 62 AND born <= ?1 AND died >= ?1"
+        )
+    };
+}
+
+/// The same rows and those of other epochs, with a first column that says whether the tree has each.
+/// It is for reading in order: a filter would run to the end of a table that has no more rows for the tree.
+macro_rules! of_any_epoch {
+    ($columns:expr, $table:literal, $condition:literal, $order:literal) => {
+        concat!(
+            concat!("SELECT born <= ?1, ", $columns, " FROM ", $table, " WHERE ", $condition),
+            concat!(" UNION ALL SELECT born <= ?1 AND died >= ?1, ", $columns, " FROM old_", $table),
+            concat!(" WHERE ", $condition, " AND ?1 < 1 << 62 ORDER BY ", $order)
+        )
+    };
+}
+pub(super) use {as_of, of_any_epoch};
+
+impl SnapshotId {
+    /// As an epoch, it stands for the live tree: it is later than any other.
+    pub(super) const PRESENT: Self = Self(1 << 62);
+}
+
+/// The snapshots, oldest first, and then the live tree.
+pub(super) struct Trees {
+    pub epochs: Vec<SnapshotId>,
+    format: Format,
+}
+
+impl Trees {
+    /// The places in `epochs` of the trees that have a row of this inode.
+    pub fn seeing(&self, ino: Ino, born: SnapshotId, died: SnapshotId) -> Range<usize> {
+        let (born, died) = match self.format {
+            Format::One if !ino.is_live() => (ino.snapshot(), ino.snapshot()),
+            Format::One => (SnapshotId::PRESENT, died),
+            Format::Two => (born, died),
+        };
+        let first = self.epochs.partition_point(|epoch| *epoch < born);
+        first..self.epochs.partition_point(|epoch| *epoch <= died).max(first)
+    }
+}
+
+impl Meta {
+    /// The epoch in which to look for an inode's rows, and the number that they have.
+    pub(super) fn locate(&self, ino: Ino) -> (SnapshotId, Ino) {
+        match ino.snapshot() {
+            SnapshotId::LIVE => (SnapshotId::PRESENT, ino),
+            // Each snapshot is a copy of the rows, which have its id in their numbers.
+            _ if self.format == Format::One => (SnapshotId::PRESENT, ino),
+            snapshot => (snapshot, ino.number()),
+        }
+    }
+
+    /// The one in which rows are born now.
+    pub(super) fn epoch(&self) -> SnapshotId {
+        self.totals.next_snapshot
+    }
+
+    pub(super) fn trees(&self) -> Result<Trees> {
+        let epochs = self.snapshots()?.into_iter().map(|it| it.id).chain([SnapshotId::PRESENT]).collect();
+        Ok(Trees { epochs, format: self.format })
+    }
+
+    /// The newest snapshot that may see rows of a live inode. It sees those that were born by then.
+    pub(super) fn last_viewer(&self, ino: Ino) -> Result<Option<SnapshotId>> {
+        let Some(newest) = self.newest.as_ref().filter(|newest| ino < newest.next_inode) else {
+            return Ok(None);
+        };
+        match self.orphaned_in(ino)? {
+            Some(epoch) => self.snapshot_before(epoch),
+            None => Ok(Some(newest.id)),
+        }
+    }
+
+    fn orphaned_in(&self, ino: Ino) -> Result<Option<SnapshotId>> {
+        self.value("SELECT epoch FROM orphans WHERE inode = ?", [ino])
+    }
+
+    /// Comes before any change to a live inode or its rows. Gives its [`Self::last_viewer`].
+    pub(super) fn preserve_inode(&mut self, ino: Ino) -> Result<Option<SnapshotId>> {
+        let Some(viewer) = self.last_viewer(ino)? else { return Ok(None) };
+        let sql = "SELECT extents FROM inodes WHERE id = ? AND born <= ?";
+        if let Some(packed) = self.row(sql, params![ino, viewer], |row| row.get::<_, Option<Vec<u8>>>(0))? {
+            self.change(
+                "INSERT INTO old_inodes SELECT *, ?2 FROM inodes WHERE id = ?1",
+                params![ino, viewer],
+            )?;
+            self.change("UPDATE inodes SET born = ? WHERE id = ?", params![self.epoch(), ino])?;
+            // A chunk map that cannot be read holds no references.
+            self.count_refs(&packed.and_then(|it| extent::decode(&it)).unwrap_or_default(), 1)?;
+        }
+        Ok(Some(viewer))
+    }
+
+    /// Whether changing a live inode's row would add one to the history.
+    pub fn is_shared_with_snapshot(&self, ino: Ino) -> Result<bool> {
+        let Some(viewer) = self.last_viewer(ino)? else { return Ok(false) };
+        let sql = "SELECT 1 FROM inodes WHERE id = ? AND born <= ?";
+        Ok(self.value::<bool>(sql, params![ino, viewer])?.is_some())
+    }
+
+    /// For an orphan that is about to get a name: the snapshots that were taken meanwhile must not see it.
+    pub(super) fn renew_orphan(&mut self, ino: Ino) -> Result<()> {
+        if self.newest.as_ref().is_none_or(|newest| ino >= newest.next_inode) {
+            return Ok(());
+        }
+        let Some(orphaned) = self.orphaned_in(ino)? else { return Ok(()) };
+        let seen = self.snapshot_before(orphaned)?.map_or(-1, |viewer| viewer.0 as i64);
+        for sql in [
+            "UPDATE inodes SET born = ?3 WHERE id = ?1 AND born > ?2",
+            "UPDATE xattrs SET born = ?3 WHERE inode = ?1 AND born > ?2",
+            "UPDATE file_runs SET born = ?3 WHERE inode = ?1 AND born > ?2",
+        ] {
+            self.change(sql, params![ino, seen, self.epoch()])?;
+        }
+        self.change(
+            "UPDATE snapshots SET first_new = min(first_new, ?) WHERE id >= ?",
+            params![ino, orphaned],
+        )
+        .map(drop)
+    }
+}

@@ -1,0 +1,15 @@
+-- Makes a database of format 1 look like ours to a connection that only reads. A temporary view hides
+-- the table of the same name. Each snapshot is a copy of the live rows, with its id in their inode
+-- numbers, so there is no history.
+
+CREATE TEMP VIEW inodes AS SELECT *, 0 AS slot, 0 AS born FROM main.inodes;
+CREATE TEMP VIEW entries AS SELECT *, 1 AS extra, 0 AS born FROM main.entries;
+CREATE TEMP VIEW xattrs AS SELECT *, 0 AS born FROM main.xattrs;
+CREATE TEMP VIEW file_runs AS SELECT *, 0 AS born FROM main.file_runs;
+CREATE TEMP VIEW orphans AS SELECT *, 0 AS epoch FROM main.orphans;
+CREATE TEMP VIEW snapshots AS SELECT *, 0 AS next_inode, 0 AS first_new FROM main.snapshots;
+
+CREATE TEMP VIEW old_inodes AS SELECT *, 0 AS died FROM temp.inodes WHERE 0;
+CREATE TEMP VIEW old_entries AS SELECT *, 0 AS died FROM temp.entries WHERE 0;
+CREATE TEMP VIEW old_xattrs AS SELECT *, 0 AS died FROM temp.xattrs WHERE 0;
+CREATE TEMP VIEW old_file_runs AS SELECT *, 0 AS died FROM temp.file_runs WHERE 0;
