@@ -14,7 +14,7 @@ use super::{logging, systemd};
 use crate::budget::Budget;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
-use crate::fs::{Fs, Threads};
+use crate::fs::Threads;
 use crate::fuse::{self, Daemon, MountOptions, absolute};
 use crate::meta::Access;
 use crate::settings::Settings;
@@ -144,7 +144,7 @@ impl Mount {
         };
         let workers = self.threads.or(options.threads).unwrap_or(Threads::default().workers);
         let threads = Threads { workers, timers: true };
-        let fs = match Target::store(layout.clone()).acquire(|| Fs::open(layout.clone(), &open, threads))? {
+        let fs = match Target::store(layout.clone()).open(&open, threads)? {
             Holder::Us(fs) => fs,
             Holder::Daemon(status) => {
                 return Err(Error::Refused(format!(

@@ -23,6 +23,12 @@ pub fn print_while_read(text: &str) -> Result<bool> {
     }
 }
 
+/// Tells the user something beside the command's result, in place of any line of progress.
+pub fn notice(text: &str) {
+    let erase = if terminal_size(io::stderr()).is_some() { "\r\x1b[K" } else { "" };
+    let _ = writeln!(io::stderr(), "{erase}oncefs: {text}");
+}
+
 /// Prints `value` as JSON, or as `text` puts it.
 pub fn report<T: Serialize>(value: &T, json: bool, text: impl FnOnce(&T) -> String) -> Result<()> {
     print(&if json {

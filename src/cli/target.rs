@@ -1,21 +1,23 @@
 //! What a command is aimed at: a store, which a daemon may have mounted or not.
 
+use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
-use super::output::ProgressLine;
+use super::output::{self, ProgressLine};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
-use crate::fs::{Fs, Requester, Threads};
-use crate::fuse::control::{Client, Context, Request, Route, Status};
+use crate::fs::{Fs, Requester, Running, Threads};
+use crate::fuse::control::{Client, Context, Request, Route, Status, decode};
 use crate::fuse::{Mount, absolute};
 use crate::meta::Access;
 use crate::progress::{Progress, Stage};
 use crate::store::Layout;
-use crate::volume::Options;
+use crate::volume::{Options, Volume};
 
 const POLL: Duration = Duration::from_millis(10);
 /// How long to wait for another command that has the store. A daemon that is closing is always waited for.
@@ -116,6 +118,22 @@ impl Target {
         }
     }
 
+    /// Opens the store once nobody else has it, unless a daemon is serving it. To write, it migrates an older one.
+    pub fn open(&self, options: &Options, threads: Threads) -> Result<Holder<Running>> {
+        let announce = || {
+            output::notice(&format!(
+                "migrating the store {} to format 2, which older releases cannot open",
+                escape::path(self.layout.root())
+            ));
+        };
+        self.acquire(|| {
+            if options.access == Access::ReadWrite {
+                with_progress(|progress| Volume::migrate(&self.layout, options, progress, announce))?;
+            }
+            Fs::open(self.layout.clone(), options, threads)
+        })
+    }
+
     pub fn status(&self) -> Result<Option<Status>> {
         Ok(Client::send(self.route(), &Request::Status)?.and_then(|client| client.wait(|_| {}).ok()))
     }
@@ -146,25 +164,40 @@ impl Target {
 
     /// Runs a request in the daemon if there is one, and here if not.
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.ask_with_parts(request, &|_| Ok(()))
+    }
+
+    /// Runs a request whose answer is a list that comes in parts.
+    pub fn ask_for_list<T: DeserializeOwned>(&self, request: &Request) -> Result<Vec<T>> {
+        let list = RefCell::new(Vec::new());
+        let take_part = |items| decode(items).map(|items: Vec<T>| list.borrow_mut().extend(items));
+        take_part(self.ask_with_parts(request, &take_part)?)?;
+        Ok(list.into_inner())
+    }
+
+    fn ask_with_parts<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        take_part: &dyn Fn(Value) -> Result<()>,
+    ) -> Result<T> {
         let access = if request.changes_the_store() { Access::ReadWrite } else { Access::ReadOnly };
         let (options, threads) =
             (Options { access, ..Options::default() }, Threads { timers: false, ..Threads::default() });
-        let fs = match self.acquire(|| Fs::open(self.layout.clone(), &options, threads))? {
+        let fs = match self.open(&options, threads)? {
             Holder::Us(fs) => fs,
             Holder::Daemon(_) => {
                 let client = Client::send(self.route(), request)?.ok_or_else(|| self.just_unmounted())?;
                 let mut line = ProgressLine::default();
-                return client.wait(|stage| line.show(stage));
+                return client.wait_with_parts(|stage| line.show(stage), take_part);
             }
         };
         // Whoever can open the store can read all of it anyway.
         let requester = &Requester::default();
         let value = with_progress(|progress| {
-            request.run(&Context { fs: &fs, progress, requester, invalidate: None })
+            request.run(&Context { fs: &fs, progress, requester, invalidate: None, send_part: take_part })
         })?;
         with_progress(|progress| fs.close_with(progress))?;
-        serde_json::from_value(value)
-            .map_err(|error| Error::Refused(format!("cannot decode the answer: {error}")))
+        decode(value)
     }
 }
 

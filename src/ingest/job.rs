@@ -40,8 +40,12 @@ struct Progress {
 struct Nothing;
 
 impl Known for Nothing {
-    fn hints(&mut self, _: Key) -> SmallVec<[BlockId; 2]> {
+    fn hints(&mut self, _: Key, _: bool) -> SmallVec<[BlockId; 2]> {
         SmallVec::new()
+    }
+
+    fn is_sampling(&self) -> bool {
+        false
     }
 
     fn list(&mut self, _: BlockId) -> Arc<ChunkList> {

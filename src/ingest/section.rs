@@ -147,7 +147,7 @@ impl<'a> Section<'a> {
     pub fn new_ranges(&self, plans: &[Plan<'_>]) -> Vec<Range<u64>> {
         let mut ranges = Vec::new();
         for (piece, plan) in self.pieces.iter().zip(plans) {
-            if let Plan::New(narrowed, _) = plan {
+            if let Plan::New { narrowed, .. } = plan {
                 let origin = self.at + piece.range.start as u64;
                 ranges.extend(
                     narrowed.new.iter().map(|new| origin + new.start as u64..origin + new.end as u64),

@@ -115,6 +115,13 @@ impl Meta {
         Ok(self.value::<bool>(sql, params![ino, viewer])?.is_some())
     }
 
+    /// Whether a snapshot holds some of a live file's runs. Their reference counts do not tell.
+    pub fn is_in_snapshot(&self, ino: Ino) -> Result<bool> {
+        let Some(viewer) = self.last_viewer(ino)? else { return Ok(false) };
+        let sql = "SELECT 1 FROM file_runs WHERE inode = ? AND born <= ? LIMIT 1";
+        Ok(self.is_shared_with_snapshot(ino)? || self.value::<bool>(sql, params![ino, viewer])?.is_some())
+    }
+
     /// For an orphan that is about to get a name: the snapshots that were taken meanwhile must not see it.
     pub(super) fn renew_orphan(&mut self, ino: Ino) -> Result<()> {
         if self.newest.as_ref().is_none_or(|newest| ino >= newest.next_inode) {

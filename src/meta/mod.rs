@@ -26,7 +26,6 @@ mod recent;
 mod remote;
 mod runs;
 mod salvage;
-mod sharing;
 mod snapshots;
 mod sql;
 #[cfg(test)]

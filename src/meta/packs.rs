@@ -50,8 +50,11 @@ impl Meta {
 
     /// The open pack, which is always the newest.
     pub fn open_pack(&self) -> Result<Option<PackUse>> {
-        let newest =
-            self.row("SELECT id, name, size, live FROM packs ORDER BY id DESC LIMIT 1", [], read_use)?;
+        let newest = self.row(
+            "SELECT id, name, size, live FROM packs WHERE id = (SELECT max(id) FROM packs)",
+            [],
+            read_use,
+        )?;
         Ok(newest.filter(|newest| newest.pack.name.is_none()))
     }
 

@@ -16,8 +16,8 @@ pub(super) fn assert_no_scan(connection: &Connection, sql: &str) {
     }
     // A database that is too damaged to plan for fails the statement itself.
     if let Ok(scans) = scans(connection, sql) {
-        assert!(scans.is_empty(), "{scans:?} in the plan of: {sql}");
         CHECKED.lock().insert(sql.to_owned());
+        assert!(scans.is_empty(), "{scans:?} in the plan of: {sql}");
     }
 }
 

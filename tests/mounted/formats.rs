@@ -28,8 +28,16 @@ fn verify(sandbox: &Sandbox, description: &str) {
 fn a_store_of_format_1_opens_and_still_deduplicates() {
     let sandbox = Sandbox::new();
     sandbox.shell(&format!("cp -r '{FIXTURES}/format-1/store' store"));
-    sandbox.mount(&[]);
+    let mount = || {
+        let output = sandbox.oncefs(&["mount", "store", "mnt"]).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stderr).unwrap()
+    };
+    let told = mount();
+    assert!(told.contains("migrating the store") && told.contains("format 2"), "{told}");
     verify(&sandbox, "format-1/store.txt");
+    sandbox.umount();
+    assert_eq!(mount(), "");
 
     sandbox.run(&["gc", "mnt"]);
     let before = (sandbox.stat("chunks"), sandbox.stat("unique_bytes"));
@@ -37,6 +45,19 @@ fn a_store_of_format_1_opens_and_still_deduplicates() {
         sandbox.write(format!("{name} again"), fs::read(sandbox.path(name)).unwrap());
     }
     assert_eq!((sandbox.stat("chunks"), sandbox.stat("unique_bytes")), before);
+}
+
+#[test]
+fn a_store_of_format_1_is_read_without_being_changed() {
+    let sandbox = Sandbox::new();
+    sandbox.shell(&format!("cp -r '{FIXTURES}/format-1/store' store"));
+    sandbox.mount(&["-o", "ro"]);
+    verify(&sandbox, "format-1/store.txt");
+    for command in [&["stats", "mnt"][..], &["du", "mnt"], &["snapshot", "list", "mnt"]] {
+        sandbox.run(command);
+    }
+    sandbox.umount();
+    sandbox.shell(&format!("diff -r -x log -x lock '{FIXTURES}/format-1/store' store"));
 }
 
 #[test]

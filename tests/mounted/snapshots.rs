@@ -182,3 +182,26 @@ fn whatever_is_open_in_a_deleted_snapshot_is_stale() {
         sandbox.run(&["gc", "mnt"]);
     }
 }
+
+#[test]
+fn diff_lists_what_happened_between_snapshots_and_since() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("cd mnt && mkdir folder && echo 1 | tee same edited gone folder/inner");
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    assert_eq!(sandbox.run(&["snapshot", "diff", "mnt", "one"]), "");
+    sandbox.shell("cd mnt && echo 2 >>edited && rm gone && mv folder moved && touch 'new\nline'");
+    sandbox.run(&["snapshot", "create", "mnt", "two"]);
+    let expected = "changed  /edited\nremoved  /gone\nrenamed  /folder/ -> /moved/\nadded    /new\\x0aline";
+    assert_eq!(sandbox.run(&["snapshot", "diff", "mnt", "one/", "mnt/.snapshots/two"]).trim(), expected);
+
+    // More than one message holds.
+    sandbox.shell("cd mnt && touch $(seq 600)");
+    let since = |dir| sandbox.run(&["snapshot", "diff", dir, "two", "--json"]);
+    let mounted = since("mnt");
+    let added: Vec<serde_json::Value> = serde_json::from_str(&mounted).unwrap();
+    assert_eq!(added.len(), 600);
+    assert_eq!(added[0], serde_json::json!({"change": "added", "type": "file", "path": "/1"}));
+    sandbox.umount();
+    assert_eq!(since("store"), mounted);
+    sandbox.refuses(&["snapshot", "diff", "store", "three"], 1, "no snapshot");
+}

@@ -1,3 +1,4 @@
+mod diff;
 mod names;
 mod prune;
 mod retention;
@@ -17,7 +18,7 @@ use crate::fs::SnapshotInfo;
 use crate::fuse::control::Request;
 use crate::size::human;
 
-/// Take, list and delete read-only pictures of the whole filesystem
+/// Take, list, compare and delete read-only pictures of the whole filesystem
 ///
 /// Each shows at .snapshots/NAME under the mount point. That folder is not listed in the root.
 #[derive(Subcommand)]
@@ -44,6 +45,7 @@ pub enum Snapshot {
         /// The snapshot's name, or its path
         name: Option<OsString>,
     },
+    Diff(diff::Diff),
     Prune(prune::Prune),
 }
 
@@ -62,6 +64,7 @@ impl Snapshot {
                 };
                 target.ask(&Request::DeleteSnapshot { name })
             }
+            Self::Diff(command) => command.run(),
             Self::Prune(command) => command.run(),
             Self::List { dir, json } => {
                 let snapshots: Vec<SnapshotInfo> = Target::find(&dir)?.ask(&Request::ListSnapshots)?;

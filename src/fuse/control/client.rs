@@ -7,6 +7,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{PidfdFlags, pidfd_open};
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::{Message, Request, Route};
 use crate::error::{Error, Result};
@@ -56,22 +57,31 @@ impl Client {
 
     /// The next stage, or else the result.
     pub fn next<T: DeserializeOwned>(&mut self) -> Result<Result<T, Stage>> {
+        self.next_with_parts(&|_| Ok(()))
+    }
+
+    fn next_with_parts<T: DeserializeOwned>(
+        &mut self,
+        take_part: &dyn Fn(Value) -> Result<()>,
+    ) -> Result<Result<T, Stage>> {
+        loop {
+            match self.read_message()? {
+                Message::Progress(stage) => return Ok(Err(stage)),
+                Message::Part(items) => take_part(items)?,
+                Message::Done(value) => return serde_json::from_value(value).map(Ok).map_err(garbled),
+                Message::Failed { usage: true, reason } => return Err(Error::Usage(reason)),
+                Message::Failed { usage: false, reason } => return Err(Error::Refused(reason)),
+            }
+        }
+    }
+
+    fn read_message(&mut self) -> Result<Message> {
         let mut line = String::new();
         if self.answers.read_line(&mut line).unwrap_or(0) == 0 {
             let log = &self.log;
             return Err(Error::Refused(format!("the daemon ended without an answer; {log} may say why")));
         }
-        let garbled = |error| {
-            Error::Refused(format!(
-                "the daemon is of another version of oncefs ({error}); mount the store again"
-            ))
-        };
-        match serde_json::from_str(&line).map_err(garbled)? {
-            Message::Progress(stage) => Ok(Err(stage)),
-            Message::Done(value) => serde_json::from_value(value).map(Ok).map_err(garbled),
-            Message::Failed { usage: true, reason } => Err(Error::Usage(reason)),
-            Message::Failed { usage: false, reason } => Err(Error::Refused(reason)),
-        }
+        serde_json::from_str(&line).map_err(garbled)
     }
 
     /// Like [`Self::wait`], and then waits for the daemon's exit: until then the store's disk is busy.
@@ -85,12 +95,24 @@ impl Client {
         result
     }
 
-    pub fn wait<T: DeserializeOwned>(mut self, mut show: impl FnMut(&Stage)) -> Result<T> {
+    pub fn wait<T: DeserializeOwned>(self, show: impl FnMut(&Stage)) -> Result<T> {
+        self.wait_with_parts(show, &|_| Ok(()))
+    }
+
+    pub fn wait_with_parts<T: DeserializeOwned>(
+        mut self,
+        mut show: impl FnMut(&Stage),
+        take_part: &dyn Fn(Value) -> Result<()>,
+    ) -> Result<T> {
         loop {
-            match self.next()? {
+            match self.next_with_parts(take_part)? {
                 Ok(result) => return Ok(result),
                 Err(stage) => show(&stage),
             }
         }
     }
+}
+
+fn garbled(error: serde_json::Error) -> Error {
+    Error::Refused(format!("the daemon is of another version of oncefs ({error}); mount the store again"))
 }

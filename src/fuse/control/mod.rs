@@ -7,6 +7,7 @@ mod address;
 mod client;
 mod server;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -19,6 +20,9 @@ use crate::error::{Error, Result};
 use crate::fs::{Fs, Requester, SnapshotRef};
 use crate::meta::Ino;
 use crate::progress::{Progress, Stage};
+
+/// The items of a long answer that go in one message.
+const PART_LEN: usize = 256;
 
 /// Names and paths are bytes. A path starts at the root of the filesystem.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,6 +53,11 @@ pub enum Request {
     DeleteSnapshots {
         snapshots: Vec<SnapshotRef>,
     },
+    /// Gives a list of differences, in parts.
+    Diff {
+        first: Vec<u8>,
+        second: Option<Vec<u8>>,
+    },
     Clone {
         source: Vec<u8>,
         parent: Vec<u8>,
@@ -71,8 +80,13 @@ pub struct Status {
 #[derive(Debug, Serialize, Deserialize)]
 enum Message {
     Progress(Stage),
+    /// Some items of a list that the daemon would not want to hold whole.
+    Part(Value),
     Done(Value),
-    Failed { usage: bool, reason: String },
+    Failed {
+        usage: bool,
+        reason: String,
+    },
 }
 
 /// What a request runs with.
@@ -82,6 +96,8 @@ pub struct Context<'a> {
     pub requester: &'a Requester,
     /// Tells the kernel that a name in a directory has changed behind its back. `None` if not mounted.
     pub invalidate: Option<Invalidate<'a>>,
+    /// Hands the client some items of the answer before the rest is known.
+    pub send_part: &'a dyn Fn(Value) -> Result<()>,
 }
 
 type Invalidate<'a> = &'a (dyn Fn(Ino, &[u8]) + Sync);
@@ -94,13 +110,14 @@ impl Request {
                 | Self::AwaitClose
                 | Self::Stats
                 | Self::Du { .. }
+                | Self::Diff { .. }
                 | Self::ListSnapshots
                 | Self::ListSnapshotRefs
         )
     }
 
     pub fn run(&self, context: &Context<'_>) -> Result<Value> {
-        let Context { fs, progress, requester, invalidate } = *context;
+        let Context { fs, progress, requester, invalidate, send_part } = *context;
         let changed = |directory, name: &[u8]| invalidate.inspect(|invalidate| invalidate(directory, name));
         match self {
             Self::Status | Self::AwaitClose => Err(Error::Refused("the store is not mounted".into())),
@@ -125,6 +142,14 @@ impl Request {
                 }
                 json(())
             }
+            Self::Diff { first, second } => {
+                let mut part = Vec::new();
+                fs.diff((first, second.as_deref()), progress, &mut |difference| {
+                    part.push(difference);
+                    if part.len() < PART_LEN { Ok(()) } else { send_part(json(std::mem::take(&mut part))?) }
+                })?;
+                json(part)
+            }
             Self::Clone { source, parent, name } => {
                 let (source, parent) =
                     (fs.resolve(source, requester)?.ino, fs.resolve(parent, requester)?.ino);
@@ -132,6 +157,12 @@ impl Request {
             }
         }
     }
+}
+
+/// Decodes an answer that was made in this process.
+pub fn decode<T: DeserializeOwned>(value: Value) -> Result<T> {
+    serde_json::from_value(value)
+        .map_err(|error| Error::Refused(format!("cannot decode the answer: {error}")))
 }
 
 fn json(value: impl Serialize) -> Result<Value> {

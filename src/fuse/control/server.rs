@@ -19,7 +19,7 @@ use super::super::daemon::Connection;
 use super::super::process::groups_of;
 use super::address::{self, StoreSocket};
 use super::{Context, Message, Request, Status, json};
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, IoContext, Result, require};
 use crate::escape;
 use crate::fs::{Fs, Requester};
 use crate::fuse::Mount;
@@ -180,10 +180,15 @@ impl Shared {
             let _ = notifier.inval_entry(directory, OsStr::from_bytes(name));
             let _ = notifier.inval_inode(directory, 0, 0);
         };
+        // Two threads write to it, each a whole line at a time.
+        let client = Mutex::new(client);
+        let send_part = &|items| require(send(&client.lock(), &Message::Part(items)), libc::EPIPE);
+        let invalidate = Some(&invalidate as _);
         Progress::watch(
-            |progress| request.run(&Context { fs, progress, requester, invalidate: Some(&invalidate) }),
+            |progress| request.run(&Context { fs, progress, requester, invalidate, send_part }),
             |progress| {
-                if self.connection.has_ended() || !send(client, &Message::Progress(progress.stage())) {
+                if self.connection.has_ended() || !send(&client.lock(), &Message::Progress(progress.stage()))
+                {
                     progress.cancel();
                 }
             },

@@ -59,6 +59,8 @@ pub(super) struct Files {
     shared: SharedMemory,
     /// The pages of the index, and those of format 1, have no checksums.
     pub is_checked: bool,
+    /// While it makes tables, SQLite reads pages that it has yet to write.
+    is_being_made: bool,
     frames: Mutex<Frames>,
     /// `None` if it is not known.
     pub changed: Mutex<Option<Changed>>,
@@ -82,7 +84,8 @@ impl Files {
     /// Makes a new database, whose pages will have checksums if it `is_checked`.
     pub fn create(path: &Path, disk: &Disk, is_checked: bool) -> Result<Arc<Self>> {
         disk.create(path)?;
-        Ok(Arc::new(Self { is_checked, ..Self::load(path, disk, Access::ReadWrite, &Arc::default())? }))
+        let files = Self::load(path, disk, Access::ReadWrite, &Arc::default())?;
+        Ok(Arc::new(Self { is_checked, is_being_made: true, ..files }))
     }
 
     /// The main file must exist. A write that finds the disk full draws on `reserve`.
@@ -118,6 +121,7 @@ impl Files {
             log: Buffered::new(log_path, log, (disk, reserve), true)?,
             shared: SharedMemory::default(),
             is_checked: false,
+            is_being_made: false,
             frames: Mutex::default(),
             changed: Mutex::new(None),
             log_end: AtomicU64::new(0),
@@ -233,7 +237,7 @@ impl Files {
     /// The same, if it is intact.
     pub fn page(&self, number: u32) -> Result<Page> {
         let page = self.raw_page(number)?;
-        checksum::is_intact(number, &page)
+        (checksum::is_intact(number, &page) || (self.is_being_made && page == [0; PAGE]))
             .then_some(page)
             .ok_or_else(|| self.damage(&format!("page {number}")))
     }
