@@ -56,9 +56,9 @@ impl Budget {
         self.spare() / 3
     }
 
-    /// The blocks that one scan of all chunk maps can keep a tally for.
-    pub fn tallied_blocks(self) -> usize {
-        self.spare() / 14 / 64
+    /// The entries that a table of a long job, such as `du`, keeps in memory.
+    pub fn scratch_entries(self) -> usize {
+        self.spare() / 14 / 512
     }
 
     /// The threads that take requests. Each may come to hold a request of 1 MiB.

@@ -112,7 +112,7 @@ impl Report {
 }
 
 /// Bytes on disk, as measured in real stores. The tests hold them against one.
-const EMPTY_STORE: f64 = 140_000.0;
+const EMPTY_STORE: f64 = 440_000.0;
 const INODE_ROWS: f64 = 85.0;
 const BLOCK_ROWS: f64 = 60.0;
 const RUN_ROWS: f64 = 40.0;

@@ -30,7 +30,7 @@ impl Blocks {
     /// The body of a read-ahead thread. Errors are left for the reader to meet.
     pub fn run_read_ahead(&self) {
         while let Some(id) = self.next_ahead() {
-            let stored = self.db.lock().block(id);
+            let stored = self.db.read(|meta| meta.block(id));
             match stored {
                 // Raw blocks are read straight from their pack, and a local one the kernel reads ahead best.
                 Ok(Some(it)) if it.head.codec == Codec::Raw && it.head.gaps.is_empty() => {

@@ -3,9 +3,10 @@
 //! - A reader pins its extents in the same hold of the database lock in which it looks them up.
 //! - A writer's matches are safe from whole-block collection, which runs only inside a commit,
 //!   when no writer is under way.
-//! - Blanking works from an older view, so a writer's claim takes the block off the watch.
+//! - Blanking runs at any time, so it leaves alone the blocks that writers have claimed or filled
+//!   since the last commit.
 
-use std::ops::{Deref, Range, RangeInclusive};
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
@@ -20,8 +21,9 @@ use crate::store::{BlockId, Gaps};
 #[derive(Default)]
 pub(super) struct Guards {
     pins: Vec<Arc<[Extent]>>,
-    /// The blocks being watched, and those of them that were claimed since the watch began.
-    watch: Option<(RangeInclusive<BlockId>, FxHashSet<BlockId>)>,
+    claimed: FxHashSet<BlockId>,
+    /// The first block that was filled since the last commit.
+    first_new: BlockId,
 }
 
 impl Guards {
@@ -30,9 +32,7 @@ impl Guards {
     }
 
     fn may_blank(&self, id: BlockId) -> bool {
-        let unclaimed =
-            self.watch.as_ref().is_some_and(|(ids, claimed)| ids.contains(&id) && !claimed.contains(&id));
-        unclaimed && !self.is_pinned(id)
+        id < self.first_new && !self.claimed.contains(&id) && !self.is_pinned(id)
     }
 }
 
@@ -56,36 +56,25 @@ impl Drop for Pinned<'_> {
     }
 }
 
-/// While it lasts, a range that was dead when it began is known to be dead still. One at a time.
-pub struct Watch<'a>(&'a Blocks);
-
-impl Drop for Watch<'_> {
-    fn drop(&mut self) {
-        self.0.guards.lock().watch = None;
-    }
-}
-
 impl Blocks {
     pub fn pin(&self, ino: Ino, range: Range<u64>) -> Result<Pinned<'_>> {
-        let meta = self.db.lock();
-        let extents: Arc<[Extent]> = meta.extents(ino, range)?.into();
+        let (_meta, extents) = self.db.read_and_hold(|meta| meta.extents(ino, range.clone()))?;
+        let extents: Arc<[Extent]> = extents.into();
         self.guards.lock().pins.push(Arc::clone(&extents));
         Ok(Pinned { blocks: self, extents })
     }
 
     /// Says what a stored block holds, and sees to it that it does until the next commit.
     pub fn claim(&self, id: BlockId) -> Result<Option<Head>> {
-        let meta = self.db.lock();
-        if let Some((_, claimed)) = self.guards.lock().watch.as_mut().filter(|(ids, _)| ids.contains(&id)) {
-            claimed.insert(id);
-        }
-        Ok(meta.block(id)?.map(|stored| stored.head))
+        let (_meta, stored) = self.db.read_and_hold(|meta| meta.block(id))?;
+        self.guards.lock().claimed.insert(id);
+        Ok(stored.map(|stored| stored.head))
     }
 
-    /// It begins inside a commit, when no writer holds a match that is not in a chunk map.
-    pub fn watch(&self, _: &ClosedGate<'_>, ids: RangeInclusive<BlockId>) -> Watch<'_> {
-        self.guards.lock().watch = Some((ids, FxHashSet::default()));
-        Watch(self)
+    /// For a commit, when no writer holds a match that is not in a chunk map.
+    pub fn end_claims(&self, _: &ClosedGate<'_>) {
+        let guards = &mut *self.guards.lock();
+        (guards.claimed, guards.first_new) = (FxHashSet::default(), self.first_unwritten());
     }
 
     /// Forgets blocks that nothing points into. True if it left some for the next commit, as it
@@ -116,9 +105,9 @@ impl Blocks {
         Ok(true)
     }
 
-    /// Moves a block to the open pack, leaving out the ranges `dead` if the watch vouches for them.
+    /// Moves a block to the open pack, without its dead ranges unless somebody may still use them.
     /// A damaged block stays where it is, for `check --repair` to deal with.
-    pub fn relocate(&self, old: &StoredBlock, dead: &Gaps) -> Result<()> {
+    pub fn relocate(&self, old: &StoredBlock) -> Result<()> {
         let id = old.head.id;
         let frame = self.read_frame(old)?;
         if !old.head.is_intact(&frame) {
@@ -130,12 +119,15 @@ impl Blocks {
             }
             return Ok(());
         }
+        let dead = &self.db.read(|meta| meta.dead_ranges(id))?;
         if !dead.is_empty() && self.guards.lock().may_blank(id) {
             let mut block = old.head.decode(&frame);
             if block.gaps == old.head.gaps {
                 block.gaps.extend(dead.iter().cloned());
                 let allow = |meta: &mut Meta| {
-                    let allowed = self.guards.lock().may_blank(id);
+                    let still_dead = meta.dead_ranges(id)?;
+                    let allowed = dead.iter().all(|range| still_dead.gaps(range).next().is_none())
+                        && self.guards.lock().may_blank(id);
                     if allowed { drop_chunks_in(meta, id, dead).map(|()| true) } else { Ok(false) }
                 };
                 if self.replace(old, self.encode_anew(old, &block), allow)? {

@@ -29,7 +29,7 @@ impl Blocks {
     /// Reads just the slices needed from a raw block, for which the kernel's cache is cache enough.
     /// False if the whole block has to be loaded, be it only to find out what is wrong.
     fn read_part(&self, extent: &Extent, out: &mut Vec<u8>) -> Result<bool> {
-        let Some(stored) = self.db.lock().block(extent.block)? else { return Ok(false) };
+        let Some(stored) = self.db.read(|meta| meta.block(extent.block))? else { return Ok(false) };
         let Some(part) = stored.head.locate(&extent.in_block()) else { return Ok(false) };
         let bytes = self.read_pack(&stored, part.start, part.len() as u32)?;
         self.counters.cache_misses.add(1);
@@ -59,7 +59,9 @@ impl Blocks {
     /// Like [`Self::get`], but always from its pack.
     pub fn load(&self, id: BlockId) -> Result<(StoredBlock, Block)> {
         let find = || {
-            self.db.lock().block(id)?.ok_or_else(|| Error::Damaged(format!("{id} is not in the database")))
+            self.db
+                .read(|meta| meta.block(id))?
+                .ok_or_else(|| Error::Damaged(format!("{id} is not in the database")))
         };
         let mut stored = find()?;
         loop {

@@ -21,7 +21,7 @@ pub(super) fn require_not_deleted(meta: &Meta, ino: Ino) -> Result<()> {
 
 impl Fs {
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
-        Self::load(&self.volume.db.lock(), ino)
+        self.volume.db.read(|meta| Self::load(meta, ino))
     }
 
     pub(super) fn load(meta: &Meta, ino: Ino) -> Result<Inode> {
@@ -31,7 +31,7 @@ impl Fs {
 
     /// Whether the kernel has the inode, and so may have pages of it.
     pub fn is_looked_up(&self, ino: Ino) -> bool {
-        self.lookups.lock().contains_key(&ino)
+        self.lookups.lock().contains(ino)
     }
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Inode> {

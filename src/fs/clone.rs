@@ -1,13 +1,11 @@
 //! Writable copies of files and trees. They share all their data with the original.
 
-use rustc_hash::FxHashMap;
-
 use super::acl::{self, Acl};
 use super::directories::{attach, directory, require_free};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::escape;
-use crate::meta::{Entry, Ino, Inode, Kind, Meta, Time};
+use crate::meta::{Entry, Ino, Inode, Kind, Meta, Scratch, Time};
 
 const READ: u8 = 4;
 const WRITE: u8 = 2;
@@ -88,7 +86,7 @@ impl Fs {
         // Damage could have made a loop; no tree has more directories than were ever made.
         let mut directories = self.volume.db.lock().totals.next_inode.0;
         while let Some(((ino, context), after)) = stack.pop() {
-            let entries = self.volume.db.lock().entries(ino, after, 256)?;
+            let entries = self.volume.db.read(|meta| meta.entries(ino, after, 256))?;
             stack.extend(entries.last().map(|last| ((ino, context), last.position)));
             for entry in entries {
                 let inner = visit(context, &entry)?;
@@ -119,15 +117,20 @@ impl Fs {
     fn copy_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
         let (db, source) = (&self.volume.db, self.vet(source, parent, name, requester)?);
         // Only files with several names need remembering.
-        let mut linked = FxHashMap::<Ino, Ino>::default();
+        let mut linked = Scratch::<u64>::new(self.volume.budget.scratch_entries());
         let mut copy = |meta: &mut Meta, source: &Inode| {
-            let mut copy = match linked.get(&source.ino) {
-                Some(ino) => meta.inode(*ino)?,
-                None => meta.copy_inode(source)?,
+            let mut copy = if source.links > 1 && !source.is_directory() {
+                linked
+                    .update([source.ino.0, 0, 0], |known| match *known {
+                        0 => meta.copy_inode(source).inspect(|copy| *known = copy.ino.0),
+                        ino => meta.inode(Ino(ino)),
+                    })
+                    // Nothing of this name has been made yet, so it is no reason to halt.
+                    .inspect_err(|error| log::warn!("{error}"))
+                    .map_err(|_| Error::Posix(libc::ENOMEM))??
+            } else {
+                meta.copy_inode(source)?
             };
-            if source.links > 1 && !source.is_directory() {
-                linked.insert(source.ino, copy.ino);
-            }
             requester.take_over(meta, &mut copy)?;
             copy.ctime = Time::now();
             Ok(copy)

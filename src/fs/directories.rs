@@ -79,8 +79,8 @@ impl Fs {
     /// Counts as a lookup, as do [`Self::make`] and [`Self::link`].
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
         require(name.len() <= MAX_NAME, libc::ENAMETOOLONG)?;
-        let meta = self.volume.db.lock();
-        Ok(Self::find(&meta, parent, name)?.map(|inode| self.hand_out(&meta, inode)))
+        let (meta, found) = self.volume.db.read_and_hold(|meta| Self::find(meta, parent, name))?;
+        Ok(found.map(|inode| self.hand_out(&meta, inode)))
     }
 
     pub(super) fn find(meta: &Meta, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
@@ -103,8 +103,7 @@ impl Fs {
         mut take: impl FnMut(&Entry) -> bool,
     ) -> Result<()> {
         if after < 2 {
-            let meta = self.volume.db.lock();
-            let this = Self::load(&meta, ino)?;
+            let this = self.stat(ino)?;
             require(this.is_directory(), libc::ENOTDIR)?;
             let mut parent = this.clone();
             parent.ino =
@@ -116,12 +115,13 @@ impl Fs {
             }
         }
         loop {
-            let meta = self.volume.db.lock();
-            require_not_deleted(&meta, ino)?;
-            let entries = match ino {
-                Ino::SNAPSHOTS => Self::snapshot_entries(&meta, after, LISTED)?,
-                _ => meta.entries(ino, after, LISTED)?,
-            };
+            let (meta, entries) = self.volume.db.read_and_hold(|meta| {
+                require_not_deleted(meta, ino)?;
+                match ino {
+                    Ino::SNAPSHOTS => Self::snapshot_entries(meta, after, LISTED),
+                    _ => meta.entries(ino, after, LISTED),
+                }
+            })?;
             let is_last = entries.len() < LISTED as usize;
             for entry in entries {
                 if !take(&entry) {
@@ -204,8 +204,6 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let meta = self.volume.db.lock();
-        require_not_deleted(&meta, ino)?;
-        meta.symlink_target(ino)
+        self.volume.db.read(|meta| require_not_deleted(meta, ino).and_then(|()| meta.symlink_target(ino)))
     }
 }

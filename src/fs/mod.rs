@@ -10,6 +10,7 @@ mod contents;
 mod diff;
 mod directories;
 mod du;
+mod lookups;
 mod orphans;
 mod privileges;
 mod rename;
@@ -22,7 +23,6 @@ pub mod tests;
 mod xattrs;
 
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
 
 pub use attributes::Changes;
 pub use background::{Running, Threads};
@@ -49,8 +49,8 @@ const METADATA_ROOM: u64 = 512;
 pub struct Fs {
     pub volume: Volume,
     collector: Collector,
-    /// How often each inode has been handed to the kernel and not forgotten. Locked after the database.
-    lookups: Mutex<FxHashMap<Ino, u64>>,
+    /// Locked after the database.
+    lookups: Mutex<lookups::Lookups>,
     /// Held while orphans are erased.
     reaping: Mutex<()>,
     background: Progress,

@@ -1,6 +1,5 @@
 //! Inodes without a name. One lives on while the kernel knows it, since it may be open or mapped.
 
-use std::collections::hash_map::Entry;
 use std::time::Duration;
 
 use super::Fs;
@@ -14,17 +13,13 @@ const REAP_DELAY: Duration = Duration::from_millis(250);
 impl Fs {
     /// Counts an inode as handed to the kernel. The database must be locked, or it could be reaped first.
     pub(super) fn hand_out(&self, _locked: &Meta, inode: Inode) -> Inode {
-        *self.lookups.lock().entry(inode.ino).or_default() += 1;
+        self.lookups.lock().add(inode.ino);
         inode
     }
 
     pub fn forget(&self, ino: Ino, count: u64) {
-        if let Entry::Occupied(mut entry) = self.lookups.lock().entry(ino) {
-            *entry.get_mut() = entry.get().saturating_sub(count);
-            if *entry.get() == 0 {
-                entry.remove();
-                self.reap_soon();
-            }
+        if self.lookups.lock().forget(ino, count) {
+            self.reap_soon();
         }
     }
 
@@ -37,7 +32,7 @@ impl Fs {
         let (volume, _reaping) = (&self.volume, self.reaping.lock());
         let (mut after, mut any) = (Ino(0), false);
         loop {
-            let orphans = volume.db.lock().orphans(after, 256)?;
+            let orphans = volume.db.read(|meta| meta.orphans(after, 256))?;
             let Some(last) = orphans.last() else { break };
             after = *last;
             for ino in orphans {
@@ -52,6 +47,7 @@ impl Fs {
             any = true;
             volume.commit_if_urgent()?;
             progress.advance(1)?;
+            volume.db.preload(Meta::preload_erasure);
         }
         Ok(any)
     }
@@ -61,13 +57,14 @@ impl Fs {
         let volume = &self.volume;
         let locked = volume.lock_files([ino]);
         let file = volume.guard(&locked);
-        let meta = volume.db.lock();
+        let (meta, is_orphan) = volume.db.read_and_hold(|meta| meta.is_orphan(ino))?;
         // With no name and no lookup, nothing can reach it again.
-        if self.lookups.lock().contains_key(&ino) || !meta.is_orphan(ino)? {
+        if self.lookups.lock().contains(ino) || !is_orphan {
             return Ok(false);
         }
         drop(meta);
         file.discard()?;
+        volume.db.preload(|meta| meta.preload_orphan(ino));
         volume.db.change(|meta| meta.erase(ino)).map(|_| true)
     }
 }

@@ -20,16 +20,19 @@ impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         // EOPNOTSUPP for one name is safe; only ENOSYS would make the kernel stop asking.
         check_name(name)?;
-        let meta = self.volume.db.lock();
-        require_not_deleted(&meta, ino)?;
-        meta.xattr(ino, name)?.ok_or(Error::Posix(libc::ENODATA))
+        let value = self
+            .volume
+            .db
+            .read(|meta| require_not_deleted(meta, ino).and_then(|()| meta.xattr(ino, name)))?;
+        value.ok_or(Error::Posix(libc::ENODATA))
     }
 
     /// The names, each ended by a zero byte. Only root is shown the trusted ones.
     pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
-        let meta = self.volume.db.lock();
-        require_not_deleted(&meta, ino)?;
-        let names = meta.xattr_names(ino)?;
+        let names = self
+            .volume
+            .db
+            .read(|meta| require_not_deleted(meta, ino).and_then(|()| meta.xattr_names(ino)))?;
         let shown = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
         Ok(shown.flat_map(|name| name.into_iter().chain([0])).collect())
     }

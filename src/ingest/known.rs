@@ -89,7 +89,7 @@ impl Known for Stored<'_> {
         if block >= blocks.first_unwritten() {
             return Arc::default();
         }
-        lists.get_or_load(block, || db.lock().chunk_list(block)).unwrap_or_default()
+        lists.get_or_load(block, || db.read(|meta| meta.chunk_list(block))).unwrap_or_default()
     }
 
     fn block(&mut self, block: BlockId) -> Option<Arc<Block>> {

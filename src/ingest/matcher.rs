@@ -79,7 +79,7 @@ impl Trail {
                 found.push(None);
                 continue;
             };
-            if known.is_sampling() {
+            if known.is_sampling() && self.misses > 0 {
                 find_earlier(known, position.clone(), chunks, &mut found);
             }
             found.push(Some(position.chunk().clone()));
@@ -125,7 +125,7 @@ impl Position {
 }
 
 /// Follows a run backwards from `position`, where the chunk after those in `found` matched, since the
-/// sample may have led into the middle of it.
+/// sample may have led into the middle of it. Chunks that were found elsewhere count as changes to the run.
 fn find_earlier(
     known: &mut impl Known,
     mut position: Position,
@@ -133,12 +133,15 @@ fn find_earlier(
     found: &mut [Option<Chunk>],
 ) {
     let mut misses = 0;
-    for (wanted, slot) in chunks.iter().zip(found).rev().take_while(|(_, slot)| slot.is_none()) {
+    for (wanted, slot) in chunks.iter().zip(found).rev() {
         let window = LOOK_AHEAD + misses;
         let behind = |end: usize| end.saturating_sub(window)..end;
-        let mut earlier = search(known, &position.list, behind(position.index), *wanted)
-            .map(|index| Position { index, ..position.clone() });
-        if earlier.is_none() && position.index < window {
+        let mut earlier = None;
+        if slot.is_none() {
+            let index = search(known, &position.list, behind(position.index), *wanted);
+            earlier = index.map(|index| Position { index, ..position.clone() });
+        }
+        if slot.is_none() && earlier.is_none() && position.index < window {
             let block = BlockId(position.block.0.saturating_sub(1));
             let end = known.list(block).0.len();
             earlier = look_in(known, block, behind(end), *wanted);

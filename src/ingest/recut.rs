@@ -8,7 +8,7 @@ use super::known::Stored;
 use super::section::{Plan, Role, Section};
 use super::{Ingest, Released, Trail};
 use crate::error::Result;
-use crate::meta::{Edit, Extent, extent};
+use crate::meta::{Edit, Holdings, extent};
 
 /// How much more than it frees one collection may store, since what it frees is an estimate.
 const LEEWAY: u64 = 64 << 10;
@@ -34,9 +34,6 @@ pub struct Recut {
     pub bytes: Option<u64>,
 }
 
-/// The space on disk that comes free without an extent. `None` if others hold its bytes too.
-pub type Worth<'a> = &'a dyn Fn(&Extent) -> Option<u64>;
-
 /// Consecutive chunks.
 struct Row {
     range: Range<u64>,
@@ -46,17 +43,18 @@ struct Row {
 impl Released<'_> {
     /// Cuts the window that goes on from `cut` and holds the byte at `data`. It does not read what
     /// lies between the two, and takes it for a hole.
-    pub fn recut(&self, recutter: &mut Recutter, cut: u64, data: u64, worth: Worth<'_>) -> Result<Recut> {
+    pub fn recut(&self, recutter: &mut Recutter, cut: u64, data: u64) -> Result<Recut> {
         let (ingest, [ino]) = (self.ingest(), self.files());
         let start = ingest.sizes.cut_before(data, cut);
         let meta = ingest.db.lock();
         let (size, mapped_end) = (meta.inode(ino)?.size, meta.mapped_end(ino)?);
-        let old = meta.extents(ino, start..start + ingest.sizes.job)?;
+        let holdings = meta.holdings(ino, start..start + ingest.sizes.job)?;
         drop(meta);
+        let old = &holdings.extents;
         if data >= size {
             return Ok(Recut { cut: u64::MAX, bytes: Some(0) });
         }
-        let end = ingest.sizes.window_end(start, data, &old).min(size);
+        let end = ingest.sizes.window_end(start, data, old).min(size);
         let bytes = ingest.read(ino, start..end)?;
 
         let mut lens: Vec<usize> = ingest.chunker.cuts(&bytes).iter().map(|cut| cut.len).collect();
@@ -71,8 +69,8 @@ impl Released<'_> {
         }
         let cut = start + lens.iter().sum::<usize>() as u64;
 
-        let rows = own_rows(start, &lens, &old, worth);
-        let Some(edits) = ingest.store_anew(recutter, (start, &bytes), &rows, &old, worth)? else {
+        let rows = own_rows(start, &lens, &holdings);
+        let Some(edits) = ingest.store_anew(recutter, (start, &bytes), &rows, &holdings)? else {
             return Ok(Recut { cut, bytes: None });
         };
         let mut left = &edits[..];
@@ -82,18 +80,18 @@ impl Released<'_> {
         if let Some(resume) = resume.filter(|_| end >= mapped_end) {
             self.change(|meta| meta.set_resume(ino, resume))?;
         }
-        let bytes = rows.into_iter().map(|row| extent::total(extent::clip(&old, row.range))).sum();
+        let bytes = rows.into_iter().map(|row| extent::total(extent::clip(old, row.range))).sum();
         Ok(Recut { cut, bytes: Some(bytes) })
     }
 }
 
 /// The chunks that share no byte with anyone. To store any other again would be to store it twice.
-fn own_rows(start: u64, lens: &[usize], old: &[Extent], worth: Worth<'_>) -> Vec<Row> {
+fn own_rows(start: u64, lens: &[usize], old: &Holdings) -> Vec<Row> {
     let (mut rows, mut at) = (Vec::<Row>::new(), start);
     for &len in lens {
         let range = at..at + len as u64;
         at = range.end;
-        if extent::clip(old, range.clone()).any(|extent| worth(&extent).is_none()) {
+        if extent::clip(&old.extents, range.clone()).any(|extent| old.worth(&extent).is_none()) {
             continue;
         }
         match rows.last_mut().filter(|row| row.range.end == range.start) {
@@ -114,8 +112,7 @@ impl Ingest {
         recutter: &mut Recutter,
         (start, bytes): (u64, &[u8]),
         rows: &[Row],
-        old: &[Extent],
-        worth: Worth<'_>,
+        old: &Holdings,
     ) -> Result<Option<Vec<Edit>>> {
         let slice = |range: &Range<u64>| &bytes[(range.start - start) as usize..(range.end - start) as usize];
         self.index.prepare();
@@ -129,8 +126,8 @@ impl Ingest {
         }
 
         let new: Vec<_> = planned.iter().flat_map(|(section, plans)| section.new_ranges(plans)).collect();
-        let replaced = new.iter().flat_map(|range| extent::clip(old, range.clone()));
-        let freed: u64 = replaced.filter_map(|extent| worth(&extent)).sum();
+        let replaced = new.iter().flat_map(|range| extent::clip(&old.extents, range.clone()));
+        let freed: u64 = replaced.filter_map(|extent| old.worth(&extent)).sum();
         let new_bytes = new.iter().map(slice).collect::<Vec<_>>().concat();
         let raw = new_bytes.len() as u64;
         let cost = if raw <= freed { raw } else { self.blocks.stored_size(&new_bytes) };

@@ -1,16 +1,13 @@
-//! Where each block lies, and its reference count.
+//! Where each block lies.
 
 use rusqlite::types::FromSqlError;
 use rusqlite::{Row, params};
 
-use super::{Extent, Meta};
+use super::Meta;
 use crate::error::Result;
 use crate::store::frame::{Codec, Head};
 use crate::store::{Appended, BlockId, Gaps, PackId, PackRef, pack};
 use crate::wire::{self, Reader};
-
-/// Changes to reference counts gather in memory until this many blocks have one.
-const MAX_UNSETTLED: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoredBlock {
@@ -22,7 +19,7 @@ pub struct StoredBlock {
 macro_rules! select_blocks {
     ($condition:literal) => {
         concat!(
-            "SELECT b.id, stamp, b.size, len, codec, gaps, pack, name, offset, refs
+            "SELECT b.id, stamp, b.size, len, codec, gaps, pack, name, offset
              FROM blocks b LEFT JOIN packs p ON p.id = pack WHERE ",
             $condition
         )
@@ -59,7 +56,7 @@ fn encode_gaps(gaps: &Gaps) -> Option<Vec<u8>> {
     Some(out).filter(|out| !out.is_empty())
 }
 
-fn decode_gaps(bytes: &[u8]) -> Option<Gaps> {
+pub(super) fn decode_gaps(bytes: &[u8]) -> Option<Gaps> {
     let (mut reader, mut gaps) = (Reader(bytes), Gaps::new());
     while !reader.is_empty() {
         let start = reader.varint32()?;
@@ -78,28 +75,19 @@ impl Meta {
         self.rows(sql, params![pack, after, limit], StoredBlock::read)
     }
 
-    /// Visits up to `limit` blocks after `after`, with their reference counts.
-    pub fn each_block(
-        &self,
-        after: BlockId,
-        limit: usize,
-        mut visit: impl FnMut(StoredBlock, i64),
-    ) -> Result<()> {
-        self.each(select_blocks!("b.id > ? ORDER BY b.id LIMIT ?"), params![after, limit], |row| {
-            visit(StoredBlock::read(row)?, row.get(9)?);
-            Ok(())
-        })
+    pub(super) fn each_block(&self, mut visit: impl FnMut(StoredBlock)) -> Result<()> {
+        self.each(select_blocks!("b.id > 0"), [], |row| Ok(StoredBlock::read(row).map(&mut visit)?))
     }
 
     /// Records a block's frame, in place of `old` if it had one.
     pub fn place_block(&mut self, head: &Head, place: Appended, old: Option<&StoredBlock>) -> Result<()> {
-        let refs = if old.is_some() { 0 } else { self.unsettled.remove(&head.id).unwrap_or(0) };
+        let before = old.map(|_| self.references(head.id)).transpose()?.flatten();
         self.change(
-            "INSERT INTO blocks VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
-             ON CONFLICT DO UPDATE SET (pack, offset, stamp, size, len, codec, gaps) = (?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+            "INSERT INTO blocks (id, pack, offset, stamp, size, len, codec, gaps) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
+             ON CONFLICT DO UPDATE SET (pack, offset, stamp, size, len, codec, gaps, released)
+                 = (?2, ?3, ?4, ?5, ?6, ?7, ?8, 0)",
             params![
                 head.id,
-                refs,
                 place.pack,
                 place.offset,
                 head.stamp,
@@ -112,8 +100,12 @@ impl Meta {
         self.totals.next_block = self.totals.next_block.max(head.id.next());
         self.count_frame(head, place.pack, 1)?;
         let Some(old) = old else { return Ok(()) };
-        let blanked = old.head.kept().saturating_sub(head.kept());
-        self.totals.released = self.totals.released.saturating_sub(blanked.into());
+        if let Some((before, mut now)) = before.zip(self.references(head.id)?) {
+            self.count_released(old.pack.id, before.released.wrapping_neg())?;
+            // Its length changes if a repair finds a block that had lost its row.
+            now.coverage = before.coverage;
+            self.save_references(head.id, &now)?;
+        }
         self.count_frame(&old.head, old.pack.id, -1)
     }
 
@@ -122,31 +114,6 @@ impl Meta {
         self.totals.live_bytes += size as u64;
         self.totals.unique_bytes += (sign * i64::from(head.kept())) as u64;
         self.change("UPDATE packs SET live = live + ? WHERE id = ?", params![size, pack]).map(drop)
-    }
-
-    /// Counts extents that were added (`sign` 1) to a chunk map or taken (-1) from one.
-    pub(super) fn count_refs(&mut self, extents: &[Extent], sign: i64) -> Result<()> {
-        let before = self.unsettled.len();
-        for extent in extents {
-            *self.unsettled.entry(extent.block).or_default() += sign * i64::from(extent.len);
-        }
-        self.changes += (self.unsettled.len() - before) as u64;
-        if self.unsettled.len() > MAX_UNSETTLED { self.settle_refs() } else { Ok(()) }
-    }
-
-    /// Brings the table's reference counts up to date. A block not yet written keeps its count here.
-    pub fn settle_refs(&mut self) -> Result<()> {
-        let mut changes: Vec<(BlockId, i64)> =
-            self.unsettled.drain().filter(|(_, change)| *change != 0).collect();
-        changes.sort_unstable();
-        for (block, change) in changes {
-            let rows =
-                self.change("UPDATE blocks SET refs = refs + ? WHERE id = ?", params![change, block])?;
-            if rows == 0 && block >= self.totals.next_block {
-                self.unsettled.insert(block, change);
-            }
-        }
-        Ok(())
     }
 
     /// Blocks that no extent points into, as of the last [`Self::settle_refs`].
@@ -158,7 +125,6 @@ impl Meta {
     pub fn remove_block(&mut self, block: &StoredBlock) -> Result<()> {
         self.change("DELETE FROM blocks WHERE id = ?", [block.head.id])?;
         self.remove_chunk_list(block.head.id)?;
-        self.totals.released = self.totals.released.saturating_sub(block.head.kept().into());
         self.count_frame(&block.head, block.pack.id, -1)
     }
 }

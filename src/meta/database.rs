@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;
 
-use super::vfs::{APPLICATION_ID, FRAME, Files, PAGE, Part, log_path, record_path};
+use super::vfs::{APPLICATION_ID, FRAME, Files, PAGE, Part, cold, log_path, record_path};
 use super::{Access, Image, Meta, Totals, migration, totals};
 use crate::bell::Bell;
 use crate::error::{Error, IoContext, Result, require};
@@ -26,6 +26,8 @@ const CHECKPOINT_PAGES: i64 = 1000;
 const COMMIT_DELAY: Duration = Duration::from_secs(4);
 /// A transaction is not left to grow beyond this many rows, so neither is the log.
 const COMMIT_CHANGES: u64 = 200_000;
+/// After this many pages a read waits with the lock held, lest a cache too small for it keep it from ending.
+const MAX_MISSES: usize = 1024;
 /// The most that one changed row adds to a commit: its page, two neighbours and their parent.
 pub const ROW_COST: u64 = 4 * FRAME;
 
@@ -192,6 +194,46 @@ impl Database {
     /// For reading. It shows all changes, committed or not. Never hold it while waiting for much.
     pub fn lock(&self) -> MutexGuard<'_, Meta> {
         self.meta.lock()
+    }
+
+    /// Like [`Self::lock`], but it lets go of the lock to wait for a page that is in no cache, and then
+    /// runs `read` again.
+    pub fn read<T>(&self, read: impl FnMut(&Meta) -> Result<T>) -> Result<T> {
+        self.read_and_hold(read).map(|(_, value)| value)
+    }
+
+    /// The same, and the lock is still held, so that what was read is still true.
+    pub fn read_and_hold<T>(
+        &self,
+        mut read: impl FnMut(&Meta) -> Result<T>,
+    ) -> Result<(MutexGuard<'_, Meta>, T)> {
+        for _ in 0..MAX_MISSES {
+            let meta = self.lock();
+            match cold::without_waiting(|| read(&meta)) {
+                (result, None) => return result.map(|value| (meta, value)),
+                (_, Some(miss)) => {
+                    drop(meta);
+                    self.files.fetch(miss);
+                }
+            }
+        }
+        let meta = self.lock();
+        read(&meta).map(|value| (meta, value))
+    }
+
+    /// Gets the pages of a coming change into a cache. The change itself meets any error.
+    pub fn preload(&self, read: impl FnMut(&Meta) -> Result<()>) {
+        let _ = self.read(read);
+    }
+
+    /// [`Meta::settle_refs`], with no wait for the disk while the lock is held.
+    pub fn settle_refs(&self) -> Result<()> {
+        let mut blocks = self.lock().unsettled.blocks();
+        blocks.sort_unstable();
+        // Neighbours mostly lie on one page.
+        blocks.dedup_by_key(|block| block.0 / 16);
+        blocks.into_iter().for_each(|block| self.preload(|meta| meta.references(block).map(drop)));
+        self.change(Meta::settle_refs)
     }
 
     /// Runs a change. Any error but a plain POSIX one may have left it half made, so it halts the store.
@@ -455,6 +497,32 @@ mod tests {
         drop(db);
         assert!(std::fs::read(&path).unwrap() == before);
         assert!(open().lock().pack(pack).unwrap().is_some());
+    }
+
+    #[test]
+    fn a_page_that_is_in_no_cache_is_read_without_the_lock_and_costs_no_change() {
+        // Beside the build, as /tmp may be in memory.
+        let folder = tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
+        let (path, disk) = (folder.path().join("meta.db"), Disk::default());
+        Database::create(&path, &disk, &Settings::default(), Secret([1; 32])).unwrap();
+        let open = || Database::open(&path, &disk, Access::ReadWrite, 1 << 20, &Arc::default()).unwrap();
+        let (db, value) = (open(), crate::testing::noise(1, 60_000));
+        let files = || (3..200).map(crate::meta::Ino);
+        files().for_each(|ino| db.change(|meta| meta.set_xattr(ino, b"name", &value)).unwrap());
+        db.commit().unwrap();
+        drop(db);
+
+        let db = open();
+        let pack = db.change(Meta::add_pack).unwrap();
+        let mut holds = 0;
+        for ino in files() {
+            db.files.evict();
+            let read = db.read(|meta| meta.xattr(ino, b"name").inspect_err(|_| holds += 1));
+            assert!(read.unwrap().as_ref() == Some(&value));
+        }
+        assert!(holds > 0);
+        db.commit().unwrap();
+        assert!(db.view().unwrap().pack(pack).unwrap().is_some());
     }
 
     #[test]

@@ -45,6 +45,21 @@ impl Meta {
         Ok(true)
     }
 
+    /// Reads the rows that the next step will drop, for [`Database::preload`](super::Database::preload).
+    pub fn preload_erasure(&self) -> Result<()> {
+        let Some(Erasure { died, before, .. }) = self.erasure else { return Ok(()) };
+        for sql in [
+            "SELECT mode FROM old_inodes WHERE died = ? AND born > ? LIMIT ?",
+            "SELECT inode FROM old_entries WHERE died = ? AND born > ? LIMIT ?",
+            "SELECT (SELECT hash FROM runs WHERE id = run) FROM old_file_runs WHERE died = ? AND born > ? LIMIT ?",
+        ] {
+            if !self.rows(sql, params![died, before, STEP], |_| Ok(()))?.is_empty() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     fn next_erasure(&self) -> Result<Option<Erasure>> {
         let sql = "SELECT id FROM snapshots WHERE name IS NULL ORDER BY id LIMIT 1";
         let Some(first) = self.value::<SnapshotId>(sql, [])? else { return Ok(None) };
@@ -61,7 +76,6 @@ impl Meta {
         if let Some((ino, packed)) = self.row::<(Ino, Option<Vec<u8>>)>(sql, epochs, |row| row.try_into())? {
             self.change("DELETE FROM old_inodes WHERE id = ? AND died = ?", params![ino, died])?;
             let extents = packed.and_then(|it| extent::decode(&it)).unwrap_or_default();
-            self.note_released(extents.iter().copied());
             return self.count_refs(&extents, -1).map(|()| true);
         }
         let sql = "SELECT directory, position, name FROM old_entries WHERE died = ? AND born > ? LIMIT 1";
@@ -90,7 +104,6 @@ impl Meta {
         let last: Option<Vec<u8>> =
             self.value("SELECT extents FROM runs WHERE id = ? AND refs <= 1", [run])?;
         let extents = last.and_then(|packed| extent::decode(&packed)).unwrap_or_default();
-        self.note_released(extents.iter().copied());
         self.release_run(run, &extents)
     }
 }

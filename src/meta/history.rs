@@ -38,7 +38,7 @@ impl SnapshotId {
 }
 
 /// The snapshots, oldest first, and then the live tree.
-pub(super) struct Trees {
+pub struct Trees {
     pub epochs: Vec<SnapshotId>,
     format: Format,
 }
@@ -72,7 +72,7 @@ impl Meta {
         self.totals.next_snapshot
     }
 
-    pub(super) fn trees(&self) -> Result<Trees> {
+    pub fn trees(&self) -> Result<Trees> {
         let epochs = self.snapshots()?.into_iter().map(|it| it.id).chain([SnapshotId::PRESENT]).collect();
         Ok(Trees { epochs, format: self.format })
     }

@@ -44,6 +44,11 @@ impl Meta {
         self.run_start_after(ino, from, SLICE_RUNS)
     }
 
+    /// Where the next run after `from` starts.
+    pub fn run_end(&self, ino: Ino, from: u64) -> Result<u64> {
+        self.run_start_after(ino, from, 0)
+    }
+
     /// In a snapshot the runs of other epochs count too, so it may be nearer than it could be.
     pub(super) fn run_start_after(&self, ino: Ino, offset: u64, skipped: u32) -> Result<u64> {
         let (epoch, number) = self.locate(ino);
@@ -79,7 +84,6 @@ impl Meta {
             return Ok(edits.len());
         }
         let viewer = self.preserve_inode(ino)?;
-        self.note_released(edits.iter().flat_map(|edit| extent::clip(&old, edit.range.clone())));
 
         let has_runs =
             !runs.is_empty() || (inline.is_none() && self.run_start_after(ino, 0, 0)? < MAX_FILE_SIZE);
@@ -94,16 +98,16 @@ impl Meta {
         Ok(edits.len())
     }
 
-    /// Notes bytes that a chunk map has let go of. They may be dead now, in a block that lives on.
-    pub(super) fn note_released(&mut self, extents: impl Iterator<Item = Extent>) {
-        self.totals.released = self.totals.released.saturating_add(extent::total(extents));
-    }
-
     fn replace_inline(&mut self, ino: Ino, old: &[Extent], new: &[Extent]) -> Result<()> {
         let bytes = (!new.is_empty()).then(|| extent::encode(new));
         self.change("UPDATE inodes SET extents = ? WHERE id = ?", params![bytes, ino])?;
         self.count_refs(new, 1)?;
         self.count_refs(old, -1)
+    }
+
+    /// Reads the rows that the next step in erasing an inode will drop.
+    pub fn preload_orphan(&self, ino: Ino) -> Result<()> {
+        self.extents(ino, 0..self.run_start_after(ino, 0, ERASED_RUNS)?).map(drop)
     }
 
     /// Empties the start of a chunk map. True if that was all of it.

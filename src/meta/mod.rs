@@ -7,6 +7,7 @@
 mod audit;
 mod blocks;
 mod chunks;
+mod coverage;
 mod database;
 mod differences;
 mod entries;
@@ -23,9 +24,11 @@ mod pages;
 #[cfg(test)]
 mod plans;
 mod recent;
+mod references;
 mod remote;
 mod runs;
 mod salvage;
+mod scratch;
 mod snapshots;
 mod sql;
 #[cfg(test)]
@@ -38,26 +41,29 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use rusqlite::{CachedStatement, Connection, OptionalExtension, Params, Row};
-use rustc_hash::FxHashMap;
 
 pub use blocks::StoredBlock;
 pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
+pub use coverage::Coverage;
 pub use database::{Cost, Database, ROW_COST};
 pub use entries::Entry;
 pub use extent::{Edit, Extent};
 pub use hints::{BatchId, BatchRow, FilterKind, Hint, Hints, Place};
+pub use history::Trees;
+pub use holders::{HeldList, Holdings};
 pub use inodes::{Ino, Inode, Kind, Time};
 pub use maps::MAX_INLINE;
 pub use packs::PackUse;
 pub use pages::{Image, RawPages};
 pub use runs::{pack_run, runs_of};
+pub use scratch::Scratch;
 pub use snapshots::{Snapshot, SnapshotId};
 pub use totals::Totals;
 pub use vfs::{Access, CopyId, PAGE, Page, PageSet};
 
 use crate::error::Result;
 use crate::settings::{Secret, Settings};
-use crate::store::{BlockId, Format};
+use crate::store::Format;
 
 /// A connection to the database: the live one, or a frozen view of one commit.
 pub struct Meta {
@@ -70,8 +76,7 @@ pub struct Meta {
     pub totals: Totals,
     /// Keys the order of directories. Users see that order, so this is derived from the secret one way.
     position_seed: u64,
-    /// Changes to reference counts that are not in the table yet. A commit settles them first.
-    unsettled: FxHashMap<BlockId, i64>,
+    unsettled: references::Unsettled,
     recent: recent::Recent,
     /// Rows changed since the last commit, those that wait in memory included.
     changes: u64,

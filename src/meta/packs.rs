@@ -12,21 +12,33 @@ pub struct PackUse {
     pub size: u64,
     /// The bytes that its blocks account for.
     pub live: u64,
+    /// What of that lies in dead ranges.
+    pub released: u64,
 }
 
 impl PackUse {
-    /// What moving its blocks out would free.
-    pub fn dead(&self) -> u64 {
-        self.size.saturating_sub(self.live + pack::FOOT as u64)
+    /// Whether it has frames that no block lies in.
+    pub fn has_dead_frames(&self) -> bool {
+        self.size > self.live + pack::FOOT as u64
+    }
+
+    /// What compacting it would have to write.
+    pub fn bytes_to_move(&self) -> u64 {
+        self.live.saturating_sub(self.released)
     }
 }
+
+/// A place in the list of wasteful packs.
+#[derive(Clone, Copy)]
+pub struct Rank(i64, PackId);
 
 fn read_ref(row: &Row<'_>) -> rusqlite::Result<PackRef> {
     Ok(PackRef { id: row.get(0)?, name: row.get(1)? })
 }
 
 fn read_use(row: &Row<'_>) -> rusqlite::Result<PackUse> {
-    Ok(PackUse { pack: read_ref(row)?, size: row.get(2)?, live: row.get::<_, i64>(3)?.max(0) as u64 })
+    let sum = |column| row.get(column).map(|sum: i64| sum.max(0) as u64);
+    Ok(PackUse { pack: read_ref(row)?, size: row.get(2)?, live: sum(3)?, released: sum(4)? })
 }
 
 impl Meta {
@@ -45,13 +57,13 @@ impl Meta {
     }
 
     pub fn pack(&self, id: PackId) -> Result<Option<PackUse>> {
-        self.row("SELECT id, name, size, live FROM packs WHERE id = ?", [id], read_use)
+        self.row("SELECT id, name, size, live, released FROM packs WHERE id = ?", [id], read_use)
     }
 
     /// The open pack, which is always the newest.
     pub fn open_pack(&self) -> Result<Option<PackUse>> {
         let newest = self.row(
-            "SELECT id, name, size, live FROM packs WHERE id = (SELECT max(id) FROM packs)",
+            "SELECT id, name, size, live, released FROM packs WHERE id = (SELECT max(id) FROM packs)",
             [],
             read_use,
         )?;
@@ -59,13 +71,25 @@ impl Meta {
     }
 
     pub fn packs(&self, after: PackId, limit: u32) -> Result<Vec<PackUse>> {
-        let sql = "SELECT id, name, size, live FROM packs WHERE id > ? ORDER BY id LIMIT ?";
+        let sql = "SELECT id, name, size, live, released FROM packs WHERE id > ? ORDER BY id LIMIT ?";
         self.rows(sql, params![after, limit], read_use)
+    }
+
+    /// The next packs of which more than `percent` would come free, the emptiest first.
+    pub fn wasteful_packs(&self, percent: u32, after: Option<Rank>) -> Result<Vec<(PackUse, Rank)>> {
+        let Rank(waste, id) = after.unwrap_or(Rank(i64::MAX, PackId(0)));
+        self.rows(
+            "SELECT id, name, size, live, released, waste FROM packs
+             WHERE waste > 0 AND waste > ?1 AND waste <= ?2 AND (waste < ?2 OR id < ?3)
+             ORDER BY waste DESC, id DESC LIMIT 256",
+            params![percent * 10_000, waste, id],
+            |row| Ok((read_use(row)?, Rank(row.get(5)?, row.get(0)?))),
+        )
     }
 
     /// Moves the sealed packs that hold no block to the list of those that may be removed.
     pub fn free_empty_packs(&mut self) -> Result<()> {
-        let sql = "SELECT id, name, size, live FROM packs p WHERE live = 0 AND name NOT NULL
+        let sql = "SELECT id, name, size, live, released FROM packs p WHERE live = 0 AND name NOT NULL
                    AND NOT EXISTS (SELECT 1 FROM blocks WHERE pack = p.id)";
         for empty in self.rows(sql, [], read_use)? {
             self.change("DELETE FROM packs WHERE id = ?", [empty.pack.id])?;
@@ -79,7 +103,7 @@ impl Meta {
     }
 
     pub fn freed_packs(&self, limit: u32) -> Result<Vec<PackRef>> {
-        self.rows("SELECT id, name FROM freed_packs ORDER BY id LIMIT ?", [limit], read_ref)
+        self.rows("SELECT id, name FROM freed_packs WHERE id > 0 ORDER BY id LIMIT ?", [limit], read_ref)
     }
 
     /// Records that a freed pack has been removed.

@@ -34,7 +34,7 @@ pub(super) struct Placement {
 }
 
 pub(super) struct Run {
-    place: Placement,
+    pub place: Placement,
     /// Counted from the start of the file.
     pub extents: Vec<Extent>,
 }

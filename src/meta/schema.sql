@@ -18,7 +18,7 @@ CREATE TABLE totals (               -- one row, rewritten by every commit
     unique_bytes  INTEGER NOT NULL, -- the sum of blocks.len, less the gaps
     live_bytes    INTEGER NOT NULL, -- the sum of packs.live
     pack_bytes    INTEGER NOT NULL, -- the sum of packs.size
-    released      INTEGER NOT NULL, -- an estimate of the bytes that died inside live blocks
+    released      INTEGER NOT NULL, -- the sum of packs.released
     damaged       INTEGER NOT NULL, -- 1 from the first damage seen until a clean `check --data`
     commits       INTEGER NOT NULL DEFAULT 0    -- makes this page differ from one commit to the next
 ) STRICT;
@@ -141,14 +141,16 @@ CREATE INDEX old_file_runs_by_epoch ON old_file_runs (died, born);
 
 CREATE TABLE blocks (
     id     INTEGER PRIMARY KEY,
-    refs   INTEGER NOT NULL,        -- summed length of its extents in runs, inodes and old_inodes; 0 is dead
+    refs   INTEGER NOT NULL DEFAULT 0,  -- summed length of its extents in runs, inodes and old_inodes; 0 is dead
     pack   INTEGER NOT NULL,        -- where its frame lies
     offset INTEGER NOT NULL,
     stamp  INTEGER NOT NULL,        -- the rest repeats the frame's head
     size   INTEGER NOT NULL,
     len    INTEGER NOT NULL,
     codec  INTEGER NOT NULL,
-    gaps   BLOB
+    gaps   BLOB,
+    released INTEGER NOT NULL DEFAULT 0,    -- what leaving out its dead ranges would take off its size
+    coverage BLOB DEFAULT x''       -- how many of those extents hold each byte; NULL if one holds each
 ) STRICT;
 CREATE INDEX blocks_by_pack ON blocks (pack);
 CREATE INDEX dead_blocks ON blocks (id) WHERE refs = 0;
@@ -163,9 +165,12 @@ CREATE TABLE packs (
     id   INTEGER PRIMARY KEY,
     name BLOB,                      -- NULL for the one open pack
     size INTEGER NOT NULL,          -- bytes that were synced before the commit
-    live INTEGER NOT NULL           -- its blocks' frames, and their lines in its table
+    live INTEGER NOT NULL,          -- its blocks' frames, and their lines in its table
+    released INTEGER NOT NULL DEFAULT 0,    -- the sum of blocks.released
+    waste INTEGER AS (CAST(1e6 * (size - 20 - live + released) / max(size, 1) AS INTEGER))  -- in millionths
 ) STRICT;
-CREATE INDEX empty_packs ON packs (id) WHERE live = 0;
+CREATE INDEX wasteful_packs ON packs (waste) WHERE waste > 0;
+CREATE INDEX empty_packs ON packs (live) WHERE live = 0;
 
 CREATE TABLE freed_packs (          -- the only sealed packs that may be removed
     id   INTEGER PRIMARY KEY,

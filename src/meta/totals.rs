@@ -29,7 +29,7 @@ pub struct Totals {
     pub unique_bytes: Sum,
     pub live_bytes: Sum,
     pub pack_bytes: Sum,
-    pub released: u64,
+    pub released: Sum,
     pub damaged: bool,
 }
 
@@ -50,7 +50,7 @@ impl Totals {
                 unique_bytes: sum("unique_bytes")?,
                 live_bytes: sum("live_bytes")?,
                 pack_bytes: sum("pack_bytes")?,
-                released: sum("released")?.0,
+                released: sum("released")?,
                 damaged: row.get("damaged")?,
             })
         })?)
@@ -105,7 +105,7 @@ impl Meta {
                 sum(it.unique_bytes),
                 sum(it.live_bytes),
                 sum(it.pack_bytes),
-                it.released as i64,
+                sum(it.released),
                 it.damaged,
             ],
         )?;

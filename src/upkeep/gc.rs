@@ -3,7 +3,7 @@
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use super::compact::{Goal, compact_blocks, compact_packs};
+use super::compact::{Goal, compact};
 use super::recut::recut_scattered;
 use crate::error::Result;
 use crate::meta::Meta;
@@ -33,9 +33,9 @@ pub struct Collected {
     pub recut_files: u64,
 }
 
-/// Only one collection runs at a time. The lock guards the released bytes that the last busy scan let lie.
+/// Only one collection runs at a time.
 #[derive(Default)]
-pub struct Collector(Mutex<u64>);
+pub struct Collector(Mutex<()>);
 
 impl Collector {
     /// Keeps collection from running, so that blocks stay in the packs where they are.
@@ -45,7 +45,7 @@ impl Collector {
 
     /// Does what is worth doing at this pace, unless a collection is running already.
     pub fn tend(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<()> {
-        let Some(mut tolerated) = self.0.try_lock() else { return Ok(()) };
+        let Some(_running) = self.0.try_lock() else { return Ok(()) };
         // Work starts once garbage is 1/`share` of the store, so its cost is in step with its yield.
         let (share, least, goal) = match pace {
             Pace::Busy => (4, 2 * pack::TARGET_SIZE, Goal { percent: 33, limit: u64::MAX }),
@@ -53,17 +53,10 @@ impl Collector {
             Pace::Closing => (500, 64 << 10, Goal { percent: 25, limit: pack::TARGET_SIZE }),
         };
         let totals = volume.db.lock().totals;
-        let is_much = |garbage: u64, of: u64| garbage > (of / share).max(least);
-        *tolerated = if pace == Pace::Busy { totals.released.min(*tolerated) } else { 0 };
-        if pace != Pace::Closing && is_much(totals.released - *tolerated, totals.unique_bytes.0) {
-            compact_blocks(volume, goal, progress)?;
-            if pace == Pace::Busy {
-                *tolerated = volume.db.lock().totals.released;
-            } else {
-                write_off(volume, totals.released)?;
-            }
-        } else if is_much(totals.pack_bytes.0.saturating_sub(totals.live_bytes.0), totals.live_bytes.0) {
-            compact_packs(volume, goal, progress)?;
+        let garbage =
+            totals.pack_bytes.0.saturating_sub(totals.live_bytes.0).saturating_add(totals.released.0);
+        if garbage > (totals.live_bytes.0 / share).max(least) {
+            compact(volume, goal, progress)?;
         }
         if pace != Pace::Busy {
             if pace == Pace::Closing {
@@ -91,16 +84,16 @@ impl Collector {
         progress.begin("waiting for background work", 0);
         let _running = self.0.lock();
         progress.begin("checking the database", 0);
-        volume.db.view()?.verify_pages()?;
+        let view = volume.db.view()?;
+        view.verify_pages().and_then(|()| view.verify_refs(progress))?;
+        drop(view);
         let before = volume.measure();
 
         reap()?;
         volume.settle()?;
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
-        let released = volume.db.lock().totals.released;
-        compact_blocks(volume, Goal { percent: 1, limit: u64::MAX }, progress)?;
-        write_off(volume, released)?;
+        compact(volume, Goal { percent: 1, limit: u64::MAX }, progress)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();
         shrink_database(volume)?;
@@ -116,14 +109,6 @@ impl Collector {
             recut_files,
         })
     }
-}
-
-/// What a thorough scan has left of these bytes was shared, or is not worth freeing.
-fn write_off(volume: &Volume, released: u64) -> Result<()> {
-    volume.change(|meta| {
-        let left = meta.totals.released.saturating_sub(released);
-        if std::mem::replace(&mut meta.totals.released, left) == left { Ok(()) } else { meta.save_totals() }
-    })
 }
 
 fn shrink_database(volume: &Volume) -> Result<()> {

@@ -3,10 +3,8 @@
 mod check;
 mod compact;
 mod gc;
-mod holders;
 mod recut;
 mod repair;
-mod tally;
 
 pub use check::{Report, check, check_store};
 pub use gc::{Collected, Collector, Pace};

@@ -158,7 +158,8 @@ impl Volume {
     fn write_transaction(&self, closed: &ClosedGate<'_>) -> Result<()> {
         let write = || {
             self.layout.require_present()?;
-            self.db.change(Meta::settle_refs)?;
+            self.db.settle_refs()?;
+            self.blocks.end_claims(closed);
             if self.blocks.collect_dead(closed, || self.is_commit_urgent())? {
                 self.db.commit_soon();
             }

@@ -39,7 +39,7 @@ impl Volume {
     /// As much of `range` as the file has. Nothing is read ahead beyond `size`.
     pub fn read(&self, ino: Ino, range: Range<u64>, size: u64) -> Result<Vec<u8>> {
         if let Some(ahead) = (range.end < size).then(|| self.range_ahead(ino, &range)).flatten() {
-            let extents = self.db.lock().extents(ino, ahead).unwrap_or_default();
+            let extents = self.db.read(|meta| meta.extents(ino, ahead.clone())).unwrap_or_default();
             self.blocks.read_ahead(extents.iter().map(|extent| extent.block).collect());
         }
         let bytes = self.ingest.read(ino, range)?;
@@ -71,10 +71,10 @@ impl Volume {
     ) -> Result<()> {
         let mut from = range.start;
         while from < range.end {
-            let meta = self.db.lock();
-            let range = from..meta.slice_end(ino, from)?.min(range.end);
-            let slice = Edit { extents: meta.extents(ino, range.clone())?, range };
-            drop(meta);
+            let slice = self.db.read(|meta| {
+                let range = from..meta.slice_end(ino, from)?.min(range.end);
+                Ok(Edit { extents: meta.extents(ino, range.clone())?, range })
+            })?;
             from = slice.range.end;
             if !visit(slice)? {
                 break;

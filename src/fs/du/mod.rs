@@ -1,22 +1,21 @@
 //! What a file or a tree shares, and what deleting it would free.
 //!
-//! A stored byte goes with a tree if every file that holds it does. So we count each byte's holders
-//! twice, in the whole store and in the tree, and compare. What does not fit in memory waits for
-//! another pass.
+//! A stored byte goes with a tree if all that hold it do. Each block knows how many hold each of its
+//! bytes, so only the tree has to be walked, and its holders compared with those.
 
-mod census;
+mod claim;
 #[cfg(test)]
 mod tests;
 mod tree;
 
 use serde::{Deserialize, Serialize};
 
-use self::census::{Census, Claim};
-use self::tree::{File, Walker};
+use self::claim::{Census, Claim};
+use self::tree::Walker;
 use super::{Fs, Requester};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Inode, Meta};
+use crate::meta::{Ino, Inode, Meta, Trees};
 use crate::progress::Progress;
 use crate::store::BlockId;
 
@@ -29,7 +28,7 @@ pub struct Usage {
     /// Its data, each byte once and before compression: what other files hold too, and the rest.
     pub shared_bytes: u64,
     pub exclusive_bytes: u64,
-    /// What the exclusive bytes take on disk, if all parts of a block compress alike.
+    /// What the exclusive bytes take on disk, if all parts of a block compress alike; and a snapshot's own rows.
     pub freeable_bytes: u64,
     /// Files and folders that were left out, as the requester may not read them.
     pub unreadable: u64,
@@ -45,8 +44,11 @@ pub struct Usages {
 impl Fs {
     /// Each path starts at the root, and has no symlink, `.` or `..` in it.
     pub fn du(&self, paths: &[Vec<u8>], requester: &Requester, progress: &Progress) -> Result<Usages> {
-        // A place in a census and a claim takes about twice the memory of a block in a tally.
-        let (view, limit) = (&self.volume.view()?, self.volume.budget.tallied_blocks() / 2);
+        // What was deleted holds its bytes until it is erased.
+        if self.volume.db.require_writable().is_ok() {
+            self.reap(progress)?;
+        }
+        let (view, limit) = (&self.volume.view()?, self.volume.budget.scratch_entries());
         measure(&Walker { view, requester, progress, limit }, paths)
     }
 }
@@ -63,19 +65,10 @@ fn measure(walker: &Walker<'_>, paths: &[Vec<u8>]) -> Result<Usages> {
     // With one path, that is the total too.
     let sets: Vec<&[Inode]> = tops.chunks(1).chain((tops.len() != 1).then_some(&all[..])).collect();
 
-    let mut usages = vec![Usage::default(); sets.len()];
-    let mut next = Some(BlockId(0));
-    for pass in 1.. {
-        let Some(from) = next else { break };
-        let again = if pass > 1 { format!(", pass {pass}") } else { String::new() };
-        walker.progress.begin(&format!("finding what is shared{again}"), 0);
-        let census = take_census(walker, &all, from)?;
-        walker.progress.begin(&format!("adding up{again}"), 0);
-        for (tops, usage) in sets.iter().zip(&mut usages) {
-            add_up(walker, tops, &census, usage)?;
-        }
-        next = census.next_block();
-    }
+    let (trees, mut census) = (walker.view.trees()?, Census::of(walker)?);
+    walker.progress.begin("adding up", 0);
+    let mut usages =
+        sets.iter().map(|tops| add_up(walker, tops, &trees, &mut census)).collect::<Result<Vec<_>>>()?;
     let total = usages[usages.len() - 1];
     usages.truncate(tops.len());
     Ok(Usages { each: usages, total })
@@ -93,42 +86,37 @@ fn outermost(paths: &[Vec<u8>], tops: &[Inode]) -> Vec<Inode> {
     sorted.into_iter().map(|(_, top)| top.clone()).collect()
 }
 
-/// Counts all holders in as many of the trees' blocks as fit, from `from` on.
-fn take_census(walker: &Walker<'_>, tops: &[Inode], from: BlockId) -> Result<Census> {
-    let mut census = Census::new(from, walker.limit);
-    walker.each_file(tops, |file| {
-        walker.view.each_list_of(file.ino, |extents| {
-            extents.iter().for_each(|extent| census.include(extent.block));
-            walker.progress.advance(1)
+fn add_up(walker: &Walker<'_>, tops: &[Inode], trees: &Trees, census: &mut Census<'_>) -> Result<Usage> {
+    let (view, mut usage, mut claim) = (walker.view, Usage::default(), Claim::new(trees, walker.limit));
+    usage.unreadable = walker.each_file(tops, |file| {
+        if file.is_first_name {
+            usage.files += 1;
+            usage.logical_bytes = usage.logical_bytes.saturating_add(file.size);
+        }
+        view.each_list_of(file.ino, |list| {
+            claim.count(&file, &list).and_then(|()| walker.progress.advance(1))
         })
     })?;
-    if !census.is_empty() {
-        walker.view.each_held_list(|extents, holders| {
-            extents.iter().for_each(|extent| census.count(extent, holders));
-            walker.progress.advance(1)
-        })?;
-    }
-    Ok(census.finish())
-}
-
-/// Adds what the trees have in the blocks of this census.
-fn add_up(walker: &Walker<'_>, tops: &[Inode], census: &Census, usage: &mut Usage) -> Result<()> {
-    let mut claim = Claim::new(census);
-    (usage.files, usage.logical_bytes) = (0, 0);
-    usage.unreadable = walker.each_file(tops, |File { ino, size, goes }| {
-        usage.files += 1;
-        usage.logical_bytes = usage.logical_bytes.saturating_add(size);
-        walker.view.each_list_of(ino, |extents| {
-            extents.iter().for_each(|extent| claim.count(extent, goes));
-            walker.progress.advance(1)
-        })
-    })?;
-    claim.each_block(|block, shared, exclusive| {
+    usage.freeable_bytes = claim.bytes_of_old_runs + bytes_of_own_rows(view, tops, trees)?;
+    claim.each_block(census, |block, shared, exclusive| {
         usage.shared_bytes += shared;
         usage.exclusive_bytes += exclusive;
-        usage.freeable_bytes += on_disk(walker.view, block, exclusive)?;
-        Ok(())
-    })
+        usage.freeable_bytes += on_disk(view, block, exclusive)?;
+        walker.progress.advance(1)
+    })?;
+    Ok(usage)
+}
+
+/// What the history would lose with those of the tops that are whole snapshots.
+fn bytes_of_own_rows(view: &Meta, tops: &[Inode], trees: &Trees) -> Result<u64> {
+    let goes =
+        |tree: usize| tops.iter().any(|top| [Ino::SNAPSHOTS, trees.epochs[tree].root()].contains(&top.ino));
+    let (snapshots, mut bytes) = (Vec::from_iter(0..trees.epochs.len() - 1), 0);
+    for row in snapshots.chunk_by(|a, b| goes(*a) == goes(*b)).filter(|row| goes(row[0])) {
+        let before = row[0].checked_sub(1).map(|tree| trees.epochs[tree]);
+        bytes += view.bytes_of_old_rows(before, trees.epochs[row[0]]..trees.epochs[row[0] + row.len()])?;
+    }
+    Ok(bytes)
 }
 
 fn on_disk(view: &Meta, block: BlockId, bytes: u64) -> Result<u64> {

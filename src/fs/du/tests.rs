@@ -3,13 +3,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::*;
 use crate::fs::tests::Fixture;
 use crate::fs::{Changes, Node, Stamp};
-use crate::meta::{Ino, Kind};
+use crate::meta::Kind;
 use crate::testing::{noise, prose};
 
 const MIB: u64 = 1 << 20;
 
 fn du_with(fs: &Fixture, paths: &[&str], requester: &Requester, limit: usize) -> Result<Usages> {
     let paths: Vec<Vec<u8>> = paths.iter().map(|path| path.as_bytes().to_vec()).collect();
+    fs.reap(&Progress::default())?;
     measure(&Walker { view: &fs.volume.view()?, requester, progress: &Progress::default(), limit }, &paths)
 }
 
@@ -65,9 +66,26 @@ fn snapshots_hold_data_until_they_are_deleted() {
     assert_eq!(split(&fs, &[".snapshots/one"]), (3 * MIB + 5000, 0));
     assert_eq!(split(&fs, &[".snapshots", ".snapshots/one"]), (3 * MIB, 5000));
     assert_eq!(split(&fs, &["/", ".snapshots"]), (0, 3 * MIB + 5000));
-    // Neither `b` nor this snapshot has been reaped yet.
     fs.delete_snapshot(b"two").unwrap();
     assert_eq!(split(&fs, &[".snapshots/one"]), (3 * MIB, 5000));
+}
+
+#[test]
+fn a_snapshot_frees_the_rows_that_only_it_sees() {
+    let fs = Fixture::new();
+    let files: Vec<Ino> = (0..5000).map(|number| fs.create(&format!("file number {number}"))).collect();
+    fs.create_snapshot(b"one").unwrap();
+    fs.create_snapshot(b"two").unwrap();
+    let frees = |paths| du_with(&fs, paths, &Requester::default(), usize::MAX).unwrap().total.freeable_bytes;
+    assert_eq!(frees(&[".snapshots"]), 0);
+
+    let size = || fs.volume.view().unwrap().size().unwrap();
+    let before = size();
+    files.iter().for_each(|ino| _ = fs.change(*ino, Changes::default()).unwrap());
+    let added = size() - before;
+    assert_eq!((frees(&[".snapshots/one"]), frees(&[".snapshots/two"])), (0, 0));
+    let freed = frees(&[".snapshots/one", ".snapshots/two"]);
+    assert!(freed.abs_diff(added) < added / 3, "{freed} against {added}");
 }
 
 #[test]
@@ -164,4 +182,12 @@ fn it_agrees_with_a_count_of_every_byte_however_little_memory_it_has() {
     for limit in [1, 3, 50] {
         assert_eq!(du_with(&fs, &paths, &Requester::default(), limit).unwrap(), usages, "{limit}");
     }
+
+    drop(view);
+    let mut fs = fs;
+    fs.downgrade();
+    fs.options.access = crate::meta::Access::ReadOnly;
+    fs.open().unwrap();
+    let paths = paths.map(|path| path.as_bytes().to_vec());
+    assert_eq!(fs.du(&paths, &Requester::default(), &Progress::default()).unwrap(), usages);
 }

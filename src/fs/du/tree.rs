@@ -1,20 +1,18 @@
-//! The regular files of some trees, each once, however many names it has.
-
-use std::collections::BTreeMap;
+//! The regular files of some trees.
 
 use crate::error::{Error, Result};
 use crate::fs::Requester;
-use crate::meta::{Ino, Inode, Kind, Meta};
+use crate::meta::{Ino, Inode, Kind, Meta, Scratch};
 use crate::progress::Progress;
 
 const LISTED: u32 = 256;
-const NO_END: Ino = Ino(u64::MAX);
 
 pub(super) struct File {
     pub ino: Ino,
     pub size: u64,
-    /// Whether deleting the trees would delete it: it has no name outside them.
-    pub goes: bool,
+    pub is_first_name: bool,
+    /// With it, all its names have been met, so deleting the trees would delete it.
+    pub is_last_name: bool,
 }
 
 pub(super) struct Walker<'a> {
@@ -26,32 +24,21 @@ pub(super) struct Walker<'a> {
 }
 
 impl Walker<'_> {
-    /// No top may lie in another. Says how many files and folders the requester may not read.
+    /// Visits each at its first name, and at its last. No top may lie in another. Says how many files and folders the requester may not read.
     pub fn each_file(&self, tops: &[Inode], mut visit: impl FnMut(File) -> Result<()>) -> Result<u64> {
-        // Files with several names are gathered, a window of inode numbers in each walk.
-        let mut window = Ino(0)..NO_END;
-        loop {
-            let mut linked = BTreeMap::<Ino, (u64, u32)>::new();
-            let unreadable = self.each_name(tops, |&Inode { ino, size, links, .. }| {
-                if links <= 1 && window.start == Ino(0) {
-                    visit(File { ino, size, goes: true })?;
-                } else if links > 1 && window.contains(&ino) {
-                    let (_, unseen) = linked.entry(ino).or_insert((size, links));
-                    *unseen = unseen.saturating_sub(1);
-                    if linked.len() > self.limit {
-                        window.end = linked.pop_last().map_or(window.end, |(last, _)| last);
-                    }
-                }
+        let mut names = Scratch::<u64>::new(self.limit);
+        self.each_name(tops, |&Inode { ino, size, links, .. }| {
+            let met = match links {
+                0 | 1 => 0,
+                _ => names.update([ino.0, 0, 0], |met| std::mem::replace(met, *met + 1))?,
+            };
+            let (is_first_name, is_last_name) = (met == 0, met + 1 == u64::from(links.max(1)));
+            if is_first_name || is_last_name {
+                visit(File { ino, size, is_first_name, is_last_name })
+            } else {
                 Ok(())
-            })?;
-            for (ino, (size, unseen)) in linked {
-                visit(File { ino, size, goes: unseen == 0 })?;
             }
-            if window.end == NO_END {
-                return Ok(unreadable);
-            }
-            window = window.end..NO_END;
-        }
+        })
     }
 
     fn each_name(&self, tops: &[Inode], mut visit: impl FnMut(&Inode) -> Result<()>) -> Result<u64> {

@@ -76,6 +76,9 @@ fn whatever_can_be_derived_is_restored() {
         ("UPDATE file_runs SET checksum = checksum + iif(checksum < 0, 1, -1) * (1 << 23)", "misplaced run"),
         ("INSERT INTO file_runs SELECT 9 << 40, 0, min(id), 0, 2 FROM runs", "cannot have the runs"),
         ("UPDATE blocks SET refs = 0", "blocks with a wrong"),
+        ("UPDATE blocks SET coverage = x'0102'", "count of holders"),
+        ("UPDATE blocks SET coverage = x'ff', released = 9", "count of holders"),
+        ("UPDATE packs SET released = 5", "released bytes"),
         ("UPDATE blocks SET codec = 7 WHERE id = 2", "makes no sense"),
         ("UPDATE blocks SET offset = offset + 1, stamp = 1, len = len + 1 WHERE id < 4", "is damaged"),
         ("UPDATE blocks SET pack = 77 WHERE id = 2", "has no record"),
@@ -131,16 +134,18 @@ fn a_run_that_has_lost_its_place_gives_errors_and_never_other_bytes() {
         let mut fs = populated();
         let last = "inode = 6 AND start = (SELECT max(start) FROM file_runs)";
         tamper::run(&fs.layout.database(), &format!("UPDATE file_runs SET {change} WHERE {last}"));
-        assert_eq!(fs.check_closed(false).damaged_files[0].path, "/long");
+        assert!(fs.check_closed(false).damaged_files.iter().any(|file| file.path == "/long"));
         fs.open().unwrap();
         expect_errors_or_truth(&fs, "long");
         fs.crash();
 
-        assert_eq!(fs.repair_closed(true).unwrap().damaged_files[0].path, "/long");
+        assert!(fs.repair_closed(true).unwrap().damaged_files.iter().any(|file| file.path == "/long"));
         fs.open().unwrap();
         expect_errors_or_truth(&fs, "long");
         expect_errors_or_truth(&fs, ".snapshots/then/long");
+        fs.delete_snapshot(b"then").unwrap();
         fs.delete("long");
+        fs.collect();
     }
 }
 

@@ -104,7 +104,7 @@ fn diff_names_what_a_user_did_and_nothing_else() {
             (Change::Changed, "/2", None),
             (Change::Renamed, "/moved", Some("/folder")),
             (Change::Renamed, "/moved/three", Some("/3")),
-            (Change::Added, "/new\\n", None),
+            (Change::Added, "/new\\x0a", None),
         ]
     );
 }

@@ -12,10 +12,10 @@ use crate::meta::extent::{self, MAX_FILE_SIZE};
 use crate::meta::history::as_of;
 use crate::meta::runs::Placement;
 use crate::meta::sql::blob;
-use crate::meta::{Edit, Extent, Ino, Meta, SnapshotId};
+use crate::meta::{Coverage, Edit, Extent, Ino, Meta, SnapshotId};
 use crate::settings::BLOCK_SIZES;
 use crate::store::frame::{self, Head};
-use crate::store::{Appended, Block, BlockId, PackId};
+use crate::store::{Appended, Block, BlockId, Format, PackId};
 
 /// The blocks whose use is summed in memory before it goes to the workspace.
 const GATHERED: usize = 1 << 15;
@@ -27,11 +27,13 @@ struct Use {
     head: Option<Head>,
     bytes: i64,
     stop: u32,
+    coverage: Coverage,
 }
 
 #[derive(Default)]
 struct Uses {
     blocks: FxHashMap<BlockId, Use>,
+    extents: usize,
     has_losses: bool,
 }
 
@@ -139,21 +141,50 @@ impl Auditor<'_> {
                 ..Use::default()
             });
             used.bytes += i64::from(extent.len);
+            used.coverage.add(extent.in_block(), 1);
             used.stop = used.stop.max(extent.in_block().end);
             uses.has_losses |= !used.head.as_ref().is_some_and(|head| head.holds(extent.in_block()));
         }
-        if uses.blocks.len() >= GATHERED {
+        uses.extents += extents.len();
+        if uses.blocks.len() >= GATHERED || uses.extents >= 16 * GATHERED {
             self.settle(uses)?;
         }
         self.progress.advance(1)
     }
 
     fn settle(&self, uses: &mut Uses) -> Result<()> {
-        let mut blocks: Vec<_> = uses.blocks.drain().map(|(id, used)| (id, used.bytes, used.stop)).collect();
-        blocks.sort_unstable();
-        let sql = "INSERT INTO used VALUES (?1, ?2, ?3)
-                   ON CONFLICT DO UPDATE SET bytes = bytes + ?2, stop = max(stop, ?3)";
-        blocks.into_iter().try_for_each(|block| self.note(sql, block))
+        let mut blocks: Vec<_> = std::mem::take(&mut uses.blocks).into_iter().collect();
+        blocks.sort_unstable_by_key(|(id, _)| *id);
+        uses.extents = 0;
+        let sql = "INSERT INTO used VALUES (?1, ?2, ?3, ?4)
+                   ON CONFLICT DO UPDATE SET bytes = bytes + ?2, stop = max(stop, ?3), covered = ?4";
+        for (id, mut used) in blocks {
+            used.coverage.merge(&self.meta.counted_coverage(id)?);
+            self.note(sql, params![id, used.bytes, used.stop, used.coverage.encode()])?;
+        }
+        Ok(())
+    }
+
+    /// It comes before any mend that changes a chunk map, since that counts on from these.
+    fn coverage(&mut self) -> Result<()> {
+        self.meta.each("SELECT id FROM blocks WHERE id > 0", [], |row| {
+            let id = row.get(0)?;
+            let due = Some(self.meta.counted_coverage(id)?);
+            match self.meta.references(id)? {
+                Some(it) if it.coverage == due && it.released == it.dead_frame_bytes() => {
+                    self.progress.advance(1)
+                }
+                _ => self.note("INSERT INTO found (id) VALUES (?)", [id]),
+            }
+        })?;
+        self.audit.is_miscounted |= self.judge("blocks with a wrong count of holders", |auditor| {
+            auditor.each_found(|meta, id, _| {
+                let Some(mut references) = meta.references(BlockId(id))? else { return Ok(()) };
+                references.coverage = Some(meta.counted_coverage(BlockId(id))?);
+                meta.save_references(BlockId(id), &references)
+            })
+        })?;
+        Ok(())
     }
 
     pub(super) fn blocks(&mut self) -> Result<()> {
@@ -178,6 +209,9 @@ impl Auditor<'_> {
             )
         })?;
 
+        if self.meta.format == Format::CURRENT {
+            self.coverage()?;
+        }
         self.run(
             "INSERT INTO found SELECT id, refs > coalesce(bytes, 0), NULL FROM blocks LEFT JOIN used ON block = id
              WHERE refs != coalesce(bytes, 0)",
@@ -215,6 +249,12 @@ impl Auditor<'_> {
 }
 
 impl Meta {
+    /// What the audit has found so far.
+    fn counted_coverage(&self, block: BlockId) -> Result<Coverage> {
+        let packed: Option<Vec<u8>> = self.value("SELECT covered FROM used WHERE block = ?", [block])?;
+        Ok(packed.and_then(|packed| Coverage::decode(&packed)).unwrap_or_default())
+    }
+
     /// Visits a file's chunk map run by run: the part that each covers, and its extents if readable.
     pub fn each_run(
         &self,

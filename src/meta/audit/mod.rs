@@ -28,8 +28,8 @@ const WORKSPACE: &str = "
     CREATE TEMP TABLE names (inode INTEGER PRIMARY KEY, count INTEGER, directory INTEGER);
     -- How much of a file each readable run covers.
     CREATE TEMP TABLE spans (run INTEGER PRIMARY KEY, len INTEGER);
-    -- The summed length of the extents in each block, and how far into it they reach.
-    CREATE TEMP TABLE used (block INTEGER PRIMARY KEY, bytes INTEGER, stop INTEGER);
+    -- The summed length of the extents in each block, how far into it they reach, and their coverage.
+    CREATE TEMP TABLE used (block INTEGER PRIMARY KEY, bytes INTEGER, stop INTEGER, covered BLOB);
     -- The trees whose rows lie in the live tables: in format 1, the snapshots too, unless they are deleted.
     CREATE TEMP VIEW trees (id) AS SELECT 0 UNION SELECT id FROM snapshots WHERE name NOT NULL AND $FORMAT = 1;";
 

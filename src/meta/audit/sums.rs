@@ -8,7 +8,7 @@ use super::{Auditor, expand};
 use crate::error::Result;
 use crate::meta::totals::Sum;
 use crate::meta::{Ino, Meta, SnapshotId, Totals};
-use crate::store::{BlockId, PackId};
+use crate::store::{BlockId, Format, PackId};
 
 const LISTS: u32 = 256;
 
@@ -41,17 +41,26 @@ impl Auditor<'_> {
         let [inodes, files, logical_bytes] = counts[counts.len() - 1];
         let [live_bytes] =
             meta.add_up(&expand("SELECT size + $PACK_ENTRY FROM blocks WHERE size >> 32 = 0"))?;
-        let [pack_bytes] = meta.add_up("SELECT size FROM packs")?;
+        let [pack_bytes, mut released] = meta.add_up("SELECT size, released FROM packs")?;
+        if meta.format == Format::One {
+            released = meta.totals.released;
+        }
         let mut unique_bytes = Wrapping(0);
-        match meta
-            .each_block(BlockId(0), i64::MAX as usize, |it, _| unique_bytes += u64::from(it.head.kept()))
-        {
+        match meta.each_block(|it| unique_bytes += u64::from(it.head.kept())) {
             // Reported already, by the rule for the records of blocks.
             Err(error) if error.is_damage() => return Ok(()),
             result => result?,
         }
-        let due =
-            Totals { inodes, files, logical_bytes, unique_bytes, live_bytes, pack_bytes, ..meta.totals };
+        let due = Totals {
+            inodes,
+            files,
+            logical_bytes,
+            unique_bytes,
+            live_bytes,
+            pack_bytes,
+            released,
+            ..meta.totals
+        };
         self.totals("totals that do not add up", due)
     }
 
@@ -115,6 +124,14 @@ impl Auditor<'_> {
                                    WHERE pack = packs.id AND size >> 32 = 0) AS due FROM packs)
              WHERE live != due",
             "UPDATE packs SET live = value FROM found WHERE found.id = packs.id",
+        )?;
+        self.rule(
+            "packs with a wrong count of released bytes",
+            "SELECT id, due, NULL FROM (
+                 SELECT id, released, (SELECT coalesce(sum(released), 0) FROM blocks
+                                       WHERE pack = packs.id AND released >> 32 = 0) AS due FROM packs)
+             WHERE released != due",
+            "UPDATE packs SET released = value FROM found WHERE found.id = packs.id",
         )
         .map(drop)
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rusqlite::params;
 
-use super::{copy, insert_row};
+use super::{UNCHANGED, copy, insert_row};
 use crate::meta::history::as_of;
 use crate::meta::{Access, Database, SnapshotId, database, extent};
 use crate::progress::Progress;
@@ -27,22 +27,8 @@ const TREE: [(&str, &str); 4] = [
     ("file_runs", as_of!("inode + ?2, start, run, checksum", "file_runs", "1")),
 ];
 
-const SHARED: [(&str, &str); 8] = [
-    ("settings", "*"),
-    (
-        "totals",
-        "next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files, logical_bytes, chunks,
-         unique_bytes, live_bytes, pack_bytes, 0, damaged",
-    ),
-    ("snapshots", "id, name, created, files, logical_bytes"),
-    ("runs", "*"),
-    ("blocks", "id, 0, pack, offset, stamp, size, len, codec, gaps"),
-    ("chunk_lists", "*"),
-    ("packs", "id, name, size, live"),
-    ("freed_packs", "*"),
-];
-
 const COUNT_RUNS: &str = "
+    UPDATE blocks SET refs = 0;
     DELETE FROM xattrs WHERE inode NOT IN (SELECT id FROM inodes);
     DELETE FROM file_runs WHERE inode NOT IN (SELECT id FROM inodes);
     UPDATE runs SET refs = (SELECT count(*) FROM file_runs WHERE run = id);
@@ -54,7 +40,9 @@ pub fn downgrade(path: &Path) {
     let view =
         Database::open(path, &disk, Access::ReadOnly, 1 << 20, &Arc::default()).unwrap().view().unwrap();
     let (files, new) = database::start(&older, &disk, Format::One).unwrap();
-    for (table, columns) in SHARED {
+    for (table, columns) in
+        UNCHANGED.into_iter().chain([("snapshots", "id, name, created, files, logical_bytes")])
+    {
         copy(&view.connection, &new, table, columns, &Progress::default()).unwrap();
     }
     for epoch in view.trees().unwrap().epochs {

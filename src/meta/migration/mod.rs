@@ -20,8 +20,20 @@ use crate::error::Result;
 use crate::progress::Progress;
 use crate::store::{Disk, Format};
 
-/// The tables whose rows stay as they are.
-const UNCHANGED: [&str; 6] = ["settings", "runs", "blocks", "chunk_lists", "packs", "freed_packs"];
+/// The tables whose rows stay as they are, with the columns that they have in both formats.
+const UNCHANGED: [(&str, &str); 7] = [
+    ("settings", "name, value"),
+    (
+        "totals",
+        "next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files, logical_bytes, chunks,
+         unique_bytes, live_bytes, pack_bytes, released, damaged",
+    ),
+    ("runs", "id, hash, refs, extents"),
+    ("blocks", "id, refs, pack, offset, stamp, size, len, codec, gaps"),
+    ("chunk_lists", "block, count, chunks"),
+    ("packs", "id, name, size, live"),
+    ("freed_packs", "id, name"),
+];
 
 /// A table with a history: how to read it, and the new row in terms of the columns that were read.
 struct Table {
@@ -102,14 +114,16 @@ impl Database {
 
 fn build(old: &Meta, files: &Arc<Files>, new: Connection, progress: &Progress) -> Result<()> {
     progress.begin("copying the records of blocks", old.totals.next_block.0.saturating_mul(2));
-    copy(&old.connection, &new, "totals", "*, 0", progress)?;
-    UNCHANGED.iter().try_for_each(|table| copy(&old.connection, &new, table, "*", progress))?;
-    new.execute_batch("COMMIT")?;
+    UNCHANGED
+        .iter()
+        .try_for_each(|(table, columns)| copy(&old.connection, &new, table, columns, progress))?;
+    // It was a guess, and is now counted with the coverage.
+    new.execute_batch("UPDATE totals SET released = 0; COMMIT")?;
 
     let mut migration = Migration::new(old, Meta::open(files, new)?, progress)?;
     migration.entries()?;
     migration.inodes()?;
-    migration.merge(&XATTRS, |_, _| Ok(()))?;
+    migration.xattrs()?;
     migration.file_runs()?;
     let new = &mut migration.new;
     new.connection.execute_batch("DROP TABLE homes")?;
@@ -122,7 +136,7 @@ fn copy(old: &Connection, new: &Connection, table: &str, columns: &str, progress
     let mut select = old.prepare(&format!("SELECT {columns} FROM main.{table}"))?;
     let places = vec!["?"; select.column_count()].join(", ");
     let (mut insert, mut rows) =
-        (new.prepare(&format!("INSERT INTO {table} VALUES ({places})"))?, select.query([])?);
+        (new.prepare(&format!("INSERT INTO {table} ({columns}) VALUES ({places})"))?, select.query([])?);
     while let Some(row) = rows.next()? {
         insert_row(&mut insert, row, &[])?;
         progress.advance(1)?;
@@ -233,7 +247,7 @@ impl<'a> Migration<'a> {
                 }
                 tree = version.trees.end() + 1;
                 let packed = version.row.get_ref(15)?.as_blob().ok();
-                new.count_refs(&packed.and_then(extent::decode).unwrap_or_default(), -version.merged())?;
+                new.count_apart(&packed.and_then(extent::decode).unwrap_or_default(), -version.merged(), 1)?;
             }
             Ok(())
         })?;
@@ -247,14 +261,60 @@ impl<'a> Migration<'a> {
         self.new.change(sql, []).map(drop)
     }
 
+    fn xattrs(&mut self) -> Result<()> {
+        let trees = self.trees.clone();
+        self.merge(&XATTRS, |new, versions| split_inode(new, &trees, versions))
+    }
+
     fn file_runs(&mut self) -> Result<()> {
+        self.progress.begin("counting the holders of blocks", 0);
+        self.old.each("SELECT extents FROM main.runs", [], |row| {
+            let extents = row.get_ref(0)?.as_blob().ok().and_then(extent::decode).unwrap_or_default();
+            self.new.count_apart(&extents, 0, 1)?;
+            self.progress.advance(1)
+        })?;
+        let trees = self.trees.clone();
         self.merge(&FILE_RUNS, |new, versions| {
             for version in versions.iter().filter(|version| version.merged() > 0) {
                 let sql = "UPDATE runs SET refs = refs - ? WHERE id = ?";
                 new.change(sql, params![version.merged(), version.row.get_ref(2)?])?;
             }
-            Ok(())
+            split_inode(new, &trees, versions)
         })
+    }
+}
+
+/// Gives an inode a new row wherever one of its xattrs or runs comes or goes, as `diff` relies on.
+/// Mostly its times have seen to that.
+fn split_inode(new: &mut Meta, trees: &[SnapshotId], versions: &[Version<'_>]) -> Result<()> {
+    let ino: Ino = versions[0].row.get(0)?;
+    let borders = versions.iter().flat_map(|version| [*version.trees.start(), version.trees.end() + 1]);
+    for tree in borders.filter(|tree| (1..trees.len()).contains(tree)) {
+        let next = if trees[tree] == SnapshotId::LIVE { new.epoch() } else { trees[tree] };
+        for (table, spans) in
+            [("inodes", "id = ?1 AND born <= ?2"), ("old_inodes", "id = ?1 AND born <= ?2 AND died > ?2")]
+        {
+            let (row, select) =
+                ((ino, trees[tree - 1]), format!("SELECT extents FROM {table} WHERE {spans}"));
+            let Some(packed) = new.row(&select, row, |row| row.get::<_, Option<Vec<u8>>>(0))? else {
+                continue;
+            };
+            let columns = new.columns("inodes")?;
+            new.change(
+                &format!("INSERT INTO old_inodes SELECT {columns}, ?2 FROM {table} WHERE {spans}"),
+                row,
+            )?;
+            new.change(&format!("UPDATE {table} SET born = ?3 WHERE {spans}"), (row.0, row.1, next))?;
+            new.count_refs(&packed.and_then(|it| extent::decode(&it)).unwrap_or_default(), 1)?;
+        }
+    }
+    Ok(())
+}
+
+impl Meta {
+    /// Separated by commas.
+    fn columns(&self, table: &str) -> Result<String> {
+        Ok(self.rows(&format!("PRAGMA table_info({table})"), [], |row| row.get::<_, String>(1))?.join(", "))
     }
 }
 

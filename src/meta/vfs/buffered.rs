@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IoSlice};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::PAGE;
+use super::{PAGE, Part, cold};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::store::{Disk, Reserve, Step};
@@ -25,8 +25,7 @@ pub(super) struct Buffered {
     file: Option<File>,
     disk: Disk,
     reserve: Arc<Reserve>,
-    /// Whether what is written at offset 0 must be on the disk before anything that was written after it.
-    has_header: bool,
+    part: Part,
     state: Mutex<State>,
     /// Why a write or a sync failed, if not for lack of room. Nothing is written after that.
     failure: OnceLock<String>,
@@ -45,7 +44,7 @@ impl Buffered {
         path: PathBuf,
         file: Option<File>,
         (disk, reserve): (&Disk, &Arc<Reserve>),
-        has_header: bool,
+        part: Part,
     ) -> Result<Self> {
         let len = file.as_ref().map(File::metadata).transpose().at("open", &path)?.map_or(0, |it| it.len());
         Ok(Self {
@@ -53,7 +52,7 @@ impl Buffered {
             file,
             disk: disk.clone(),
             reserve: Arc::clone(reserve),
-            has_header,
+            part,
             state: Mutex::new(State { pieces: BTreeMap::new(), gathered: 0, len }),
             failure: OnceLock::new(),
         })
@@ -82,7 +81,7 @@ impl Buffered {
 
         let mut filled = 0;
         while let Some(file) = self.file.as_ref().filter(|_| filled < out.len()) {
-            match file.read_at(&mut out[filled..], offset + filled as u64) {
+            match cold::read_at(file, self.part, &mut out[filled..], offset + filled as u64) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -136,7 +135,8 @@ impl Buffered {
     fn write_out(&self, state: &mut State) -> Result<()> {
         state.gathered = 0;
         while let Some(&start) = state.pieces.keys().next() {
-            let (file, is_header) = (self.writable()?, self.has_header && start == 0);
+            // The log's header must be on the disk before anything that was written after it.
+            let (file, is_header) = (self.writable()?, self.part == Part::Log && start == 0);
             let (mut run, mut end) = (Vec::new(), start);
             for (at, piece) in state.pieces.iter().take(if is_header { 1 } else { MAX_PIECES }) {
                 if *at != end {

@@ -201,6 +201,7 @@ unsafe extern "C" fn read(file: *mut sqlite3_file, out: *mut c_void, len: c_int,
         Ok(false) => ffi::SQLITE_IOERR_SHORT_READ,
         // With this code only the statement fails. After SQLITE_IOERR SQLite would undo the whole open
         // transaction, and after SQLITE_CORRUPT refuse to commit it.
+        Err(_) if super::cold::has_missed() => ffi::SQLITE_NOTADB,
         Err(error) => {
             log::info!("{}", error.cause());
             handle.code(Err(error), ffi::SQLITE_NOTADB)

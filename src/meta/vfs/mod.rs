@@ -7,6 +7,7 @@
 mod buffered;
 mod changed;
 pub(super) mod checksum;
+pub(super) mod cold;
 mod ffi;
 mod frames;
 mod shared;
@@ -117,8 +118,8 @@ impl Files {
         let mut files = Self {
             access,
             disk: disk.clone(),
-            main: Buffered::new(path.to_owned(), Some(main), (disk, reserve), false)?,
-            log: Buffered::new(log_path, log, (disk, reserve), true)?,
+            main: Buffered::new(path.to_owned(), Some(main), (disk, reserve), Part::Main)?,
+            log: Buffered::new(log_path, log, (disk, reserve), Part::Log)?,
             shared: SharedMemory::default(),
             is_checked: false,
             is_being_made: false,
@@ -249,6 +250,11 @@ impl Files {
 
     pub fn is_in_log(&self, page: u32) -> bool {
         self.frames.lock().has(page)
+    }
+
+    /// Gets bytes into the kernel's cache. Whoever reads them next meets any error.
+    pub fn fetch(&self, miss: cold::Miss) {
+        let _ = self.part(miss.part).read(miss.offset, &mut vec![0; miss.len]);
     }
 
     /// Makes the next reads of the main file come from the disk.

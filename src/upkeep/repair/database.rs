@@ -118,7 +118,7 @@ fn place_blocks(packs: &Packs, db: &Database, progress: &Progress) -> Result<()>
     let known = db.lock().packs(PackId(0), u32::MAX)?;
     progress.begin("looking for blocks", known.len() as u64);
     // The newest frame of a block is the one that counts.
-    for PackUse { pack, size, .. } in known.into_iter().rev().filter(|pack| pack.dead() > 0) {
+    for PackUse { pack, size, .. } in known.into_iter().rev().filter(PackUse::has_dead_frames) {
         let mut bytes = Packs::read_what_is_left(&packs.path(pack))?;
         if pack.name.is_some_and(|name| pack::id(&bytes, name) != Some(pack.id)) {
             continue;

@@ -6,7 +6,7 @@ use crate::ingest::Urge;
 use crate::meta::{Inode, PackUse};
 use crate::progress::Progress;
 use crate::store::frame::Head;
-use crate::store::{Block, BlockId, Gaps, PackId, PackName, PackRef, Packs, pack};
+use crate::store::{Block, BlockId, PackId, PackName, PackRef, Packs, pack};
 use crate::upkeep::check::Findings;
 use crate::volume::Volume;
 
@@ -87,11 +87,11 @@ impl Mender<'_> {
         let totals = db.lock().totals;
         self.progress.begin("searching the other packs", totals.pack_bytes.0);
         let mut after = PackId(0);
-        while let Some(PackUse { pack, size, live }) = { db.lock().packs(after, 1)?.pop() }
+        while let Some(usage @ PackUse { pack, size, .. }) = { db.lock().packs(after, 1)?.pop() }
             && pack.id < totals.next_pack
         {
             after = pack.id;
-            if damaged.contains(&pack) || live + (pack::FOOT as u64) < size {
+            if damaged.contains(&pack) || usage.has_dead_frames() {
                 let bytes = Packs::read_what_is_left(&blocks.packs.path(pack))?;
                 // A file that fails its checksums may be any other, put there by mistake.
                 let is_ours = pack.name.is_some_and(|name| pack::id(&bytes, name) == Some(pack.id));
@@ -174,7 +174,7 @@ impl Mender<'_> {
                     continue;
                 }
                 if stored.head.is_intact(&blocks.read_frame(&stored)?) {
-                    blocks.relocate(&stored, &Gaps::new())?;
+                    blocks.relocate(&stored)?;
                 } else {
                     blocks.heal(id, |_| {})?;
                 }
