@@ -1,12 +1,14 @@
 //! Loads the blocks that a reader will want next, on other threads.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use parking_lot::{Condvar, Mutex};
 
 use super::Blocks;
-use crate::store::BlockId;
+use crate::meta::{Ino, Meta};
 use crate::store::frame::Codec;
+use crate::store::{BlockId, Span};
 
 const MAX_QUEUED: usize = 1024;
 
@@ -27,15 +29,32 @@ impl Blocks {
         }
     }
 
+    /// Has the stored bytes of a file's range brought to the local disk, all at once, if they are not there.
+    pub fn prefetch(&self, ino: Ino, range: Range<u64>) {
+        let Some(backing) = self.packs.backing() else { return };
+        let find = |meta: &Meta| {
+            let mut spans = Vec::new();
+            for extent in meta.extents(ino, range.clone())?.iter().take(MAX_QUEUED) {
+                if !self.cache.contains(extent.block)
+                    && let Some(stored) = meta.block(extent.block)?
+                {
+                    let part = stored.head.locate(&extent.in_block()).unwrap_or(0..stored.head.size);
+                    let offset = u64::from(stored.offset) + u64::from(part.start);
+                    spans.push(Span { pack: stored.pack, offset, len: part.len() as u32 });
+                }
+            }
+            Ok(spans)
+        };
+        backing.prefetch(&self.db.read(find).unwrap_or_default());
+    }
+
     /// The body of a read-ahead thread. Errors are left for the reader to meet.
     pub fn run_read_ahead(&self) {
         while let Some(id) = self.next_ahead() {
             let stored = self.db.read(|meta| meta.block(id));
             match stored {
                 // Raw blocks are read straight from their pack, and a local one the kernel reads ahead best.
-                Ok(Some(it)) if it.head.codec == Codec::Raw && it.head.gaps.is_empty() => {
-                    self.packs.advise(it.pack, it.offset.into(), it.head.size);
-                }
+                Ok(Some(it)) if it.head.codec == Codec::Raw && it.head.gaps.is_empty() => {}
                 Ok(Some(_)) if !self.cache.contains(id) => drop(self.get(id)),
                 _ => {}
             }

@@ -8,7 +8,6 @@ mod ahead;
 mod collect;
 mod filler;
 mod read;
-mod remote;
 mod write;
 
 use std::sync::Arc;

@@ -5,7 +5,11 @@ use std::sync::Arc;
 use super::Blocks;
 use crate::error::{Error, Result};
 use crate::meta::{Extent, StoredBlock};
-use crate::store::{Block, BlockId};
+use crate::store::{Block, BlockId, Span, Wait};
+
+fn frame_of(stored: &StoredBlock) -> Span {
+    Span { pack: stored.pack, offset: stored.offset.into(), len: stored.head.size }
+}
 
 impl Blocks {
     /// Appends the bytes of an extent to `out`.
@@ -82,8 +86,32 @@ impl Blocks {
         }
     }
 
+    /// A block that is only nice to have: `None` if it cannot be read, or not without a long wait.
+    pub fn get_if_at_hand(&self, id: BlockId) -> Option<Arc<Block>> {
+        self.is_at_hand(id, Wait::IfQuick).then(|| self.get(id).ok())?
+    }
+
+    pub fn is_at_hand(&self, id: BlockId, wait: Wait) -> bool {
+        let Some(backing) = self.packs.backing().filter(|_| !self.cache.contains(id)) else { return true };
+        let Ok(stored) = self.db.lock().block(id) else { return false };
+        stored.is_none_or(|it| backing.is_at_hand(frame_of(&it), wait))
+    }
+
+    /// Gets a frame onto the local disk, for a caller who is about to read it while holding up others.
+    pub fn bring_near(&self, stored: &StoredBlock) -> Result<()> {
+        self.packs.backing().map_or(Ok(()), |_| self.read_frame(stored).map(drop))
+    }
+
+    /// A frame that is damaged on the local disk is swapped for the backing's, if that is intact.
     pub fn read_frame(&self, stored: &StoredBlock) -> Result<Vec<u8>> {
-        self.or_from_remote(stored, self.read_pack(stored, 0, stored.head.size)?)
+        let (head, frame) = (&stored.head, self.read_pack(stored, 0, stored.head.size)?);
+        if let Some(backing) = self.packs.backing().filter(|_| !head.is_intact(&frame))
+            && let Some(fresh) = backing.read_afresh(frame_of(stored))?.filter(|it| head.is_intact(it))
+        {
+            log::warn!("{} in {} is damaged on the local disk, and was fetched again", head.id, stored.pack);
+            return Ok(fresh);
+        }
+        Ok(frame)
     }
 
     /// Bytes that are gone come back as none, and fail their checksum like any others.

@@ -80,7 +80,7 @@ impl Fs {
             running.timers.push(spawn("commit", |fs| fs.volume.run_commits())?);
             running.timers.push(spawn("sync", |fs| fs.volume.run_early_syncs())?);
             running.timers.push(spawn("upkeep", Self::run_upkeep)?);
-            if fs.volume.mirror().is_some() {
+            if fs.volume.has_remote() {
                 running.timers.push(spawn("uplink", |fs| fs.volume.run_uplink())?);
             }
             fs.reap_soon();
@@ -206,7 +206,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.fs.volume.mirror().inspect(|mirror| mirror.hang_up());
+        self.fs.volume.hang_up();
         self.stop_timers();
         self.fs.volume.ingest.stop_workers();
         self.fs.volume.ingest.index.merge_bell.stop();

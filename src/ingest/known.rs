@@ -11,7 +11,7 @@ use super::matcher::Known;
 use crate::error::Result;
 use crate::meta::{ChunkList, Extent, Key};
 use crate::store::frame::Head;
-use crate::store::{Block, BlockId};
+use crate::store::{Block, BlockId, Wait};
 
 /// Fewer blocks in a row may be one change, and no sign of more.
 const MIN_ROW: usize = 4;
@@ -50,7 +50,7 @@ impl<'a> Stored<'a> {
         let sequels =
             rows.flat_map(|row| (row.len()..3 * row.len()).map(|step| BlockId(row[0].0 + step as u64)));
         let blocks = &self.ingest.blocks;
-        blocks.read_ahead(sequels.filter(|id| blocks.is_at_hand(*id)).collect());
+        blocks.read_ahead(sequels.filter(|id| blocks.is_at_hand(*id, Wait::Never)).collect());
     }
 
     /// Heals the blocks that were claimed in spite of damage. No file may point at them before.

@@ -25,7 +25,6 @@ mod pages;
 mod plans;
 mod recent;
 mod references;
-mod remote;
 mod runs;
 mod salvage;
 mod scratch;

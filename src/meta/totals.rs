@@ -113,6 +113,17 @@ impl Meta {
     }
 }
 
+impl Meta {
+    /// Its address and key are not in the database, since a restore may change them.
+    pub fn has_remote(&self) -> Result<bool> {
+        Ok(self.value::<i64>("SELECT 1 FROM settings WHERE name = 'remote'", [])?.is_some())
+    }
+
+    pub fn set_has_remote(&mut self) -> Result<()> {
+        self.change("INSERT INTO settings VALUES ('remote', 'true')", []).map(drop)
+    }
+}
+
 pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secret: Secret) -> Result<()> {
     connection.execute(
         "INSERT INTO settings VALUES ('chunker', ?), ('block_size', ?), ('hash', ?), ('compression', ?),

@@ -1,10 +1,10 @@
 //! The files of a store: blocks, their frames, and the packs that hold them. It knows no SQL.
 
+mod backing;
 mod cache;
 mod disk;
 pub mod frame;
 mod layout;
-mod mirror;
 mod owner;
 pub mod pack;
 mod packs;
@@ -16,10 +16,10 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+pub use backing::{Backing, Span, Wait};
 pub use cache::Cache;
 pub use disk::{Disk, Step, open_unshared};
 pub use layout::{Format, Layout, StoreLock, disk_usage};
-pub use mirror::{Mirror, RunningMirror};
 pub use owner::with_own_rights;
 pub use pack::{PackId, PackName, PackRef};
 pub use packs::{Appended, OpenPack, Packs};

@@ -18,7 +18,7 @@ use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
-use super::{BlockId, Disk, Layout, Mirror, PackId, PackName, PackRef, Reserve, RunningMirror, Step};
+use super::{Backing, BlockId, Disk, Layout, PackId, PackName, PackRef, Reserve, Span, Step};
 use crate::error::{Error, IoContext, Result};
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -32,7 +32,7 @@ pub struct Packs {
     reserve: Arc<Reserve>,
     readers: Mutex<LruCache<PackId, Arc<File>>>,
     unsynced: Mutex<Unsynced>,
-    mirror: Option<RunningMirror>,
+    backing: Option<Arc<dyn Backing>>,
 }
 
 #[derive(Default)]
@@ -78,17 +78,17 @@ impl Packs {
             reserve,
             readers: Mutex::new(LruCache::new(OPEN_FILES)),
             unsynced: Mutex::default(),
-            mirror: None,
+            backing: None,
         }
     }
 
-    pub fn with_mirror(self, mirror: Option<RunningMirror>) -> Self {
-        Self { mirror, ..self }
+    pub fn backed_by(self, backing: Option<Arc<dyn Backing>>) -> Self {
+        Self { backing, ..self }
     }
 
-    /// `None` unless the store has a remote.
-    pub fn mirror(&self) -> Option<&Mirror> {
-        self.mirror.as_deref()
+    /// `None` if every pack is on the local disk alone.
+    pub fn backing(&self) -> Option<&dyn Backing> {
+        self.backing.as_deref()
     }
 
     /// The packs of a store that is not open.
@@ -164,7 +164,9 @@ impl Packs {
         // Some of it may be there.
         written.inspect_err(|_| pack.padded = pack.padded.max(pack.size + len))?;
         pack.size += len;
-        self.mirror().inspect(|mirror| mirror.grew(pack.id, len));
+        if let Some(backing) = self.backing() {
+            backing.grew(pack.id, len);
+        }
         self.unsynced.lock().open = Some((pack.id, Arc::clone(&pack.file)));
         Ok(())
     }
@@ -205,7 +207,9 @@ impl Packs {
             }
             moved.push(*id);
             folders.insert(folder);
-            self.mirror().inspect(|mirror| mirror.committed(*id, *name));
+            if let Some(backing) = self.backing() {
+                backing.committed(*id, *name);
+            }
         }
         folders.iter().try_for_each(|folder| self.disk.sync_dir(folder)).map(|()| moved)
     }
@@ -215,7 +219,9 @@ impl Packs {
         let mut folders = BTreeSet::new();
         for pack in packs {
             let path = self.path(*pack);
-            self.mirror().inspect(|mirror| mirror.removed(*pack));
+            if let Some(backing) = self.backing() {
+                backing.removed(*pack);
+            }
             self.disk.remove(&path)?;
             self.forget(pack.id);
             folders.extend(path.parent().map(Path::to_owned));
@@ -251,9 +257,9 @@ impl Packs {
             (Err(_), Some(name)) => File::open(self.layout.sealed_pack(name))?,
             (file, _) => file?,
         });
-        match self.mirror() {
+        match self.backing() {
             // An open file would keep the space of an evicted pack.
-            Some(mirror) => mirror.touch(pack),
+            Some(backing) => backing.used(pack),
             None => {
                 let _closed_outside_the_lock = self.readers.lock().push(pack.id, Arc::clone(&file));
             }
@@ -277,21 +283,14 @@ impl Packs {
             bytes.truncate(len as usize);
             Ok(bytes)
         };
-        read().or_else(|source: io::Error| match (source.raw_os_error(), self.mirror()) {
-            (Some(libc::ENOENT), Some(mirror)) => mirror.read(pack, offset, len),
+        read().or_else(|source: io::Error| match (source.raw_os_error(), self.backing()) {
+            (Some(libc::ENOENT), Some(backing)) => backing.read(Span { pack, offset, len }),
             (Some(libc::ENOENT), None) => Err(Error::Damaged(format!("{pack} is missing"))),
             (Some(libc::EIO | libc::EBADMSG), _) => {
                 Err(Error::Damaged(format!("{pack} cannot be read: {source}")))
             }
             _ => Err(source).at("read", &self.path(pack)),
         })
-    }
-
-    /// Starts fetching a range from the remote, if the pack is not here.
-    pub fn advise(&self, pack: PackRef, offset: u64, len: u32) {
-        if let Some(mirror) = self.mirror().filter(|_| self.reader(pack).is_err()) {
-            mirror.prefetch(pack, offset, len);
-        }
     }
 
     /// Drops the pack from the kernel's cache, so that the next read is of the disk.

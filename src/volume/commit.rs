@@ -174,8 +174,8 @@ impl Volume {
     /// The list of freed packs must be durable, as it is after a commit and at opening.
     pub(super) fn remove_freed_packs(&self, committer: &mut Committer) -> Result<()> {
         let mut freed = self.db.lock().freed_packs(REMOVALS_PER_COMMIT)?;
-        if let Some(mirror) = self.mirror() {
-            freed.retain(|pack| !mirror.is_awaited(*pack));
+        if let Some(backing) = self.blocks.packs.backing() {
+            freed.retain(|pack| !backing.awaits(*pack));
         }
         if !freed.is_empty() {
             self.blocks.remove_packs(&freed)?;

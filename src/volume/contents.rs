@@ -38,7 +38,9 @@ impl Volume {
 
     /// As much of `range` as the file has. Nothing is read ahead beyond `size`.
     pub fn read(&self, ino: Ino, range: Range<u64>, size: u64) -> Result<Vec<u8>> {
+        self.blocks.prefetch(ino, range.clone());
         if let Some(ahead) = (range.end < size).then(|| self.range_ahead(ino, &range)).flatten() {
+            self.blocks.prefetch(ino, ahead.clone());
             let extents = self.db.read(|meta| meta.extents(ino, ahead.clone())).unwrap_or_default();
             self.blocks.read_ahead(extents.iter().map(|extent| extent.block).collect());
         }

@@ -125,8 +125,9 @@ impl Volume {
             db.lock().require_unused_ids()?;
         }
         let counters = Arc::<Counters>::default();
-        let (uplink, mirror) = Uplink::open(&layout, &db.lock(), options)?;
-        let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve)).with_mirror(mirror);
+        let uplink = Uplink::open(&layout, &db.lock(), options)?;
+        let packs =
+            Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve)).backed_by(uplink.backing());
         let blocks = Arc::new(Blocks::new(Arc::clone(&db), packs, Arc::clone(&counters), budget));
         let index = Index::new(Arc::clone(&db), layout.index(), disk.clone(), budget);
         let volume = Self {

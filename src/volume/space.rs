@@ -184,7 +184,7 @@ impl Volume {
 
     /// What the store takes just now. A pack that is on the remote counts once, cached or not.
     pub fn measure(&self) -> u64 {
-        match self.mirror() {
+        match self.blocks.packs.backing() {
             Some(_) => self.layout.overhead().saturating_add(self.db.lock().totals.pack_bytes.0),
             None => disk_usage(self.layout.folder()),
         }
@@ -195,6 +195,6 @@ impl Volume {
         let room = self.room()?;
         let under_cap =
             self.space.cap.map_or(REMOTE_ROOM, |cap| cap.saturating_sub(self.stored_bytes() + MARGIN));
-        Ok(if self.mirror().is_some() && room > 0 { under_cap } else { room })
+        Ok(if self.has_remote() && room > 0 { under_cap } else { room })
     }
 }

@@ -81,7 +81,7 @@ impl Site {
 
 impl Fixture {
     fn on_request(&self, hook: impl FnMut(Call, &str) -> Fate + Send + 'static) {
-        self.volume.mirror().unwrap().remote.faults().set(hook);
+        self.volume.pack_cache().unwrap().remote.faults().set(hook);
     }
 
     /// Counts the requests of one kind for the objects in one folder.

@@ -17,6 +17,7 @@
 //!    By rule 2 no newer state names those, so even a stale store's deletes are harmless.
 
 mod bucket;
+mod cache;
 mod cipher;
 mod collect;
 mod config;
@@ -39,6 +40,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use bucket::Bucket;
+pub use cache::{PackCache, RunningCache};
 use cipher::Cipher;
 pub use collect::Keep;
 pub use config::Passphrase;

@@ -8,12 +8,12 @@ use super::copy::{Sending, remote_name};
 use crate::error::Result;
 use crate::meta::Database;
 use crate::progress::Progress;
-use crate::store::remote::{self, Kind, Name, Remote};
-use crate::store::{Disk, Layout, Mirror, PackId, PackName, PackRef, pack};
+use crate::store::remote::{self, Kind, Name, PackCache, Remote};
+use crate::store::{Disk, Layout, PackId, PackName, PackRef, pack};
 
 /// What a listing of the remote has shown.
 pub struct Survey<'a> {
-    mirror: &'a Mirror,
+    cache: &'a PackCache,
     data: bool,
     faults: Vec<(Kind, Name, remote::Error)>,
     pub is_copy_damaged: bool,
@@ -22,20 +22,20 @@ pub struct Survey<'a> {
 impl Volume {
     /// `None` if there is no remote. With `data`, whatever is asked about is downloaded and verified.
     pub fn survey_remote(&self, data: bool, progress: &Progress) -> Result<Option<Survey<'_>>> {
-        let Some(mirror) = self.mirror() else { return Ok(None) };
+        let Some(cache) = self.pack_cache() else { return Ok(None) };
         progress.begin("listing the remote", 0);
-        let is_state_sound = sound(mirror.remote.verify())?.is_some();
-        let faults = mirror.remote.audit()?;
+        let is_state_sound = sound(cache.remote.verify())?.is_some();
+        let faults = cache.remote.audit()?;
         let is_copy_damaged = !is_state_sound
             || faults.iter().any(|(kind, ..)| *kind == Kind::Part)
-            || (data && !are_parts_intact(&mirror.remote, progress)?);
-        Ok(Some(Survey { mirror, data, faults, is_copy_damaged }))
+            || (data && !are_parts_intact(&cache.remote, progress)?);
+        Ok(Some(Survey { cache, data, faults, is_copy_damaged }))
     }
 
     /// Brings the remote up to date, with every part of the database if its copy `is_damaged`.
     pub fn renew_remote_copy(&self, is_damaged: bool, progress: &Progress) -> Result<()> {
         let what = if is_damaged { Sending::Everything } else { Sending::Changes };
-        self.mirror().map_or(Ok(()), |mirror| self.catch_up(mirror, what, progress))
+        self.pack_cache().map_or(Ok(()), |cache| self.catch_up(cache, what, progress))
     }
 
     /// Downloads the packs that a mended database does not know, so that they are searched like any stray.
@@ -65,19 +65,19 @@ impl Volume {
 impl Survey<'_> {
     /// What is wrong with a pack's upload, if it has one.
     pub fn fault(&self, pack: PackRef) -> Result<Option<&'static str>> {
-        let Some(name) = pack.name.filter(|name| self.mirror.has_uploaded(*name)) else { return Ok(None) };
+        let Some(name) = pack.name.filter(|name| self.cache.has_uploaded(*name)) else { return Ok(None) };
         match self.faults.iter().find(|(kind, of, _)| (*kind, *of) == (Kind::Pack, name.0)) {
             Some((.., remote::Error::Missing { .. })) => return Ok(Some("is missing from the remote")),
             Some(_) => return Ok(Some("has the wrong size on the remote")),
             None if !self.data => return Ok(None),
             None => {}
         }
-        let bytes = sound(self.mirror.remote.read(Kind::Pack, &name.0, 0..pack::MAX_SIZE))?;
+        let bytes = sound(self.cache.remote.read(Kind::Pack, &name.0, 0..pack::MAX_SIZE))?;
         let Some(bytes) = bytes.filter(|bytes| pack::is_intact(bytes, name)) else {
             return Ok(Some("is damaged on the remote, or was tampered with"));
         };
         // Its blocks are read next.
-        self.mirror.keep_pieces(name, &bytes);
+        self.cache.keep_pieces(name, &bytes);
         Ok(None)
     }
 }

@@ -5,6 +5,7 @@ mod copy;
 mod setup;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -19,8 +20,8 @@ use crate::error::{Error, Result};
 use crate::ingest::Urge;
 use crate::meta::{Access, Meta, Time};
 use crate::progress::Progress;
-use crate::store::remote::{self, Remote};
-use crate::store::{Layout, Mirror, PackId, RunningMirror};
+use crate::store::remote::{self, PackCache, Remote, RunningCache};
+use crate::store::{Backing, Layout, PackId};
 
 /// How long a writer who has filled the cache waits for a remote that fails.
 const WRITE_PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 100 } else { 30_000 });
@@ -28,6 +29,7 @@ const WRITE_PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 100 } els
 /// What a volume keeps about its remote. It stays idle if there is none.
 #[derive(Default)]
 pub(super) struct Uplink {
+    cache: Option<RunningCache>,
     take_over: bool,
     is_claimed: AtomicBool,
     /// Rings when there may be something to send or to collect.
@@ -79,11 +81,7 @@ fn behind_mark(layout: &Layout) -> PathBuf {
 }
 
 impl Uplink {
-    pub(super) fn open(
-        layout: &Layout,
-        meta: &Meta,
-        options: &Options,
-    ) -> Result<(Self, Option<RunningMirror>)> {
+    pub(super) fn open(layout: &Layout, meta: &Meta, options: &Options) -> Result<Self> {
         // Either may be lost. Taken for a local store, it would seem to have lost its packs.
         if !meta.has_remote()? && !layout.remote().exists() {
             if options.take_over {
@@ -91,7 +89,7 @@ impl Uplink {
                     "`take_over` is for a store that has a remote; leave it out".into(),
                 ));
             }
-            return Ok((Self::default(), None));
+            return Ok(Self::default());
         }
         let remote = Remote::open(&layout.remote())?;
         let uncopied = behind_mark(layout).exists().then(|| remote.copy().copied_at as i64);
@@ -112,18 +110,33 @@ impl Uplink {
             uplink.bell.ring();
         }
         let packs = meta.packs(PackId(0), u32::MAX)?.into_iter().map(|it| (it.pack, it.size));
-        let mirror = Mirror::start(remote, (layout, &options.disk), packs, options.cache_size, uploaders)?;
-        Ok((uplink, Some(mirror)))
+        let cache = PackCache::start(remote, (layout, &options.disk), packs, options.cache_size, uploaders)?;
+        Ok(Self { cache: Some(cache), ..uplink })
+    }
+
+    pub(super) fn backing(&self) -> Option<Arc<dyn Backing>> {
+        self.cache.as_ref().map(RunningCache::backing)
     }
 }
 
 impl Volume {
-    pub fn mirror(&self) -> Option<&Mirror> {
-        self.blocks.packs.mirror()
+    pub fn pack_cache(&self) -> Option<&PackCache> {
+        self.uplink.cache.as_deref()
+    }
+
+    pub fn has_remote(&self) -> bool {
+        self.uplink.cache.is_some()
+    }
+
+    /// Ends every request to the remote and every wait for it, now and from now on.
+    pub fn hang_up(&self) {
+        if let Some(cache) = self.pack_cache() {
+            cache.hang_up();
+        }
     }
 
     pub(super) fn note_commit(&self) {
-        if self.mirror().is_some() {
+        if self.pack_cache().is_some() {
             self.uplink.lag.lock().uncopied.get_or_insert(Time::now().seconds);
             self.uplink.bell.ring_in(copy::LOOK_INTERVAL);
         }
@@ -131,23 +144,23 @@ impl Volume {
 
     /// Makes a writer that has outrun the uploads wait. Call it holding no lock.
     pub fn await_uploads(&self, bytes: u64) -> Result<()> {
-        let Some(mirror) = self.mirror() else { return Ok(()) };
+        let Some(cache) = self.pack_cache() else { return Ok(()) };
         let commit = || self.sync(Urge::Flush);
-        match mirror.await_room(bytes + self.ingest.unstored_bytes() as u64, WRITE_PATIENCE, commit) {
+        match cache.await_room(bytes + self.ingest.unstored_bytes() as u64, WRITE_PATIENCE, commit) {
             Err(Error::Remote(cause)) => Err(Error::CacheFull(cause)),
             result => result,
         }
     }
 
     pub fn remote_stats(&self, is_mounted: bool) -> Option<RemoteStats> {
-        let mirror = self.mirror()?;
-        let usage = mirror.usage();
+        let cache = self.pack_cache()?;
+        let usage = cache.usage();
         Some(RemoteStats {
-            url: mirror.remote.location().to_string(),
-            encrypted: mirror.remote.is_encrypted(),
+            url: cache.remote.location().to_string(),
+            encrypted: cache.remote.is_encrypted(),
             pending_bytes: usage.unsent,
             behind_seconds: self.uplink.lag.lock().seconds(),
-            copied_at: mirror.remote.copy().copied_at,
+            copied_at: cache.remote.copy().copied_at,
             cached_bytes: usage.cached,
             cache_size: is_mounted.then_some(usage.limit),
             failure: usage.failure,

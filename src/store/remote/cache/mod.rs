@@ -16,14 +16,14 @@ use parking_lot::{Condvar, Mutex};
 use self::fetch::Fetches;
 use self::shelf::Shelf;
 use self::upload::Outbox;
-use super::remote::Remote;
-use super::{Disk, Layout, PackRef};
+use super::Remote;
 use crate::error::{IoContext, Result};
+use crate::store::{Backing, Disk, Layout, PackId, PackName, PackRef, Span, Wait};
 
 /// Enough requests at once to hide the latency of a distant server.
 const FETCHERS: usize = 8;
 
-pub struct Mirror {
+pub struct PackCache {
     pub remote: Remote,
     layout: Layout,
     disk: Disk,
@@ -34,9 +34,9 @@ pub struct Mirror {
     fetch_queued: Condvar,
 }
 
-/// A mirror with its threads, which end when it is dropped.
-pub struct RunningMirror {
-    mirror: Arc<Mirror>,
+/// A cache with its threads, which end when it is dropped.
+pub struct RunningCache {
+    cache: Arc<PackCache>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -52,7 +52,7 @@ pub struct Usage {
     pub failure: Option<String>,
 }
 
-impl Mirror {
+impl PackCache {
     /// `packs` are those of the database, with their sizes. With no `limit`, the cache keeps the size it has.
     pub fn start(
         remote: Remote,
@@ -60,8 +60,8 @@ impl Mirror {
         packs: impl Iterator<Item = (PackRef, u64)>,
         limit: Option<u64>,
         uploaders: usize,
-    ) -> Result<RunningMirror> {
-        let mirror = Arc::new(Self {
+    ) -> Result<RunningCache> {
+        let cache = Arc::new(Self {
             remote,
             layout: layout.clone(),
             disk: disk.clone(),
@@ -71,13 +71,13 @@ impl Mirror {
             fetches: Mutex::default(),
             fetch_queued: Condvar::new(),
         });
-        mirror.take_stock(packs, limit);
-        let mut running = RunningMirror { mirror, threads: Vec::new() };
+        cache.take_stock(packs, limit);
+        let mut running = RunningCache { cache, threads: Vec::new() };
         let fetch: fn(&Self) = Self::run_fetches;
         for (name, body, count) in [("fetch", fetch, FETCHERS), ("upload", Self::run_uploads, uploaders)] {
             for _ in 0..count {
-                let mirror = Arc::clone(&running.mirror);
-                let thread = thread::Builder::new().name(name.into()).spawn(move || body(&mirror));
+                let cache = Arc::clone(&running.cache);
+                let thread = thread::Builder::new().name(name.into()).spawn(move || body(&cache));
                 running.threads.push(thread.at("start a thread for", layout.root())?);
             }
         }
@@ -98,19 +98,67 @@ impl Mirror {
     }
 }
 
-impl Deref for RunningMirror {
-    type Target = Mirror;
+impl Backing for PackCache {
+    fn grew(&self, id: PackId, bytes: u64) {
+        self.add_unsent(id, bytes);
+    }
 
-    fn deref(&self) -> &Mirror {
-        &self.mirror
+    fn committed(&self, id: PackId, name: PackName) {
+        self.queue_upload(id, name);
+    }
+
+    fn used(&self, pack: PackRef) {
+        self.touch(pack);
+    }
+
+    fn removed(&self, pack: PackRef) {
+        self.forget(pack);
+    }
+
+    fn holds(&self, pack: PackRef) -> bool {
+        pack.name.is_some_and(|name| self.has_uploaded(name))
+    }
+
+    fn awaits(&self, pack: PackRef) -> bool {
+        self.is_awaited(pack)
+    }
+
+    fn read(&self, span: Span) -> Result<Vec<u8>> {
+        self.read_through(span.pack, span.offset, span.len)
+    }
+
+    fn read_afresh(&self, span: Span) -> Result<Option<Vec<u8>>> {
+        Ok(self.read_past(span.pack, span.offset, span.len)?.map(Vec::from))
+    }
+
+    fn prefetch(&self, spans: &[Span]) {
+        spans.iter().for_each(|span| self.fetch_soon(span.pack, span.offset, span.len));
+    }
+
+    fn is_at_hand(&self, span: Span, _: Wait) -> bool {
+        self.is_near(span.pack, span.offset, span.len)
     }
 }
 
-impl Drop for RunningMirror {
+impl RunningCache {
+    pub fn backing(&self) -> Arc<dyn Backing> {
+        self.cache.clone()
+    }
+}
+
+impl Deref for RunningCache {
+    type Target = PackCache;
+
+    fn deref(&self) -> &PackCache {
+        &self.cache
+    }
+}
+
+impl Drop for RunningCache {
     fn drop(&mut self) {
         self.hang_up();
         for thread in self.threads.drain(..) {
-            assert!(thread.join().is_ok() || thread::panicking(), "a thread of the mirror panicked");
+            assert!(thread.join().is_ok() || thread::panicking(), "a thread of the cache panicked");
         }
     }
 }

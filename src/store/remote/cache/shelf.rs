@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use lru::LruCache;
 
-use super::Mirror;
+use super::PackCache;
 use super::fetch::{PIECE, Piece};
 use crate::store::remote::Kind;
 use crate::store::{PackName, PackRef, pack};
@@ -55,7 +55,7 @@ impl Shelf {
     }
 }
 
-impl Mirror {
+impl PackCache {
     pub(super) fn take_stock(&self, packs: impl Iterator<Item = (PackRef, u64)>, limit: Option<u64>) {
         for (pack, size) in packs {
             match pack.name {
@@ -65,8 +65,8 @@ impl Mirror {
                     }
                 }
                 name => {
-                    self.grew(pack.id, size);
-                    name.inspect(|name| self.committed(pack.id, *name));
+                    self.add_unsent(pack.id, size);
+                    name.inspect(|name| self.queue_upload(pack.id, *name));
                 }
             }
         }
@@ -97,7 +97,7 @@ impl Mirror {
     }
 
     /// Forgets a pack whose file is about to be removed, and removes its pieces.
-    pub fn removed(&self, pack: PackRef) {
+    pub fn forget(&self, pack: PackRef) {
         self.withdraw(pack.id);
         if let Some(name) = pack.name {
             self.shelf.lock().take(Item::Pack(name));

@@ -13,7 +13,7 @@ use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 
-use super::Mirror;
+use super::PackCache;
 use crate::error::{Error, Result};
 use crate::store::remote::{self, Kind};
 use crate::store::{PackName, PackRef};
@@ -115,7 +115,7 @@ impl Default for Fetches {
     }
 }
 
-impl Mirror {
+impl PackCache {
     /// The name of an uploaded pack, and as much of a range as it has.
     fn locate(&self, pack: PackRef, offset: u64, len: u32) -> Option<(PackName, Range<u64>)> {
         let name = pack.name?;
@@ -124,7 +124,7 @@ impl Mirror {
     }
 
     /// Up to `len` bytes of a pack whose own file is not there.
-    pub fn read(&self, pack: PackRef, offset: u64, len: u32) -> Result<Vec<u8>> {
+    pub fn read_through(&self, pack: PackRef, offset: u64, len: u32) -> Result<Vec<u8>> {
         let missing = || Error::Damaged(format!("{pack} is missing"));
         let (name, range) = self.locate(pack, offset, len).ok_or_else(missing)?;
         let mut bytes = vec![0; (range.end - range.start) as usize];
@@ -144,7 +144,7 @@ impl Mirror {
     }
 
     /// Just these bytes, from the remote itself, since the local ones are bad. `None` if it lacks them.
-    pub fn read_afresh(&self, pack: PackRef, offset: u64, len: u32) -> Result<Option<Bytes>> {
+    pub fn read_past(&self, pack: PackRef, offset: u64, len: u32) -> Result<Option<Bytes>> {
         let Some((name, range)) = self.locate(pack, offset, len) else { return Ok(None) };
         self.drop_pieces(name, range.clone());
         match self.request(name, range) {
@@ -154,14 +154,14 @@ impl Mirror {
     }
 
     /// Has a range fetched in the background.
-    pub fn prefetch(&self, pack: PackRef, offset: u64, len: u32) {
+    pub fn fetch_soon(&self, pack: PackRef, offset: u64, len: u32) {
         if let Some((name, range)) = self.locate(pack, offset, len) {
             Piece::covering(name, &range).for_each(|piece| self.prefetch_piece(piece));
         }
     }
 
     /// Whether a range can be read without waiting for the remote. It waits a little to make it so.
-    pub fn is_at_hand(&self, pack: PackRef, offset: u64, len: u32) -> bool {
+    pub fn is_near(&self, pack: PackRef, offset: u64, len: u32) -> bool {
         let Some((name, range)) = self.locate(pack, offset, len) else { return true };
         Piece::covering(name, &range).all(|piece| {
             let may_wait = |fetches: &Fetches| fetches.outage.is_none() && fetches.optional_waits.is_left();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
-use super::Mirror;
+use super::PackCache;
 use crate::error::{Error, Result, require};
 use crate::progress::Progress;
 use crate::store::remote::Kind;
@@ -62,7 +62,7 @@ impl Outbox {
         self.awaited.map_or(0, |last| self.packs.range(..=last).map(|(_, pack)| pack.size).sum())
     }
 
-    /// Fails if the mirror is stopping, or its failure `is_final`.
+    /// Fails if the cache is stopping, or its failure `is_final`.
     fn require_hope(&self, is_final: impl Fn(&Failure) -> bool) -> Result<()> {
         require(!self.stopped, libc::ECANCELED)?;
         self.failure
@@ -72,16 +72,16 @@ impl Outbox {
     }
 }
 
-impl Mirror {
+impl PackCache {
     /// Notes that bytes were appended to a pack.
-    pub fn grew(&self, id: PackId, bytes: u64) {
+    pub fn add_unsent(&self, id: PackId, bytes: u64) {
         let mut outbox = self.outbox.lock();
         outbox.packs.entry(id).or_default().size += bytes;
         outbox.bytes += bytes;
     }
 
     /// Has a pack uploaded, now that a durable commit names it.
-    pub fn committed(&self, id: PackId, name: PackName) {
+    pub fn queue_upload(&self, id: PackId, name: PackName) {
         self.outbox.lock().packs.entry(id).and_modify(|pack| pack.name = Some(name));
         self.outbox_changed.notify_all();
     }
