@@ -1,8 +1,9 @@
 //! `stat`, and the calls that change what it shows.
 
-use super::{Fs, acl, writable};
-use crate::error::{Result, require};
-use crate::meta::{Ino, Inode, Meta, Time};
+use super::inodes::{load, writable};
+use super::{Fs, acl};
+use crate::error::Result;
+use crate::meta::{Ino, Inode, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
@@ -14,19 +15,9 @@ pub struct Changes {
     pub mtime: Option<Time>,
 }
 
-/// A deleted snapshot loses its rows bit by bit, and what is left would pass for empty folders and holes.
-pub(super) fn require_not_deleted(meta: &Meta, ino: Ino) -> Result<()> {
-    require(ino.is_live() || ino == Ino::SNAPSHOTS || !meta.is_deleted(ino.snapshot())?, libc::ESTALE)
-}
-
 impl Fs {
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
-        self.volume.db.read(|meta| Self::load(meta, ino))
-    }
-
-    pub(super) fn load(meta: &Meta, ino: Ino) -> Result<Inode> {
-        require_not_deleted(meta, ino)?;
-        if ino == Ino::SNAPSHOTS { Self::snapshots_folder(meta) } else { meta.inode(ino) }
+        self.volume.db.read(|meta| load(meta, ino))
     }
 
     /// Whether the kernel has the inode, and so may have pages of it.

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use super::attributes::require_not_deleted;
-use super::{Fs, METADATA_ROOM, writable};
+use super::inodes::{regular, require_file, require_not_deleted};
+use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::ingest::Urge;
 use crate::meta::extent::MAX_FILE_SIZE;
-use crate::meta::{Ino, Inode, Kind, Meta};
+use crate::meta::{Ino, Inode, Meta};
 use crate::volume::Whence;
 
 /// What a change of contents does to the file's times.
@@ -17,16 +17,6 @@ pub enum Stamp {
     /// For mapped pages that were changed before the times were set.
     #[default]
     Keep,
-}
-
-/// A regular file that may be changed.
-pub(super) fn regular(meta: &Meta, ino: Ino) -> Result<Inode> {
-    require_file(writable(meta, ino)?)
-}
-
-pub(super) fn require_file(inode: Inode) -> Result<Inode> {
-    require(inode.kind() == Kind::File, if inode.is_directory() { libc::EISDIR } else { libc::EINVAL })
-        .map(|()| inode)
 }
 
 pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>> {

@@ -1,12 +1,11 @@
 //! Names: looking them up, listing, making and removing them.
 
-use super::attributes::require_not_deleted;
-use super::snapshots::SNAPSHOTS;
-use super::{Fs, METADATA_ROOM, acl, writable};
+use super::inodes::{load, require_not_deleted, writable};
+use super::names::{MAX_NAME, SNAPSHOTS, check_name};
+use super::{Fs, METADATA_ROOM, acl};
 use crate::error::{Error, Result, require};
-use crate::meta::{Entry, Ino, Inode, Kind, Meta, Time};
+use crate::meta::{Entry, Ino, Inode, Kind, Meta, SnapshotId, Time};
 
-pub const MAX_NAME: usize = 255;
 /// As on ext4.
 const MAX_LINKS: u32 = 65_000;
 const MAX_TARGET: usize = 4095;
@@ -23,11 +22,6 @@ pub struct Node<'a> {
     pub gid: u32,
     pub device: u32,
     pub target: &'a [u8],
-}
-
-pub(super) fn check_name(name: &[u8]) -> Result<()> {
-    require(name.len() <= MAX_NAME, libc::ENAMETOOLONG)?;
-    require(!matches!(name, b"" | b"." | b"..") && !name.contains(&b'/') && !name.contains(&0), libc::EINVAL)
 }
 
 /// A directory whose entries may be changed.
@@ -75,6 +69,14 @@ pub(super) fn require_removable(meta: &Meta, inode: &Inode, as_directory: bool) 
     require(!as_directory || !meta.has_entries(inode.ino)?, libc::ENOTEMPTY)
 }
 
+fn snapshot_entries(meta: &Meta, after: u64, limit: u32) -> Result<Vec<Entry>> {
+    let listed = meta.snapshots_after(SnapshotId(after.saturating_sub(2).min(i64::MAX as u64)), limit)?;
+    listed
+        .into_iter()
+        .map(|it| Ok(Entry { position: it.id.0 + 2, inode: meta.inode(it.id.root())?, name: it.name }))
+        .collect()
+}
+
 impl Fs {
     /// Counts as a lookup, as do [`Self::make`] and [`Self::link`].
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
@@ -90,7 +92,7 @@ impl Fs {
             Ino::SNAPSHOTS => meta.snapshot(name)?.map(|snapshot| snapshot.id.root()),
             _ => meta.entry(parent, name)?,
         };
-        ino.map(|ino| Self::load(meta, ino)).transpose()
+        ino.map(|ino| load(meta, ino)).transpose()
     }
 
     /// Offers the entries after position `after` to `take`, until it has no more room and says false.
@@ -118,7 +120,7 @@ impl Fs {
             let (meta, entries) = self.volume.db.read_and_hold(|meta| {
                 require_not_deleted(meta, ino)?;
                 match ino {
-                    Ino::SNAPSHOTS => Self::snapshot_entries(meta, after, LISTED),
+                    Ino::SNAPSHOTS => snapshot_entries(meta, after, LISTED),
                     _ => meta.entries(ino, after, LISTED),
                 }
             })?;

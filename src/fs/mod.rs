@@ -10,7 +10,9 @@ mod contents;
 mod diff;
 mod directories;
 mod du;
+mod inodes;
 mod lookups;
+mod names;
 mod orphans;
 mod privileges;
 mod rename;
@@ -29,16 +31,17 @@ pub use background::{Running, Threads};
 pub use clone::Requester;
 pub use contents::Stamp;
 pub use diff::{Change, Difference};
-pub use directories::{MAX_NAME, Node};
+pub use directories::Node;
 pub use du::{Usage, Usages};
+pub use names::MAX_NAME;
 pub use privileges::{Caller, Changing};
 pub use rename::Replace;
 pub use snapshots::{SnapshotInfo, SnapshotRef};
 pub use splices::Allocation;
 pub use stats::{Activity, Stats};
 
-use crate::error::{Result, require};
-use crate::meta::{Ino, Inode, Meta, Totals};
+use crate::error::Result;
+use crate::meta::{Ino, Totals};
 use crate::progress::Progress;
 use crate::upkeep::{self, Collected, Collector, Report};
 use crate::volume::Volume;
@@ -73,10 +76,4 @@ impl Fs {
     pub fn gc(&self, progress: &Progress) -> Result<Collected> {
         self.collector.collect(&self.volume, || self.reap(progress).map(drop), progress)
     }
-}
-
-/// An inode that may be changed: any but a snapshot's.
-fn writable(meta: &Meta, ino: Ino) -> Result<Inode> {
-    require(ino.is_live(), libc::EROFS)?;
-    meta.inode(ino)
 }

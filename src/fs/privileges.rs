@@ -2,7 +2,8 @@
 //!
 //! The rules are those of Linux's `setattr_should_drop_suidgid` and `chown_common`.
 
-use super::{Fs, writable};
+use super::Fs;
+use super::inodes::writable;
 use crate::error::Result;
 use crate::meta::{Ino, Inode, Time};
 

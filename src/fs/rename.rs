@@ -1,7 +1,8 @@
 //! `rename`, in its three forms.
 
+use super::Fs;
 use super::directories::{child, detach, directory, require_removable};
-use super::{Fs, writable};
+use super::inodes::writable;
 use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Inode, Meta, Time};
 

@@ -1,15 +1,12 @@
-//! Snapshots, and the folder that shows them.
+//! Taking, listing and deleting snapshots.
 
 use serde::{Deserialize, Serialize};
 
-use super::directories::check_name;
+use super::names::check_name;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Entry, Ino, Inode, Meta, Snapshot, SnapshotId};
-
-/// Found in the root by name, but never listed there.
-pub const SNAPSHOTS: &[u8] = b".snapshots";
+use crate::meta::{Meta, Snapshot, SnapshotId};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SnapshotInfo {
@@ -47,24 +44,6 @@ pub(super) fn named(meta: &Meta, name: &[u8]) -> Result<Snapshot> {
 }
 
 impl Fs {
-    pub(super) fn snapshots_folder(meta: &Meta) -> Result<Inode> {
-        let (root, snapshots) = (meta.inode(Ino::ROOT)?, meta.snapshots()?);
-        let mut folder = Inode::new(libc::S_IFDIR | 0o555, root.uid, root.gid);
-        (folder.ino, folder.parent, folder.links) = (Ino::SNAPSHOTS, Ino::ROOT, 2 + snapshots.len() as u32);
-        let time = snapshots.last().map_or(root.atime, |newest| newest.created);
-        (folder.atime, folder.mtime, folder.ctime) = (time, time, time);
-        Ok(folder)
-    }
-
-    pub(super) fn snapshot_entries(meta: &Meta, after: u64, limit: u32) -> Result<Vec<Entry>> {
-        let position = |snapshot: &Snapshot| snapshot.id.0 + 2;
-        let listed = meta.snapshots_after(SnapshotId(after.saturating_sub(2).min(i64::MAX as u64)), limit)?;
-        listed
-            .into_iter()
-            .map(|it| Ok(Entry { position: position(&it), inode: meta.inode(it.id.root())?, name: it.name }))
-            .collect()
-    }
-
     pub fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
         let info = |it: Snapshot| SnapshotInfo {
             name: escape::name(&it.name),

@@ -5,8 +5,8 @@
 
 use std::ops::Range;
 
-use super::attributes::require_not_deleted;
-use super::contents::{record, regular, require_file, span};
+use super::contents::{record, span};
+use super::inodes::{regular, require_file, require_not_deleted};
 use super::{Fs, METADATA_ROOM, Stamp};
 use crate::error::{Result, require};
 use crate::ingest::{LockedFiles, Released};

@@ -1,8 +1,8 @@
 //! Extended attributes.
 
 use super::acl::{self, Acl};
-use super::attributes::require_not_deleted;
-use super::{Fs, METADATA_ROOM, writable};
+use super::inodes::{require_not_deleted, writable};
+use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Time};
 

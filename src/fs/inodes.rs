@@ -1,0 +1,40 @@
+//! Loading the inode that a call is about, and refusing one that the call may not use.
+
+use crate::error::{Result, require};
+use crate::meta::{Ino, Inode, Kind, Meta};
+
+/// Any inode that can be looked at.
+pub(super) fn load(meta: &Meta, ino: Ino) -> Result<Inode> {
+    require_not_deleted(meta, ino)?;
+    if ino == Ino::SNAPSHOTS { snapshots_folder(meta) } else { meta.inode(ino) }
+}
+
+fn snapshots_folder(meta: &Meta) -> Result<Inode> {
+    let (root, snapshots) = (meta.inode(Ino::ROOT)?, meta.snapshots()?);
+    let mut folder = Inode::new(libc::S_IFDIR | 0o555, root.uid, root.gid);
+    (folder.ino, folder.parent, folder.links) = (Ino::SNAPSHOTS, Ino::ROOT, 2 + snapshots.len() as u32);
+    let time = snapshots.last().map_or(root.atime, |newest| newest.created);
+    (folder.atime, folder.mtime, folder.ctime) = (time, time, time);
+    Ok(folder)
+}
+
+/// A deleted snapshot loses its rows bit by bit, and what is left would pass for empty folders and holes.
+pub(super) fn require_not_deleted(meta: &Meta, ino: Ino) -> Result<()> {
+    require(ino.is_live() || ino == Ino::SNAPSHOTS || !meta.is_deleted(ino.snapshot())?, libc::ESTALE)
+}
+
+/// An inode that may be changed: any but a snapshot's.
+pub(super) fn writable(meta: &Meta, ino: Ino) -> Result<Inode> {
+    require(ino.is_live(), libc::EROFS)?;
+    meta.inode(ino)
+}
+
+/// A regular file that may be changed.
+pub(super) fn regular(meta: &Meta, ino: Ino) -> Result<Inode> {
+    require_file(writable(meta, ino)?)
+}
+
+pub(super) fn require_file(inode: Inode) -> Result<Inode> {
+    require(inode.kind() == Kind::File, if inode.is_directory() { libc::EISDIR } else { libc::EINVAL })?;
+    Ok(inode)
+}
