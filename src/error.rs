@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use crate::escape;
 
+const SHUTDOWN: &str = "a program of root's has shut it down";
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
@@ -62,10 +64,16 @@ impl From<rusqlite::Error> for Error {
 }
 
 impl Error {
+    /// The cause of a halt that was asked for.
+    pub fn shutdown() -> Self {
+        Self::Refused(SHUTDOWN.into())
+    }
+
     /// What the caller of a filesystem operation is told.
     pub fn errno(&self) -> i32 {
         match self {
             Self::Posix(errno) => *errno,
+            Self::Halted(cause) if cause == SHUTDOWN => libc::EIO,
             Self::Halted(_) => libc::EROFS,
             Self::CacheFull(_) => libc::ENOSPC,
             _ if self.is_disk_full() => libc::ENOSPC,

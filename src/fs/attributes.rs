@@ -1,5 +1,6 @@
 //! `stat`, and the calls that change what it shows.
 
+use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{load, writable};
 use super::{Fs, acl};
 use crate::error::Result;
@@ -13,6 +14,19 @@ pub struct Changes {
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
+    /// Both times are the present, as after a plain `touch`.
+    pub is_touch: bool,
+}
+
+impl Changes {
+    fn require_allowed(&self, inode: &Inode) -> Result<()> {
+        let sets_time = !self.is_touch && self.atime.or(self.mtime).is_some();
+        if sets_time || self.mode.or(self.uid).or(self.gid).is_some() {
+            require_may_alter(inode)
+        } else {
+            require_may_add(inode)
+        }
+    }
 }
 
 impl Fs {
@@ -33,6 +47,7 @@ impl Fs {
         }
         volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
+            changes.require_allowed(&inode)?;
             if let Some(mode) = changes.mode {
                 inode.mode = inode.mode & libc::S_IFMT | mode & !libc::S_IFMT;
                 acl::follow_mode(meta, &inode)?;

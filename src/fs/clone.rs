@@ -45,11 +45,12 @@ impl Requester {
         }
     }
 
-    /// As with `cp -a`, only root can make files that belong to others or carry their privileges.
+    /// As with `cp -a`, only root can make files that belong to others or carry their privileges and flags.
     fn take_over(&self, meta: &mut Meta, copy: &mut Inode) -> Result<()> {
         if self.uid == 0 {
             return Ok(());
         }
+        (copy.flags.immutable, copy.flags.append_only) = (false, false);
         if copy.uid != self.uid || !self.is_member(copy.gid) {
             copy.gid = if self.is_member(copy.gid) { copy.gid } else { self.gid };
             (copy.uid, copy.mode) = (self.uid, copy.mode & !(libc::S_ISUID | libc::S_ISGID));

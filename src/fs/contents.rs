@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::inodes::{regular, require_file, require_not_deleted};
+use super::flags::{require_may_add, require_may_alter, require_may_write_at};
+use super::inodes::{regular, require_file, require_not_deleted, writable};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::ingest::Urge;
@@ -19,6 +20,14 @@ pub enum Stamp {
     Keep,
 }
 
+/// What a file is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Reading,
+    Appending,
+    Writing,
+}
+
 pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>> {
     offset
         .checked_add(len)
@@ -28,10 +37,15 @@ pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>> {
 }
 
 impl Fs {
-    /// Refuses to open for writing what could not be written.
-    pub fn open_file(&self, ino: Ino, for_writing: bool) -> Result<()> {
-        require(!for_writing || ino.is_live(), libc::EROFS)?;
-        if for_writing { self.volume.db.require_writable() } else { self.require_not_deleted(ino) }
+    /// Refuses to open for writing what could not be written. False if no mapping may change the file.
+    pub fn open_file(&self, ino: Ino, purpose: Purpose) -> Result<bool> {
+        if purpose == Purpose::Reading {
+            return self.require_not_deleted(ino).map(|()| true);
+        }
+        let inode = writable(&self.volume.db.lock(), ino)?;
+        self.volume.db.require_writable()?;
+        if purpose == Purpose::Appending { require_may_add(&inode) } else { require_may_alter(&inode) }?;
+        Ok(!inode.flags.append_only)
     }
 
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Vec<u8>> {
@@ -47,6 +61,22 @@ impl Fs {
 
     /// Follow it with [`Self::throttle`].
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<()> {
+        self.write_if(ino, offset, bytes, stamp, |inode| require_may_write_at(inode, offset))
+    }
+
+    /// For the pages of a mapping. No flag refuses them, since they may have been changed before it was set.
+    pub fn write_mapped(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<()> {
+        self.write_if(ino, offset, bytes, stamp, |_| Ok(()))
+    }
+
+    fn write_if(
+        &self,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        stamp: Stamp,
+        require_allowed: impl FnOnce(&Inode) -> Result<()>,
+    ) -> Result<()> {
         let (volume, range) = (&self.volume, span(offset, bytes.len() as u64)?);
         if range.is_empty() {
             return Ok(());
@@ -58,6 +88,7 @@ impl Fs {
         let file = volume.guard(&locked);
         volume.db.change(|meta| {
             let inode = regular(meta, ino)?;
+            require_allowed(&inode)?;
             let inside = range.start..range.end.min(inode.size);
             let filled = match inode.holes > 0 && !inside.is_empty() {
                 true => inside.end - inside.start - crate::meta::extent::total(meta.extents(ino, inside)?),

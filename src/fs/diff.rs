@@ -140,8 +140,9 @@ impl Comparer<'_> {
 
     /// What only follows from a change of names does not count: a folder's times, link counts and ctime.
     fn is_changed(&self, old: &Inode, new: &Inode) -> Result<bool> {
-        let shown =
-            |it: &Inode| (it.mode, it.uid, it.gid, (!it.is_directory()).then_some((it.size, it.mtime)));
+        let shown = |it: &Inode| {
+            (it.mode, it.uid, it.gid, it.flags, (!it.is_directory()).then_some((it.size, it.mtime)))
+        };
         Ok(shown(old) != shown(new) || self.view.digest(old.ino)? != self.view.digest(new.ino)?)
     }
 

@@ -1,5 +1,6 @@
 //! Names: looking them up, listing, making and removing them.
 
+use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{load, require_not_deleted, writable};
 use super::names::{MAX_NAME, SNAPSHOTS, check_name};
 use super::{Fs, METADATA_ROOM, acl};
@@ -24,11 +25,12 @@ pub struct Node<'a> {
     pub target: &'a [u8],
 }
 
-/// A directory whose entries may be changed.
+/// A directory that may get new entries.
 pub(super) fn directory(meta: &Meta, ino: Ino) -> Result<Inode> {
     let inode = writable(meta, ino)?;
     require(inode.is_directory(), libc::ENOTDIR)?;
-    require(inode.links > 0, libc::ENOENT).map(|()| inode)
+    require(inode.links > 0, libc::ENOENT)?;
+    require_may_add(&inode).map(|()| inode)
 }
 
 /// The inode under a name that may be changed.
@@ -63,6 +65,35 @@ pub(super) fn detach(meta: &mut Meta, parent: &mut Inode, inode: &mut Inode) -> 
     meta.save(inode)
 }
 
+/// Whether the flags of both let `inode` lose its name in `parent`.
+pub(super) fn require_may_leave(parent: &Inode, inode: &Inode) -> Result<()> {
+    require_may_alter(parent).and_then(|()| require_may_alter(inode))
+}
+
+/// An inode that is yet to be saved, with what it takes over from the directory that it is made in.
+pub(super) fn new_inode(meta: &mut Meta, parent: &Inode, mode: u32, (uid, gid): (u32, u32)) -> Result<Inode> {
+    let mut inode = Inode::new(mode, uid, gid);
+    (inode.ino, inode.flags.no_dump) = (meta.new_ino()?, parent.flags.no_dump);
+    if parent.mode & libc::S_ISGID != 0 {
+        inode.gid = parent.gid;
+        inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
+    }
+    Ok(inode)
+}
+
+/// What `..` is in a directory.
+fn parent_of(directory: &Inode) -> Ino {
+    let ino = directory.ino;
+    if ino.is_live() || ino != ino.snapshot().root() { directory.parent } else { Ino::SNAPSHOTS }
+}
+
+/// The inode that a file handle names. Without a name it may be half erased; and for as long as it is
+/// open, the kernel finds it without us.
+fn by_handle(meta: &Meta, ino: Ino) -> Result<Inode> {
+    let inode = load(meta, ino)?;
+    require(inode.links > 0, libc::ENOENT).map(|()| inode)
+}
+
 /// Whether `inode` may be removed, or replaced, by a call that is meant for a directory or is not.
 pub(super) fn require_removable(meta: &Meta, inode: &Inode, as_directory: bool) -> Result<()> {
     require(inode.is_directory() == as_directory, if as_directory { libc::ENOTDIR } else { libc::EISDIR })?;
@@ -79,9 +110,14 @@ fn snapshot_entries(meta: &Meta, after: u64, limit: u32) -> Result<Vec<Entry>> {
 
 impl Fs {
     /// Counts as a lookup, as do [`Self::make`] and [`Self::link`].
+    /// The kernel asks for `.`, of any kind of inode, and for `..` only to open a file handle.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
         require(name.len() <= MAX_NAME, libc::ENAMETOOLONG)?;
-        let (meta, found) = self.volume.db.read_and_hold(|meta| Self::find(meta, parent, name))?;
+        let (meta, found) = self.volume.db.read_and_hold(|meta| match name {
+            b"." => by_handle(meta, parent).map(Some),
+            b".." => by_handle(meta, parent_of(&by_handle(meta, parent)?)).map(Some),
+            _ => Self::find(meta, parent, name),
+        })?;
         Ok(found.map(|inode| self.hand_out(&meta, inode)))
     }
 
@@ -108,8 +144,7 @@ impl Fs {
             let this = self.stat(ino)?;
             require(this.is_directory(), libc::ENOTDIR)?;
             let mut parent = this.clone();
-            parent.ino =
-                if ino.is_live() || ino != ino.snapshot().root() { this.parent } else { Ino::SNAPSHOTS };
+            parent.ino = parent_of(&this);
             for (position, name, inode) in [(1, &b"."[..], this), (2, b"..", parent)] {
                 if position > after && !take(&Entry { name: name.to_vec(), position, inode }) {
                     return Ok(());
@@ -147,12 +182,7 @@ impl Fs {
         self.volume.change(|meta| {
             let mut parent = directory(meta, parent)?;
             name.map_or(Ok(()), |name| require_free(meta, parent.ino, name))?;
-            let mut inode = Inode::new(node.mode, node.uid, node.gid);
-            inode.ino = meta.new_ino()?;
-            if parent.mode & libc::S_ISGID != 0 {
-                inode.gid = parent.gid;
-                inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
-            }
+            let mut inode = new_inode(meta, &parent, node.mode, (node.uid, node.gid))?;
             match inode.kind() {
                 Kind::Symlink => inode.size = node.target.len() as u64,
                 _ => acl::inherit(meta, parent.ino, &mut inode, node.umask)?,
@@ -182,6 +212,7 @@ impl Fs {
             let mut inode = meta.inode(ino)?;
             require_free(meta, parent.ino, name)?;
             require(!inode.is_directory(), libc::EPERM)?;
+            require_may_alter(&inode)?;
             require(inode.links < MAX_LINKS, libc::EMLINK)?;
             parent.touch();
             inode.ctime = parent.ctime;
@@ -197,6 +228,7 @@ impl Fs {
         self.volume.change(|meta| {
             let mut parent = directory(meta, parent)?;
             let mut inode = child(meta, parent.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;
+            require_may_leave(&parent, &inode)?;
             require_removable(meta, &inode, as_directory)?;
             meta.remove_entry(parent.ino, name)?;
             detach(meta, &mut parent, &mut inode)?;

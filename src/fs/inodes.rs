@@ -14,7 +14,7 @@ fn snapshots_folder(meta: &Meta) -> Result<Inode> {
     let mut folder = Inode::new(libc::S_IFDIR | 0o555, root.uid, root.gid);
     (folder.ino, folder.parent, folder.links) = (Ino::SNAPSHOTS, Ino::ROOT, 2 + snapshots.len() as u32);
     let time = snapshots.last().map_or(root.atime, |newest| newest.created);
-    (folder.atime, folder.mtime, folder.ctime) = (time, time, time);
+    (folder.atime, folder.mtime, folder.ctime, folder.birth) = (time, time, time, root.birth);
     Ok(folder)
 }
 

@@ -10,6 +10,7 @@ mod contents;
 mod diff;
 mod directories;
 mod du;
+mod flags;
 mod inodes;
 mod lookups;
 mod names;
@@ -29,18 +30,18 @@ use parking_lot::Mutex;
 pub use attributes::Changes;
 pub use background::{Running, Threads};
 pub use clone::Requester;
-pub use contents::Stamp;
+pub use contents::{Purpose, Stamp};
 pub use diff::{Change, Difference};
 pub use directories::Node;
 pub use du::{Usage, Usages};
 pub use names::MAX_NAME;
 pub use privileges::{Caller, Changing};
-pub use rename::Replace;
+pub use rename::{Replace, Whiteout};
 pub use snapshots::{SnapshotInfo, SnapshotRef};
 pub use splices::Allocation;
 pub use stats::{Activity, Stats};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Ino, Totals};
 use crate::progress::Progress;
 use crate::upkeep::{self, Collected, Collector, Report};
@@ -70,6 +71,11 @@ impl Fs {
     /// Mends what can be mended while the filesystem is in use, and reports what is left.
     pub fn repair(&self, data: bool, progress: &Progress) -> Result<Report> {
         upkeep::repair(&self.volume, &self.collector, data, progress)
+    }
+
+    /// Stops as a power cut would: nothing more is changed, and what is not committed never will be.
+    pub fn shut_down(&self) {
+        self.volume.db.halt(&Error::shutdown());
     }
 
     /// Gives back all the space that it can, now.

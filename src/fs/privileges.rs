@@ -3,11 +3,12 @@
 //! The rules are those of Linux's `setattr_should_drop_suidgid` and `chown_common`.
 
 use super::Fs;
+use super::flags::{require_may_add, require_may_alter};
 use super::inodes::writable;
 use crate::error::Result;
 use crate::meta::{Ino, Inode, Time};
 
-const CAPABILITY: &[u8] = b"security.capability";
+pub(super) const CAPABILITY: &[u8] = b"security.capability";
 const SETID: u32 = libc::S_ISUID | libc::S_ISGID;
 
 /// Who makes a change.
@@ -28,12 +29,15 @@ impl Caller {
 /// What of a file is about to change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Changing {
+    /// By a write, which may be one at its end.
     Contents,
+    /// Its contents too, by a truncation or a hole.
+    Erasure,
     Owner,
 }
 
 fn lost_bits(inode: &Inode, changing: Changing, caller: &Caller) -> u32 {
-    if changing == Changing::Contents && caller.has_fsetid {
+    if changing != Changing::Owner && caller.has_fsetid {
         0
     } else if inode.mode & libc::S_IXGRP == 0 && caller.may_keep_setgid(inode.gid) {
         inode.mode & libc::S_ISUID
@@ -60,6 +64,8 @@ impl Fs {
         drop(meta);
         let lost = if inode.mode & SETID == 0 { 0 } else { lost_bits(&inode, changing, &caller()) };
         if lost != 0 || has_capabilities {
+            // A change that its flags refuse costs it nothing.
+            if changing == Changing::Contents { require_may_add(&inode) } else { require_may_alter(&inode) }?;
             self.volume.change(|meta| {
                 let mut inode = writable(meta, ino)?;
                 meta.remove_xattr(ino, CAPABILITY)?;

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::contents::{record, span};
+use super::flags::{require_may_add, require_may_alter, require_may_write_at};
 use super::inodes::{regular, require_file, require_not_deleted};
 use super::{Fs, METADATA_ROOM, Stamp};
 use crate::error::{Result, require};
@@ -30,7 +31,9 @@ impl Fs {
         let volume = &self.volume;
         span(size, 0)?;
         let locked = volume.lock_files([ino]);
-        let old = regular(&volume.db.lock(), ino)?.size;
+        let inode = regular(&volume.db.lock(), ino)?;
+        require_may_alter(&inode)?;
+        let old = inode.size;
         if size >= old {
             return volume.change(|meta| {
                 let inode = regular(meta, ino)?;
@@ -67,7 +70,9 @@ impl Fs {
             _ => self.admit(METADATA_ROOM)?,
         }
         let locked = volume.lock_files([ino]);
-        let size = regular(&volume.db.lock(), ino)?.size;
+        let inode = regular(&volume.db.lock(), ino)?;
+        if how == Allocation::Allocate { require_may_add(&inode) } else { require_may_alter(&inode) }?;
+        let size = inode.size;
         let inside = range.start.min(size)..range.end.min(size);
         let mut filled = 0;
         if how == Allocation::Allocate {
@@ -136,7 +141,7 @@ impl Fs {
         let volume = &self.volume;
         let len = len.min(require_file(self.stat(source)?)?.size.saturating_sub(from));
         let (read, written) = (span(from, len)?, span(to, len)?);
-        regular(&volume.db.lock(), target)?;
+        require_may_write_at(&regular(&volume.db.lock(), target)?, to)?;
         require(source != target || read.end <= to || written.end <= from, libc::EINVAL)?;
         let mut copied = 0;
         while copied < len {

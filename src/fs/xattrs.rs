@@ -1,7 +1,9 @@
 //! Extended attributes.
 
 use super::acl::{self, Acl};
+use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{require_not_deleted, writable};
+use super::privileges::CAPABILITY;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Time};
@@ -51,6 +53,7 @@ impl Fs {
         self.admit(METADATA_ROOM + value.len() as u64)?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
+            require_may_alter(&inode)?;
             let names = meta.xattr_names(ino)?;
             if names.iter().any(|present| present == name) {
                 require(flags & libc::XATTR_CREATE == 0, libc::EEXIST)?;
@@ -87,6 +90,8 @@ impl Fs {
         self.admit_change(|_| Ok(Some(ino)))?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
+            // The kernel removes this one ahead of each write, so also of one that appends.
+            if name == CAPABILITY { require_may_add(&inode) } else { require_may_alter(&inode) }?;
             // As on ext4, removing an ACL that is not there succeeds.
             require(meta.remove_xattr(ino, name)? || name.starts_with(b"system."), libc::ENODATA)?;
             inode.ctime = Time::now();

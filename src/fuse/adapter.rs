@@ -12,25 +12,25 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, Version, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
+    TimeOrNow, Version, WriteFlags,
 };
 
+use super::ioctl;
 use super::mappings::Mappings;
 use super::relay::Relay;
-use super::translate::{self, caller, errno, file_type, is_root};
+use super::translate::{self, caller, errno, file_type, generation, is_root};
 use super::truncations::Truncations;
 use crate::error::Result;
-use crate::fs::{Allocation, Changes, Changing, Fs, MAX_NAME, Node, Replace, Stamp};
+use crate::fs::{Allocation, Changes, Changing, Fs, MAX_NAME, Node, Replace, Stamp, Whiteout};
 use crate::meta::{Ino, Inode};
 use crate::volume::Whence;
 
 /// Nothing changes behind the kernel's back without its being told.
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 const BLOCK: u32 = 4096;
 /// The handle of a file that cannot be changed through a mapping. Any other has [`MAPPABLE`] set,
 /// and below that the thread that opened it.
@@ -41,6 +41,8 @@ const MAPPABLE: u64 = 1 << 32;
 const MAX_BACKGROUND: u16 = 12;
 /// The protocol of Linux 6.16, from which on `munmap` waits until we have answered for its pages.
 const WAITS_FOR_PAGES: Version = Version(7, 44);
+/// The protocol of Linux 5.14. Some that are older pass on the ioctls of `chattr` from anybody.
+const CHECKS_FLAGS: Version = Version(7, 34);
 
 pub struct Adapter {
     fs: Arc<Fs>,
@@ -50,6 +52,7 @@ pub struct Adapter {
     /// It is set before the first request, by the session that is made after us.
     notifier: Arc<OnceLock<Notifier>>,
     can_skip_opendir: bool,
+    allows_ioctls: bool,
 }
 
 /// Answers with an error, or with what `$ok` makes of the value.
@@ -69,7 +72,15 @@ impl Adapter {
         mappings: Arc<Mappings>,
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Self {
-        Self { fs, relay, mappings, truncations: Truncations::default(), notifier, can_skip_opendir: false }
+        Self {
+            fs,
+            relay,
+            mappings,
+            truncations: Truncations::default(),
+            notifier,
+            can_skip_opendir: false,
+            allows_ioctls: false,
+        }
     }
 
     fn attributes(&self, inode: &Inode) -> FileAttr {
@@ -106,7 +117,7 @@ impl Adapter {
         if changes.uid.or(changes.gid).is_some() {
             self.drop_privileges(request, ino, Changing::Owner, None)?;
         } else if let Some(size) = changes.size {
-            self.drop_privileges(request, ino, Changing::Contents, Some(!kills_setid))?;
+            self.drop_privileges(request, ino, Changing::Erasure, Some(!kills_setid))?;
             self.mappings.note_edge(ino, size);
         } else if changes == Changes::default() && request.uid() == Some(self.fs.stat(ino)?.uid) {
             // This is the owner's `chown` to the same ids, or comes before their write; the kernel does
@@ -132,7 +143,7 @@ impl Adapter {
     }
 
     fn entry(&self, reply: ReplyEntry, result: Result<Inode>) {
-        answer!(reply, result, inode => reply.entry(TTL, &self.attributes(&inode), GENERATION));
+        answer!(reply, result, inode => reply.entry(TTL, &self.attributes(&inode), generation(&inode)));
     }
 
     fn attr(&self, reply: ReplyAttr, result: Result<Inode>) {
@@ -141,8 +152,8 @@ impl Adapter {
 
     fn created(&self, request: &Request, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
         answer!(reply, result, inode => {
-            let handle = self.handle(request, inode.ino, flags);
-            reply.created(TTL, &self.attributes(&inode), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
+            let (handle, cached) = (self.handle(request, inode.ino, flags), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(TTL, &self.attributes(&inode), generation(&inode), handle, cached);
         });
     }
 
@@ -176,6 +187,7 @@ impl Filesystem for Adapter {
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_DO_READDIRPLUS,
             InitFlags::FUSE_CACHE_SYMLINKS,
+            InitFlags::FUSE_EXPORT_SUPPORT,
             InitFlags::FUSE_POSIX_ACL,
             InitFlags::FUSE_DONT_MASK,
             InitFlags::FUSE_HANDLE_KILLPRIV_V2,
@@ -185,6 +197,7 @@ impl Filesystem for Adapter {
             }
         }
         self.can_skip_opendir = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        self.allows_ioctls = config.kernel_abi() >= CHECKS_FLAGS;
         let _ = config.set_max_write(1 << 20);
         // On older kernels the only way to wait for pages is to queue behind them: none may be held back.
         let background = if config.kernel_abi() >= WAITS_FOR_PAGES { MAX_BACKGROUND } else { u16::MAX };
@@ -210,6 +223,22 @@ impl Filesystem for Adapter {
         self.attr(reply, self.fs.stat(ino.into()));
     }
 
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let _turn = self.relay.turn();
+        answer!(reply, self.fs.stat(ino.into()), inode => {
+            let btime = inode.birth.map(SystemTime::from);
+            reply.statx(TTL, &StatxAttr { btime, ..self.attributes(&inode).into() });
+        });
+    }
+
     fn setattr(
         &self,
         request: &Request,
@@ -230,8 +259,9 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _turn = self.relay.turn();
+        let is_touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (ino, atime, mtime) = (Ino::from(ino), atime.map(translate::time), mtime.map(translate::time));
-        let changes = Changes { mode, uid, gid, size, atime, mtime };
+        let changes = Changes { mode, uid, gid, size, atime, mtime, is_touch };
         let change = || self.attr(reply, self.change(request, ino, changes, kills_setid));
         if size.is_some_and(|size| self.fs.stat(ino).is_ok_and(|inode| size < inode.size)) {
             self.truncations.run(ino, request.pid(), change);
@@ -364,24 +394,33 @@ impl Filesystem for Adapter {
         to: INodeNo,
         new: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.turn();
-        let replace = match flags.bits() {
+        let replace = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Replace::Allowed,
             libc::RENAME_NOREPLACE => Replace::Never,
             libc::RENAME_EXCHANGE => Replace::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        done(reply, self.fs.rename((from.into(), old.as_bytes()), (to.into(), new.as_bytes()), replace));
+        let (from, to) = ((from.into(), old.as_bytes()), (to.into(), new.as_bytes()));
+        let renamed = match whiteout {
+            Some(Owner { uid, gid }) => self.fs.rename_and_hide(from, to, replace, Whiteout { uid, gid }),
+            None => self.fs.rename(from, to, replace),
+        };
+        done(reply, renamed);
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
-        let opened = self.fs.open_file(ino.into(), flags.0 & libc::O_ACCMODE != libc::O_RDONLY);
-        answer!(reply, opened, () => {
-            reply.opened(self.handle(request, ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
+        answer!(reply, self.fs.open_file(ino.into(), translate::purpose(flags.0)), may_map => {
+            if may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR {
+                reply.opened(self.handle(request, ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
+            } else {
+                // Without DIRECT_IO_ALLOW_MMAP, the kernel refuses a shared mapping of such a handle.
+                reply.opened(PLAIN, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE);
+            }
         });
     }
 
@@ -440,7 +479,7 @@ impl Filesystem for Adapter {
         let (ino, is_mapped) = (Ino::from(ino), flags.contains(WriteFlags::FUSE_WRITE_CACHE));
         self.mappings.note_cached(ino, offset, bytes);
         let written = if is_mapped {
-            self.fs.write(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
+            self.fs.write_mapped(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
         } else {
             let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
             self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))
@@ -506,7 +545,8 @@ impl Filesystem for Adapter {
         let _turn = self.relay.turn();
         let listed = self.fs.list(ino.into(), offset, true, |it| {
             let attributes = self.attributes(&it.inode);
-            !reply.add(attributes.ino, it.position, OsStr::from_bytes(&it.name), TTL, &attributes, GENERATION)
+            let name = OsStr::from_bytes(&it.name);
+            !reply.add(attributes.ino, it.position, name, TTL, &attributes, generation(&it.inode))
         });
         answer!(reply, listed, () => reply.ok());
     }
@@ -550,6 +590,29 @@ impl Filesystem for Adapter {
         done(reply, self.fs.remove_xattr(ino.into(), name.as_bytes()));
     }
 
+    fn ioctl(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let _turn = self.relay.turn();
+        if !self.allows_ioctls {
+            return reply.error(Errno::ENOTTY);
+        }
+        answer!(reply, ioctl::run(&self.fs, request, ino.into(), command, input), answer => {
+            if answer.has_changed {
+                self.expire_attributes(ino.into());
+            }
+            reply.ioctl(0, &answer.data);
+        });
+    }
+
     fn fallocate(
         &self,
         request: &Request,
@@ -572,7 +635,8 @@ impl Filesystem for Adapter {
             self.mappings.note_edge(ino, offset);
             self.mappings.note_edge(ino, offset.saturating_add(len));
         }
-        let dropped = self.drop_privileges(request, ino, Changing::Contents, None);
+        let changing = if how == Allocation::Allocate { Changing::Contents } else { Changing::Erasure };
+        let dropped = self.drop_privileges(request, ino, changing, None);
         done(reply, dropped.and_then(|()| self.fs.allocate(ino, (offset, len), how, grow, Stamp::Now)));
     }
 

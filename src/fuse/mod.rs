@@ -4,6 +4,7 @@ mod adapter;
 pub mod control;
 mod daemon;
 mod device;
+mod ioctl;
 mod mappings;
 mod mounts;
 mod options;

@@ -4,10 +4,16 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use crate::meta::Ino;
 
-const CAP_FSETID: u32 = 4;
+#[derive(Clone, Copy)]
+pub enum Capability {
+    Fsetid = 4,
+    SysAdmin = 21,
+}
 
 fn status(thread: u32, field: &str) -> Option<String> {
     let status = fs::read(format!("/proc/{thread}/status")).ok()?;
@@ -21,17 +27,36 @@ pub fn groups_of(thread: u32) -> Vec<u32> {
     groups.split_whitespace().filter_map(|group| group.parse().ok()).collect()
 }
 
-/// Whether it has `CAP_FSETID`. What it has in a user namespace of its own does not count.
-pub fn has_fsetid(thread: u32) -> Option<bool> {
+/// What it has in a user namespace of its own does not count.
+pub fn has(thread: u32, capability: Capability) -> Option<bool> {
     let capabilities = u64::from_str_radix(&status(thread, "CapEff:")?, 16).ok()?;
     let shares_our_users =
         fs::read(format!("/proc/{thread}/uid_map")).ok() == fs::read("/proc/self/uid_map").ok();
-    Some(capabilities >> CAP_FSETID & 1 == 1 && shares_our_users)
+    Some(capabilities >> capability as u32 & 1 == 1 && shares_our_users)
 }
 
 /// Whether it is on a CPU, or waits for one.
 pub fn is_running(thread: u32) -> bool {
     status(thread, "State:").is_some_and(|state| state.starts_with('R'))
+}
+
+/// The word that the argument points at, if it is waiting in the ioctl `command`.
+pub fn ioctl_argument(thread: u32, command: u32) -> Option<u32> {
+    // Its call shows only once it sleeps, and the request may have reached us sooner.
+    let sleeping = (0..1000).find_map(|_| match fs::read_to_string(format!("/proc/{thread}/syscall")) {
+        Ok(call) if call.starts_with("running") => {
+            std::thread::sleep(Duration::from_millis(1));
+            None
+        }
+        call => Some(call),
+    });
+    let call = sleeping?.ok()?;
+    let argument =
+        |place: usize| u64::from_str_radix(call.split(' ').nth(place)?.strip_prefix("0x")?, 16).ok();
+    let address = argument(3).filter(|_| argument(2).is_some_and(|it| it as u32 == command))?;
+    let mut word = [0; 4];
+    File::open(format!("/proc/{thread}/mem")).ok()?.read_exact_at(&mut word, address).ok()?;
+    Some(u32::from_ne_bytes(word))
 }
 
 /// The bytes of dirty pages in its shared mappings of a file on `device`, which is `major:minor`.

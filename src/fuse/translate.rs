@@ -1,10 +1,10 @@
 //! Between our types and fuser's.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Request, TimeOrNow};
 
-use super::process;
+use super::process::{self, Capability};
 use crate::error::Error;
-use crate::fs::Caller;
+use crate::fs::{Caller, Purpose};
 use crate::meta::{Ino, Inode, Kind, Time};
 
 const PAGE: u64 = 4096;
@@ -61,6 +61,23 @@ pub fn attributes(inode: &Inode) -> FileAttr {
     }
 }
 
+/// A file handle is the inode's number and this. A number is given out again only if a crash has undone
+/// the making of its inode, and then the birth time tells the two apart. The kernel wants 0 for the root.
+pub fn generation(inode: &Inode) -> Generation {
+    let birth = inode.birth.filter(|_| inode.ino != Ino::ROOT).unwrap_or_default();
+    Generation((birth.seconds as u32 ^ birth.nanoseconds).into())
+}
+
+pub fn purpose(open_flags: i32) -> Purpose {
+    if open_flags & libc::O_ACCMODE == libc::O_RDONLY {
+        Purpose::Reading
+    } else if open_flags & libc::O_APPEND != 0 {
+        Purpose::Appending
+    } else {
+        Purpose::Writing
+    }
+}
+
 pub fn time(time: TimeOrNow) -> Time {
     match time {
         TimeOrNow::SpecificTime(time) => time.into(),
@@ -74,7 +91,8 @@ pub fn is_root(request: &Request) -> bool {
 
 /// `has_fsetid` is what the kernel has said, if it has. Where `/proc` does not tell either, root has it.
 pub fn caller(request: &Request, has_fsetid: Option<bool>) -> Caller {
-    let has_fsetid = has_fsetid.or_else(|| process::has_fsetid(request.pid())).unwrap_or(is_root(request));
+    let has_fsetid =
+        has_fsetid.or_else(|| process::has(request.pid(), Capability::Fsetid)).unwrap_or(is_root(request));
     let mut groups = process::groups_of(request.pid());
     groups.extend(request.gid());
     Caller { groups, has_fsetid }

@@ -116,7 +116,7 @@ impl Meta {
             params![directory, after, limit],
             |row| {
                 let inode = self.recent.get(row.get(0)?).map_or_else(|| Inode::read(row), Ok)?;
-                Ok(Entry { inode, name: row.get(16)?, position: row.get(17)? })
+                Ok(Entry { inode, name: row.get(18)?, position: row.get(19)? })
             },
         )
     }

@@ -54,20 +54,27 @@ impl Time {
         let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
         Self { seconds: now.tv_sec, nanoseconds: now.tv_nsec as u32 }
     }
+
+    fn from_nanoseconds(since_1970: i128) -> Self {
+        Self {
+            seconds: since_1970.div_euclid(NANOSECONDS) as i64,
+            nanoseconds: since_1970.rem_euclid(NANOSECONDS) as u32,
+        }
+    }
+
+    fn as_nanoseconds(self) -> i128 {
+        i128::from(self.seconds) * NANOSECONDS + i128::from(self.nanoseconds)
+    }
 }
 
 const NANOSECONDS: i128 = 1_000_000_000;
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
-        let since = match time.duration_since(UNIX_EPOCH) {
+        Self::from_nanoseconds(match time.duration_since(UNIX_EPOCH) {
             Ok(after) => after.as_nanos() as i128,
             Err(before) => -(before.duration().as_nanos() as i128),
-        };
-        Self {
-            seconds: since.div_euclid(NANOSECONDS) as i64,
-            nanoseconds: since.rem_euclid(NANOSECONDS) as u32,
-        }
+        })
     }
 }
 
@@ -108,6 +115,33 @@ impl Kind {
     }
 }
 
+/// What `chattr` sets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags {
+    pub immutable: bool,
+    pub append_only: bool,
+    pub no_dump: bool,
+}
+
+/// The bits that stand for immutable, append-only and no-dump in some word of flags.
+pub type FlagBits = [u32; 3];
+
+impl Flags {
+    /// Those of `FS_IOC_GETFLAGS`, and of the column.
+    pub const BITS: FlagBits = [0x10, 0x20, 0x40];
+
+    /// It passes over any other bit.
+    pub fn from_word(word: u32, bits: FlagBits) -> Self {
+        let [immutable, append_only, no_dump] = bits.map(|bit| word & bit != 0);
+        Self { immutable, append_only, no_dump }
+    }
+
+    pub fn to_word(self, bits: FlagBits) -> u32 {
+        let flags = [self.immutable, self.append_only, self.no_dump];
+        bits.into_iter().zip(flags).map(|(bit, is_set)| if is_set { bit } else { 0 }).sum()
+    }
+}
+
 /// `schema.sql` describes the fields. Load, change and save one under a single hold of the lock.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Inode {
@@ -121,6 +155,9 @@ pub struct Inode {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    /// Not known of an inode from format 1.
+    pub birth: Option<Time>,
+    pub flags: Flags,
     pub device: u32,
     pub parent: Ino,
     pub(super) slot: u32,
@@ -130,7 +167,8 @@ pub struct Inode {
 
 macro_rules! inode_columns {
     () => {
-        "mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, device, parent, slot"
+        "mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, device, parent, slot,
+         age, flags"
     };
 }
 pub(super) use inode_columns;
@@ -139,7 +177,7 @@ impl Inode {
     /// An inode with no number and no link yet.
     pub fn new(mode: u32, uid: u32, gid: u32) -> Self {
         let now = Time::now();
-        Self { mode, uid, gid, atime: now, mtime: now, ctime: now, ..Self::default() }
+        Self { mode, uid, gid, atime: now, mtime: now, ctime: now, birth: Some(now), ..Self::default() }
     }
 
     pub fn kind(&self) -> Kind {
@@ -161,6 +199,7 @@ impl Inode {
         let time = |column| {
             Ok::<_, rusqlite::Error>(Time { seconds: row.get(column)?, nanoseconds: row.get(column + 1)? })
         };
+        let (ctime, age): (Time, Option<i64>) = (time(11)?, row.get(16)?);
         let inode = Self {
             ino: row.get(0)?,
             mode: row.get(1)?,
@@ -171,13 +210,20 @@ impl Inode {
             holes: row.get(6)?,
             atime: time(7)?,
             mtime: time(9)?,
-            ctime: time(11)?,
+            ctime,
+            birth: age.map(|age| Time::from_nanoseconds(ctime.as_nanoseconds() - i128::from(age))),
+            flags: Flags::from_word(row.get::<_, i64>(17)? as u32, Flags::BITS),
             device: row.get(13)?,
             parent: row.get(14)?,
             slot: row.get(15)?,
             counted: None,
         };
         Ok(Self { counted: inode.counts(), ..inode })
+    }
+
+    /// Its birth as the table has it. For a file that was written once, that takes a few bytes or none.
+    fn age(&self) -> Option<i64> {
+        i64::try_from(self.ctime.as_nanoseconds() - self.birth?.as_nanoseconds()).ok()
     }
 
     fn counts(&self) -> Option<u64> {
@@ -253,10 +299,10 @@ impl Meta {
             concat!(
                 "INSERT INTO inodes (id, ",
                 inode_columns!(),
-                ", born) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)
+                ", born) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19)
                  ON CONFLICT DO UPDATE SET (",
                 inode_columns!(),
-                ") = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16)"
+                ") = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)"
             ),
             params![
                 inode.ino,
@@ -275,6 +321,8 @@ impl Meta {
                 inode.device,
                 inode.parent,
                 inode.slot,
+                inode.age(),
+                inode.flags.to_word(Flags::BITS),
                 self.epoch(),
             ],
         )?;
@@ -288,7 +336,8 @@ impl Meta {
 
     /// A new inode like `source`, with its contents and xattrs, but no link and no entries yet.
     pub fn copy_inode(&mut self, source: &Inode) -> Result<Inode> {
-        let mut copy = Inode { ino: self.new_ino()?, links: 0, counted: None, ..source.clone() };
+        let (ino, birth) = (self.new_ino()?, Some(Time::now()));
+        let mut copy = Inode { ino, birth, links: 0, counted: None, ..source.clone() };
         self.save(&mut copy)?;
         let ((epoch, number), born) = (self.locate(source.ino), self.epoch());
         self.change(

@@ -50,7 +50,7 @@ pub use extent::{Edit, Extent};
 pub use hints::{BatchId, BatchRow, FilterKind, Hint, Hints, Place};
 pub use history::Trees;
 pub use holders::{HeldList, Holdings};
-pub use inodes::{Ino, Inode, Kind, Time};
+pub use inodes::{FlagBits, Flags, Ino, Inode, Kind, Time};
 pub use maps::MAX_INLINE;
 pub use packs::PackUse;
 pub use pages::{Image, RawPages};

@@ -49,6 +49,8 @@ CREATE TABLE inodes (
     extents   BLOB,                 -- a short chunk map; then the file has no file_runs
     target    BLOB,                 -- of a symlink
     slot      INTEGER NOT NULL DEFAULT 0,   -- that entry's position >> 47
+    age       INTEGER,              -- nanoseconds from its birth to its ctime; NULL if from format 1
+    flags     INTEGER NOT NULL DEFAULT 0,   -- of chattr: 0x10 immutable, 0x20 append only, 0x40 no dump
     born      INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 
@@ -112,7 +114,7 @@ CREATE TABLE old_inodes (
     atime INTEGER NOT NULL, atime_ns INTEGER NOT NULL, mtime INTEGER NOT NULL, mtime_ns INTEGER NOT NULL,
     ctime INTEGER NOT NULL, ctime_ns INTEGER NOT NULL, device INTEGER NOT NULL, parent INTEGER NOT NULL,
     resume INTEGER NOT NULL, scattered INTEGER NOT NULL, extents BLOB, target BLOB, slot INTEGER NOT NULL,
-    born INTEGER NOT NULL, died INTEGER NOT NULL,
+    age INTEGER, flags INTEGER NOT NULL, born INTEGER NOT NULL, died INTEGER NOT NULL,
     PRIMARY KEY (id, died)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX old_inodes_by_epoch ON old_inodes (died, born);

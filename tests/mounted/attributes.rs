@@ -127,3 +127,23 @@ fn a_default_acl_is_inherited_and_overrides_the_umask() {
         assert_errno(xattr(sandbox.path("shared/file"), DEFAULT_ACL), libc::ENODATA);
     });
 }
+
+#[test]
+fn a_birth_time_stays_whatever_happens_to_the_file() {
+    let sandbox = Sandbox::mounted();
+    sandbox.write("file", "first");
+    let birth_of = |name| sandbox.metadata(name).created().unwrap();
+    let birth = birth_of("file");
+    assert!(birth_of("") <= birth && birth <= sandbox.metadata("file").modified().unwrap());
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    eventually("its other times have moved on", || {
+        sandbox.write("file", "second");
+        sandbox.metadata("file").modified().unwrap() > birth
+    });
+    sandbox.shell("touch -d 1980-01-01 mnt/file && mv mnt/file mnt/moved");
+    sandbox.run(&["clone", "mnt/moved", "mnt/copy"]);
+    sandbox.before_and_after_remount(|| {
+        assert_eq!([birth_of("moved"), birth_of(".snapshots/one/file")], [birth; 2]);
+        assert!(birth_of("copy") > birth);
+    });
+}

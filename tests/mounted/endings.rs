@@ -1,7 +1,9 @@
 //! Every way that a mount can end, and what is there afterwards.
 
 use std::fs;
-use std::io::Write;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
 use std::process::Child;
 
 use rustix::process::Signal;
@@ -130,4 +132,43 @@ fn umount_clears_a_stale_mount_and_says_so() {
     sandbox.crash();
     sandbox.refuses(&["umount", "mnt"], 1, "daemon had died");
     assert!(!sandbox.is_mounted());
+}
+
+fn shut_down(sandbox: &Sandbox, manner: u32) -> io::Result<()> {
+    let folder = fs::File::open(&sandbox.point)?;
+    // SAFETY: the argument is a word, as this ioctl's number says.
+    let status =
+        unsafe { libc::ioctl(folder.as_raw_fd(), libc::_IOR::<u32>(b'X'.into(), 125), &mut { manner }) };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_shutdown_commits_first_unless_it_is_told_not_to() {
+    let sandbox = Sandbox::mounted();
+    assert_errno(shut_down(&sandbox, 3), libc::EINVAL);
+    let survives = |manner: u32| {
+        sandbox.shell("rm -f mnt/* && echo synced > mnt/synced && sync mnt");
+        sandbox.write("unsynced", "text");
+        shut_down(&sandbox, manner).unwrap();
+        assert_errno(fs::write(sandbox.path("later"), ""), libc::EIO);
+        assert_errno(fs::File::open(&sandbox.point).unwrap().sync_all(), libc::EIO);
+        when_not_busy(sandbox.command("umount").arg("mnt"));
+        sandbox.mount(&[]);
+        sandbox.assert_holds("synced", "synced\n");
+        sandbox.path("unsynced").exists()
+    };
+    assert!(survives(0) && survives(1));
+    // A commit on time may come just before it.
+    eventually("a change is dropped", || !survives(2));
+    sandbox.run(&["check", "--data", "mnt"]);
+}
+
+#[test]
+#[ignore = "needs root and xfs_io"]
+fn only_root_may_shut_a_mount_down() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&["-o", "allow_other"]);
+    fail(sandbox.script("xfs_io -x -c shutdown mnt").uid(NOBODY), 1, "not permitted");
+    sandbox.write("file", "still works");
 }

@@ -18,6 +18,7 @@ fn verify(sandbox: &Sandbox, description: &str) {
     assert_eq!(xattr(sandbox, ".snapshots/kept/text", "user.note"), b"an xattr");
     assert_eq!(xattr(sandbox, "noise", "system.posix_acl_access")[12..20], [2, 0, 6, 0, 0xd2, 4, 0, 0]);
     assert_eq!(xattr(sandbox, "shared", "system.posix_acl_default")[20..28], [8, 0, 5, 0, 0x2e, 0x16, 0, 0]);
+    assert!(sandbox.metadata("sparse").created().is_err(), "format 1 kept no birth time");
     let mut end = [1; 6];
     fs::File::open(sandbox.path("sparse")).unwrap().read_exact_at(&mut end, (5 << 30) - 2).unwrap();
     assert_eq!(&end, b"\0\0far\n");

@@ -101,7 +101,7 @@ const CHANGES: [(&str, Change); 15] = [
     ("open", |path| drop(open(path, 0))),
 ];
 
-fn with_ext4_beside(test: impl FnOnce(&Sandbox)) {
+pub fn with_ext4_beside(test: impl FnOnce(&Sandbox)) {
     let sandbox = Sandbox::isolated();
     sandbox.shell(
         "truncate -s 64M image && mkfs.ext4 -q -b 4096 image && mkdir ext4 && mount -o loop image ext4",

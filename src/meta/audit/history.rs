@@ -132,7 +132,7 @@ impl Meta {
                 let folder = tree.ino(self.new_ino()?);
                 self.change(
                     "INSERT INTO old_inodes VALUES (?1, ?2, ?3, ?4, 2, 0, 0, unixepoch(), 0, unixepoch(), 0,
-                         unixepoch(), 0, 0, 0, 0, 0, NULL, NULL, 0, ?5, ?5)",
+                         unixepoch(), 0, 0, 0, 0, 0, NULL, NULL, 0, NULL, 0, ?5, ?5)",
                     params![folder.number(), libc::S_IFDIR | 0o700, uid, gid, tree],
                 )?;
                 self.add_old_name(tree.root(), &name, folder).map(|()| folder)?

@@ -2,7 +2,7 @@
 -- the table of the same name. Each snapshot is a copy of the live rows, with its id in their inode
 -- numbers, so there is no history.
 
-CREATE TEMP VIEW inodes AS SELECT *, 0 AS slot, 0 AS born FROM main.inodes;
+CREATE TEMP VIEW inodes AS SELECT *, 0 AS slot, NULL AS age, 0 AS flags, 0 AS born FROM main.inodes;
 CREATE TEMP VIEW entries AS SELECT *, 1 AS extra, 0 AS born FROM main.entries;
 CREATE TEMP VIEW xattrs AS SELECT *, 0 AS born FROM main.xattrs;
 CREATE TEMP VIEW file_runs AS SELECT *, 0 AS born FROM main.file_runs;

@@ -68,7 +68,7 @@ const INODES: Table = Table {
     },
     values: "?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14,
              iif(?15, ?15, coalesce((SELECT directory FROM homes WHERE inode = ?1), 0)), ?18, ?19, ?16, ?17,
-             coalesce((SELECT slot FROM homes WHERE inode = ?1), 0)",
+             coalesce((SELECT slot FROM homes WHERE inode = ?1), 0), NULL, 0",
     is_per_file: true,
 };
 
