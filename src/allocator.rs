@@ -8,14 +8,16 @@ pub fn tune() {
         // Above a job's buffer; below fuser's, most of which is never touched.
         (libc::M_MMAP_THRESHOLD, 6 << 20),
         (libc::M_TRIM_THRESHOLD, 16 << 20),
-        (
-            libc::M_ARENA_MAX,
-            std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8)) as i32,
-        ),
+        (libc::M_ARENA_MAX, arenas() as i32),
     ] {
         // SAFETY: it takes two integers, and ignores values that it does not like.
         unsafe { libc::mallopt(setting, value) };
     }
+}
+
+/// Each reserves address space in steps of 64 MiB.
+pub fn arenas() -> usize {
+    std::thread::available_parallelism().map_or(1, |cores| cores.get().min(8))
 }
 
 /// Gives freed memory back to the system.

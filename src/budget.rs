@@ -24,6 +24,10 @@ impl Budget {
         Self(BASE + bytes)
     }
 
+    pub fn bytes(self) -> usize {
+        self.0
+    }
+
     fn spare(self) -> usize {
         self.0 - BASE
     }

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::escape;
+use crate::limits::{self, Limit};
 
 const SHUTDOWN: &str = "a program of root's has shut it down";
 
@@ -15,7 +16,7 @@ pub enum Error {
     #[error("{}", io::Error::from_raw_os_error(*.0))]
     Posix(i32),
 
-    #[error("cannot {action} {}: {source}", escape::path(path))]
+    #[error("cannot {action} {}: {source}{}", escape::path(path), limits::advice(limits::suspects(source)))]
     Io { action: &'static str, path: PathBuf, source: io::Error },
 
     #[error("the database failed: {0}{advice}", advice = database_advice(.0))]
@@ -129,8 +130,18 @@ fn is_corruption(error: &rusqlite::Error) -> bool {
     matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | Unknown))
 }
 
-fn database_advice(error: &rusqlite::Error) -> &'static str {
-    if is_corruption(error) { "; run `oncefs check --repair` on the store" } else { "" }
+fn database_advice(error: &rusqlite::Error) -> String {
+    use rusqlite::ErrorCode::{CannotOpen, OutOfMemory, SystemIoFailure};
+    match error.sqlite_error_code() {
+        _ if is_corruption(error) => "; run `oncefs check --repair` on the store".into(),
+        // We open the store's files ourselves, so this is a temporary file.
+        Some(CannotOpen) => "; it needs a temporary file, so set TMPDIR to a folder that you may write to, \
+                             and see that `ulimit -n` is not too low"
+            .into(),
+        Some(OutOfMemory) => limits::advice(&Limit::OF_MEMORY),
+        Some(SystemIoFailure) => limits::advice(&[Limit::FileSize]),
+        _ => String::new(),
+    }
 }
 
 /// Fails with `errno` unless `condition` holds.

@@ -34,6 +34,7 @@ mod counters;
 mod error;
 mod escape;
 mod gate;
+mod limits;
 mod progress;
 mod settings;
 mod size;

@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 
+/// A stage whose name starts with this is told to the user even where no progress is shown.
+const WAITING: &str = "waiting for ";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stage {
     /// Empty while nothing is being done.
@@ -16,6 +19,20 @@ pub struct Stage {
     pub done: u64,
     /// 0 if it is not known.
     pub total: u64,
+    /// Whether the two count bytes.
+    #[serde(default)]
+    pub in_bytes: bool,
+}
+
+impl Stage {
+    /// A stage in which nothing can be done until `what` happens.
+    pub fn waiting_for(what: &str) -> Self {
+        Self { name: format!("{WAITING}{what}"), ..Self::default() }
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.name.starts_with(WAITING)
+    }
 }
 
 #[derive(Default)]
@@ -41,7 +58,11 @@ impl Progress {
     }
 
     pub fn begin(&self, name: &str, total: u64) {
-        *self.stage.lock() = Stage { name: name.to_owned(), done: 0, total };
+        *self.stage.lock() = Stage { name: name.to_owned(), done: 0, total, in_bytes: false };
+    }
+
+    pub fn begin_bytes(&self, name: &str, total: u64) {
+        *self.stage.lock() = Stage { name: name.to_owned(), done: 0, total, in_bytes: true };
     }
 
     /// Fails if the work has been called off, so call it only where stopping is safe.

@@ -2,8 +2,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::bar::with_progress;
 use super::output;
-use super::target::{Holder, Target, with_progress};
+use super::target::{Holder, Target};
 use crate::error::{Error, Result};
 use crate::fuse::control::Request;
 use crate::size::human;

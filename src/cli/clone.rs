@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use super::target::{Target, locate};
+use super::waiting;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fuse::control::Request;
@@ -25,22 +26,25 @@ pub struct CloneTree {
 impl CloneTree {
     pub fn run(self) -> Result<()> {
         let (from, source) = locate(&self.source)?.ok_or_else(|| outside(&self.source))?;
-        let destination = absolute(&self.destination)?;
         let shown = escape::path(&self.destination);
         let exists =
             || Error::Refused(format!("{shown} exists already; move it away, or choose another name"));
-        if fs::symlink_metadata(&self.destination).is_ok() {
-            return Err(exists());
-        }
+        let destination = waiting::looking_at(&self.destination, || {
+            if fs::symlink_metadata(&self.destination).is_ok() {
+                Err(exists())
+            } else {
+                absolute(&self.destination)
+            }
+        })?;
         let (parent, name) = destination.parent().zip(destination.file_name()).ok_or_else(exists)?;
-        fs::metadata(parent).at("find", parent)?;
+        waiting::looking_at(parent, || fs::metadata(parent)).at("find", parent)?;
         let to = Mount::containing(parent)?.ok_or_else(|| outside(parent))?;
         if from.device != to.device {
             return Err(Error::Refused(format!(
                 "{shown} is in another store than the source; use `cp -a` between stores"
             )));
         }
-        let target = Target::of(&from)?;
+        let target = Target::of(&to)?;
         target.await_unmapped_pages()?;
         let (source, parent) = (from.inner_path(&source), to.inner_path(parent));
         let cloned = target.ask(&Request::Clone { source, parent, name: name.as_bytes().to_vec() });

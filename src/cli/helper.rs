@@ -8,8 +8,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use super::mount::{self, Mount};
-use super::{logging, output};
+use super::mount::Mount;
+use super::{logging, output, process, waiting};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::fuse::{MountOptions, absolute};
@@ -79,9 +79,11 @@ pub fn run(arguments: &[OsString]) -> ExitCode {
 
 impl Helper {
     fn mount(self) -> Result<()> {
-        let is_roots = self.store.metadata().is_ok_and(|store| store.uid() == 0);
+        process::prepare()?;
+        let is_roots =
+            waiting::looking_at(&self.store, || self.store.metadata().is_ok_and(|store| store.uid() == 0));
         let defaults = defaults(rustix::process::geteuid().is_root(), is_roots);
-        let options = vec![defaults.to_owned(), self.options()?];
+        let options = vec![defaults.to_owned(), self.options()];
         let names = format!("{} on {}", escape::path(&self.store), escape::path(&self.dir));
         if self.fake {
             options.join(",").parse::<MountOptions>().map_err(Error::Usage)?;
@@ -89,21 +91,15 @@ impl Helper {
         } else {
             Mount { store: self.store, dir: self.dir, options, no_create: true, ..Mount::default() }.run()?;
         }
-        if self.verbose && !mount::is_daemon() {
+        if self.verbose && !process::is_daemon() {
             output::print(&format!("oncefs: {} {names}", if self.fake { "would mount" } else { "mounted" }))?;
         }
         Ok(())
     }
 
-    fn options(&self) -> Result<String> {
+    fn options(&self) -> String {
         let given = self.options.iter().flat_map(|list| list.split(','));
-        if given.clone().any(|option| option == "remount") {
-            return Err(Error::Usage(
-                "a mount's options cannot change; unmount it and mount it again".into(),
-            ));
-        }
-        let kept = given.filter(|option| !self.sloppy || MountOptions::knows(option));
-        Ok(kept.collect::<Vec<_>>().join(","))
+        given.filter(|option| !self.sloppy || MountOptions::knows(option)).collect::<Vec<_>>().join(",")
     }
 }
 
@@ -137,7 +133,7 @@ mod tests {
 
     #[test]
     fn sloppiness_skips_unknown_options_but_not_wrong_values() {
-        let options = |line| Helper::parse_from(words(line)).options().unwrap();
+        let options = |line| Helper::parse_from(words(line)).options();
         assert_eq!(options("mount.oncefs s d -sn -o ro,what,size=x"), "ro,size=x");
         assert_eq!(options("mount.oncefs s d -o ro,what -t fuse.oncefs"), "ro,what");
     }

@@ -1,6 +1,7 @@
 //! The command line: one file for each command.
 
 mod analyze;
+mod bar;
 mod check;
 mod clone;
 mod du;
@@ -11,6 +12,8 @@ mod logging;
 mod manual;
 mod mount;
 mod output;
+mod process;
+mod remount;
 mod restore;
 mod snapshot;
 mod stats;
@@ -18,6 +21,7 @@ mod store_flags;
 mod systemd;
 mod target;
 mod umount;
+mod waiting;
 
 use std::process::ExitCode;
 
@@ -85,7 +89,8 @@ pub fn run() -> ExitCode {
     if helper::is_called_by_mount(&arguments) {
         return helper::run(&arguments);
     }
-    match Cli::parse_from(arguments).command.run() {
+    let command = Cli::parse_from(arguments).command;
+    match process::prepare().and_then(|()| command.run()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             logging::report(&error);

@@ -1,29 +1,36 @@
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::fs;
 use std::num::NonZeroUsize;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use clap::{Args, ValueHint};
-use rustix::fs::FileType;
+use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::bar::Bar;
 use super::target::{Holder, Target};
-use super::{logging, systemd};
+use super::{logging, output, process, remount, systemd, waiting};
 use crate::budget::Budget;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
-use crate::fs::Threads;
+use crate::fs::{Running, Threads};
 use crate::fuse::{self, Daemon, MountOptions, absolute};
+use crate::limits::Limit;
 use crate::meta::Access;
+use crate::progress::Stage;
 use crate::settings::Settings;
 use crate::store::{Disk, Layout, with_own_rights};
 use crate::volume::{Options, Volume};
 
-/// Marks the process that is to become the daemon. It tells its parent how the mount went on stdout.
-const DAEMON: &str = "ONCEFS_DAEMON";
-const READY: &str = "ready";
+const MIB: u64 = 1 << 20;
+/// The packs that are kept open, and as many again for the database, commands and a remote.
+const OPEN_FILES: u64 = 256;
+/// More than a pack or the reserve takes, and what the database must be able to grow by.
+const FILE_SIZE: u64 = 64 * MIB;
+/// How long a mount that is gone from our view gets to end elsewhere too.
+const LETTING_GO: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(50);
 
 /// Mount a store, making it and the mount point first if they are missing
 ///
@@ -68,6 +75,8 @@ const OPTIONS: &str = "Mount options, separated by commas
 
 ro: read-only.
 
+remount: give the mount at DIR these flags, as in remount,ro and remount,rw. It needs root.
+
 allow_other: let other users in, as far as the files' permissions allow.
 
 size=SIZE: the most that the store may take on disk, at least 16m.
@@ -84,7 +93,11 @@ for others, such as nofail and x-systemd.automount, is accepted.";
 impl Mount {
     pub fn run(self) -> Result<()> {
         let options: MountOptions = self.options.join(",").parse().map_err(Error::Usage)?;
+        if options.remount {
+            return remount::run(&self.dir, &options);
+        }
         let budget = self.budget(&options);
+        process::unblock_signals();
         if self.foreground {
             let (daemon, _) = self.attach(&options)?;
             with_own_rights(|| {
@@ -93,16 +106,13 @@ impl Mount {
             })?;
             return daemon.serve();
         }
-        if !is_daemon() {
-            return start_daemon(&self.dir, budget);
+        if !process::is_daemon() {
+            process::start_daemon()?;
+            return waiting::looking_at(&self.dir, || fuse::await_answers(&self.dir, budget));
         }
         let (daemon, layout) = self.attach(&options)?;
-        // No sooner: an automounter lets only its own process group touch the mount point, and has
-        // everyone else wait for the very mount that we are making.
-        let _ = rustix::process::setsid();
         logging::divert_to(layout);
-        let _ = io::stdout().write_all(READY.as_bytes()).and_then(|()| io::stdout().flush());
-        if let Err(error) = detach() {
+        if let Err(error) = process::detach() {
             log::warn!("cannot detach from the terminal: {error}");
         }
         daemon.serve()
@@ -114,7 +124,8 @@ impl Mount {
 
     /// Everything that can be refused is refused before anything is made.
     fn attach(&self, options: &MountOptions) -> Result<(Daemon, Layout)> {
-        let (layout, point) = (Layout::new(absolute(&self.store)?), absolute(&self.dir)?);
+        let layout = Layout::new(waiting::looking_at(&self.store, || absolute(&self.store))?);
+        let point = waiting::looking_at(&self.dir, || absolute(&self.dir))?;
         let (store_name, point_name) = (escape::path(layout.root()), escape::path(&point));
         if layout.root().starts_with(&point) || point.starts_with(layout.root()) {
             return Err(Error::Refused(format!(
@@ -123,17 +134,18 @@ impl Mount {
             )));
         }
         fuse::require_device()?;
-        let is_new = !self.no_create && !options.is_read_only() && layout.is_vacant()?;
-        if !is_new {
-            layout.verify()?;
-        }
-        let has_point = prepare_mount_point(&point)?;
+        let has_point = waiting::looking_at(&point, || prepare_mount_point(&point))?;
+        let may_create = !self.no_create && !options.is_read_only();
+        let is_new = waiting::looking_at(layout.root(), || {
+            if may_create && layout.is_vacant()? { Ok(true) } else { layout.verify().map(|()| false) }
+        })?;
+        let access = if options.is_read_only() { Access::ReadOnly } else { Access::ReadWrite };
+        let (budget, workers) = (self.budget(options), self.threads.or(options.threads));
+        require_limits(&layout, access, budget)?;
         if is_new {
             Volume::create(&layout, &Disk::default(), &Settings::default())?;
         }
 
-        let access = if options.is_read_only() { Access::ReadOnly } else { Access::ReadWrite };
-        let budget = self.budget(options);
         let open = Options {
             access,
             budget,
@@ -142,21 +154,48 @@ impl Mount {
             take_over: options.take_over,
             ..Options::default()
         };
-        let workers = self.threads.or(options.threads).unwrap_or(Threads::default().workers);
-        let threads = Threads { workers, timers: true };
-        let fs = match Target::store(layout.clone()).open(&open, threads)? {
-            Holder::Us(fs) => fs,
-            Holder::Daemon(status) => {
-                return Err(Error::Refused(format!(
-                    "the store {store_name} is already mounted at {} (pid {}); use it there, or unmount it first",
-                    status.mount_point, status.pid
-                )));
-            }
-        };
+        let threads = Threads { workers: workers.unwrap_or(Threads::default().workers), timers: true };
+        let fs = open_store(&layout, &open, threads)?;
         if !has_point {
             with_own_rights(|| fs::create_dir_all(&point).at("create the mount point", &point))?;
+        } else if with_own_rights(|| Ok(has_files(&point)))? {
+            output::notice(&format!("{point_name} is not empty; its files are hidden until you unmount"));
         }
         Ok((Daemon::mount(fs, &point, options)?, layout))
+    }
+}
+
+/// A daemon that met a limit later on would lose the writes that it had acknowledged.
+fn require_limits(layout: &Layout, access: Access, budget: Budget) -> Result<()> {
+    let database = layout.database().metadata().map_or(0, |it| it.len());
+    let file_size = if access == Access::ReadWrite { database + FILE_SIZE } else { 0 };
+    let memory = Limit::OF_MEMORY.iter().find_map(|limit| limit.shortfall(fuse::address_space(budget)));
+    let advice = (Limit::OpenFiles.shortfall(OPEN_FILES))
+        .or_else(|| Limit::FileSize.shortfall(file_size))
+        .or_else(|| Some(memory? + ", or lower --memory"));
+    advice.map_or(Ok(()), |advice| Err(Error::Refused(advice)))
+}
+
+fn open_store(layout: &Layout, options: &Options, threads: Threads) -> Result<Running> {
+    let (since, mut bar, name) = (Instant::now(), Bar::default(), escape::path(layout.root()));
+    loop {
+        let status = match Target::store(layout.clone()).open(options, threads)? {
+            Holder::Us(fs) => return Ok(fs),
+            Holder::Daemon(status) => status,
+        };
+        if !status.is_out_of_sight() {
+            return Err(Error::Refused(format!(
+                "the store {name} is already mounted at {} (pid {}); use it there, or unmount it first",
+                status.mount_point, status.pid
+            )));
+        }
+        if since.elapsed() > LETTING_GO {
+            return Err(Error::Refused(format!("the store {name} is in use: {}", status.whereabouts())));
+        }
+        bar.show(&Stage::waiting_for(
+            "another namespace, or open files, to let go of the store's last mount",
+        ));
+        thread::sleep(POLL);
     }
 }
 
@@ -175,43 +214,22 @@ fn prepare_mount_point(point: &Path) -> Result<bool> {
     }
     // Unlike the `statx` behind `fs::metadata`, this sets off no automounter.
     match rustix::fs::stat(point) {
-        Ok(found) if FileType::from_raw_mode(found.st_mode).is_dir() => Ok(true),
-        Ok(_) => Err(Error::Refused(format!("{name} is not a folder; name a folder to mount on"))),
-        Err(Errno::NOENT) => Ok(false),
-        Err(errno) => Err(errno).at("mount on", point),
+        Ok(found) if FileType::from_raw_mode(found.st_mode).is_dir() => {}
+        Ok(_) => return Err(Error::Refused(format!("{name} is not a folder; name a folder to mount on"))),
+        Err(Errno::NOENT) => return Ok(false),
+        Err(errno) => return Err(errno).at("mount on", point),
     }
+    if has_files(point) && Layout::new(point).open_packs().is_dir() {
+        return Err(Error::Refused(format!(
+            "{name} is a store, and cannot be a mount point; the store comes first: `oncefs mount STORE DIR`"
+        )));
+    }
+    Ok(true)
 }
 
-pub(super) fn is_daemon() -> bool {
-    std::env::var_os(DAEMON).is_some()
-}
-
-/// Runs this same command again as the daemon. Until it is ready, it reports on our stderr.
-fn start_daemon(dir: &Path, budget: Budget) -> Result<()> {
-    let program = std::env::current_exe().at("find", Path::new("this program"))?;
-    let mut command = Command::new(&program);
-    let mut arguments = std::env::args_os();
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments);
-    command.env(DAEMON, "1").stdin(Stdio::null()).stdout(Stdio::piped());
-    let mut daemon = command.spawn().at("start", &program)?;
-    let mut answer = String::new();
-    let _ = daemon.stdout.take().map(|mut stdout| stdout.read_to_string(&mut answer));
-    if answer == READY {
-        return fuse::await_answers(dir, budget);
-    }
-    match daemon.wait().at("wait for", &program)? {
-        // It has said why.
-        status if let Some(code @ 1..) = status.code() => std::process::exit(code),
-        status => {
-            Err(Error::Refused(format!("the daemon ended before it was ready ({status}); try again with -f")))
-        }
-    }
-}
-
-/// Lets go of all that the caller may be waiting on, or want to unmount.
-fn detach() -> io::Result<()> {
-    let null = File::options().write(true).open("/dev/null")?;
-    rustix::stdio::dup2_stderr(&null)?;
-    rustix::stdio::dup2_stdout(&null)?;
-    std::env::set_current_dir("/")
+/// The place of an automounter counts as empty, since a look inside would set it off.
+fn has_files(folder: &Path) -> bool {
+    let place = rustix::fs::open(folder, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+    let is_plain = place.and_then(rustix::fs::fstatfs).is_ok_and(|it| it.f_type != libc::AUTOFS_SUPER_MAGIC);
+    is_plain && fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some())
 }

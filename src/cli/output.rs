@@ -1,9 +1,8 @@
-//! Printing results and progress.
+//! Printing results and notices.
 
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::time::Instant;
 
 use serde::Serialize;
 
@@ -67,49 +66,6 @@ pub fn terminal_size(stream: impl AsFd) -> Option<(usize, usize)> {
     can_redraw.then(|| size.map_or((80, 24), |size| (size.ws_col.into(), size.ws_row.into())))
 }
 
-/// One line of progress on a terminal, gone again when this is dropped. In a pipe it shows nothing.
-pub struct ProgressLine {
-    began: Instant,
-    shown: String,
-}
-
-impl Default for ProgressLine {
-    fn default() -> Self {
-        Self { began: Instant::now(), shown: String::new() }
-    }
-}
-
-impl ProgressLine {
-    pub fn show(&mut self, stage: &Stage) {
-        if let Some((columns, _)) = terminal_size(io::stderr())
-            && !stage.name.is_empty()
-        {
-            let seconds = self.began.elapsed().as_secs();
-            let line = format!("[{}:{:02}] {}", seconds / 60, seconds % 60, describe(stage));
-            // A line that wrapped could not be erased.
-            self.replace(line.chars().take(columns - 1).collect());
-        }
-    }
-
-    /// Makes way for a message; the next `show` brings the line back.
-    pub fn clear(&mut self) {
-        self.replace(String::new());
-    }
-
-    fn replace(&mut self, line: String) {
-        if line != self.shown {
-            let _ = io::stderr().write_all(format!("\r{line}\x1b[K").as_bytes());
-            self.shown = line;
-        }
-    }
-}
-
-impl Drop for ProgressLine {
-    fn drop(&mut self) {
-        self.clear();
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -121,7 +77,7 @@ mod tests {
 
     #[test]
     fn a_stage_is_at_100_percent_only_once_it_is_done() {
-        let stage = |done, total| describe(&Stage { name: "work".into(), done, total });
+        let stage = |done, total| describe(&Stage { name: "work".into(), done, total, in_bytes: false });
         assert_eq!([stage(5, 0), stage(999, 1000), stage(u64::MAX, 1)], ["work", "work: 99%", "work: 100%"]);
     }
 }

@@ -3,8 +3,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use clap::{Args, ValueHint};
 
+use super::bar::with_progress;
 use super::output;
-use super::target::with_progress;
 use crate::error::{Error, Result};
 use crate::fuse::absolute;
 use crate::size::human;

@@ -8,14 +8,15 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::output::{self, ProgressLine};
+use super::bar::{Bar, with_progress};
+use super::{output, waiting};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fs::{Fs, Requester, Running, Threads};
 use crate::fuse::control::{Client, Context, Request, Route, Status, decode};
 use crate::fuse::{Mount, absolute};
 use crate::meta::Access;
-use crate::progress::{Progress, Stage};
+use crate::progress::Stage;
 use crate::store::Layout;
 use crate::volume::{Options, Volume};
 
@@ -42,11 +43,14 @@ impl Target {
 
     /// `path` is a store, or a mount point, or anything below one.
     pub fn find(path: &Path) -> Result<Self> {
-        let layout = Layout::new(absolute(path)?);
-        let verdict = layout.verify();
+        let (layout, verdict, exists) = waiting::looking_at(path, || {
+            let layout = Layout::new(absolute(path)?);
+            let (verdict, exists) = (layout.verify(), layout.root().exists());
+            Ok::<_, Error>((layout, verdict, exists))
+        })?;
         let mount = Mount::containing(layout.root())?;
         match mount.filter(|mount| verdict.is_err() || mount.point == layout.root()) {
-            Some(mount) if mount.point == layout.root() || layout.root().exists() => Self::of(&mount),
+            Some(mount) if mount.point == layout.root() || exists => Self::of(&mount),
             _ if layout.is_absent() => Err(Error::Refused(format!(
                 "there is no store at {}, nor a mount; `findmnt -t fuse.oncefs` shows what is mounted",
                 escape::path(layout.root())
@@ -59,7 +63,7 @@ impl Target {
     pub fn of(mount: &Mount) -> Result<Self> {
         let layout = Layout::new(&mount.store);
         if let Some(client) = Client::send(Route::Mount(mount), &Request::Status)? {
-            let status = client.wait::<Status>(|_| {});
+            let status = await_answer::<Status>(client);
             // A daemon that is closing served an earlier mount of the same number.
             if !mount.is_stale() && !status?.closing {
                 return Ok(Self { layout, mount: Some(mount.clone()) });
@@ -102,18 +106,20 @@ impl Target {
             let status = self.status()?.filter(|status| !status.closing);
             return status.map(Holder::Daemon).ok_or_else(|| self.just_unmounted());
         }
-        let (mut since, mut line) = (Instant::now(), ProgressLine::default());
+        let (mut since, mut bar) = (Instant::now(), Bar::default());
         loop {
             match open() {
                 Err(Error::Busy(_)) if since.elapsed() < PATIENCE => {}
                 opened => return opened.map(Holder::Us),
             }
             match self.status()? {
-                Some(status) if status.closing => since = Instant::now(),
+                Some(status) if status.closing => {
+                    since = Instant::now();
+                    bar.show(&Stage::waiting_for("the store, whose last mount is still closing"));
+                }
                 Some(status) => return Ok(Holder::Daemon(status)),
-                None => {}
+                None => bar.show(&Stage::waiting_for("the store, which another process has open")),
             }
-            line.show(&Stage { name: "waiting for the store".into(), ..Stage::default() });
             thread::sleep(POLL);
         }
     }
@@ -135,7 +141,7 @@ impl Target {
     }
 
     pub fn status(&self) -> Result<Option<Status>> {
-        Ok(Client::send(self.route(), &Request::Status)?.and_then(|client| client.wait(|_| {}).ok()))
+        Ok(Client::send(self.route(), &Request::Status)?.and_then(|client| await_answer(client).ok()))
     }
 
     /// Where its daemon has it mounted, the oldest first.
@@ -157,9 +163,9 @@ impl Target {
         Ok(())
     }
 
-    /// `None` if no daemon is listening. It neither opens the store nor shows progress.
+    /// `None` if no daemon is listening. It never opens the store.
     pub fn ask_daemon<T: DeserializeOwned>(&self, request: &Request) -> Result<Option<T>> {
-        Client::send(self.route(), request)?.map(|client| client.wait(|_| {})).transpose()
+        Client::send(self.route(), request)?.map(await_answer).transpose()
     }
 
     /// Runs a request in the daemon if there is one, and here if not.
@@ -180,6 +186,9 @@ impl Target {
         request: &Request,
         take_part: &dyn Fn(Value) -> Result<()>,
     ) -> Result<T> {
+        if let Some(mount) = self.mount.as_ref().filter(|_| request.needs_a_writable_mount()) {
+            mount.require_writable()?;
+        }
         let access = if request.changes_the_store() { Access::ReadWrite } else { Access::ReadOnly };
         let (options, threads) =
             (Options { access, ..Options::default() }, Threads { timers: false, ..Threads::default() });
@@ -187,8 +196,8 @@ impl Target {
             Holder::Us(fs) => fs,
             Holder::Daemon(_) => {
                 let client = Client::send(self.route(), request)?.ok_or_else(|| self.just_unmounted())?;
-                let mut line = ProgressLine::default();
-                return client.wait_with_parts(|stage| line.show(stage), take_part);
+                let mut bar = Bar::default();
+                return client.wait_with_parts(|stage| bar.show(stage), take_part);
             }
         };
         // Whoever can open the store can read all of it anyway.
@@ -201,9 +210,18 @@ impl Target {
     }
 }
 
+fn await_answer<T: DeserializeOwned>(client: Client) -> Result<T> {
+    let mut bar = Bar::default();
+    client.wait(|stage| bar.show(stage))
+}
+
 /// The mount that `path` lies in, and the path in full with no symlink on the way. A symlink in a
 /// mount stands for itself, as it does for `cp -a` and `rm`; one that leads into a mount is followed.
 pub fn locate(path: &Path) -> Result<Option<(Mount, PathBuf)>> {
+    waiting::looking_at(path, || resolve(path))
+}
+
+fn resolve(path: &Path) -> Result<Option<(Mount, PathBuf)>> {
     let in_mount = |real: PathBuf| Ok(Mount::containing(&real)?.map(|mount| (mount, real)));
     if path.symlink_metadata().at("find", path)?.is_symlink() {
         let link = std::path::absolute(path).at("find", path)?;
@@ -214,10 +232,4 @@ pub fn locate(path: &Path) -> Result<Option<(Mount, PathBuf)>> {
         }
     }
     in_mount(path.canonicalize().at("find", path)?)
-}
-
-/// Runs `work` while its progress shows on the terminal.
-pub fn with_progress<T>(work: impl FnOnce(&Progress) -> T) -> T {
-    let mut line = ProgressLine::default();
-    Progress::watch(work, move |progress| line.show(&progress.stage()))
 }

@@ -2,8 +2,9 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use super::output::ProgressLine;
+use super::bar::Bar;
 use super::target::Target;
+use super::{output, waiting};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::fuse::control::{Client, Request};
@@ -19,12 +20,12 @@ pub struct Umount {
 
 impl Umount {
     pub fn run(self) -> Result<()> {
-        let path = absolute(&self.dir)?;
+        let path = waiting::looking_at(&self.dir, || absolute(&self.dir))?;
         let name = escape::path(&path);
         let mount = find(&path)?.ok_or_else(|| {
             Error::Refused(format!("{name} is not mounted; `findmnt -t fuse.oncefs` shows what is"))
         })?;
-        if mount.is_stale() {
+        if waiting::looking_at(&mount.point, || mount.is_stale()) {
             mount.clear()?;
             return Err(Error::Refused(format!(
                 "{name} is unmounted now, but its daemon had died, so the last seconds of changes may be lost; \
@@ -36,7 +37,10 @@ impl Umount {
         let send = |target: &Target| Client::send(target.route(), &Request::AwaitClose);
         let mut closed = target.as_ref().map_or(Ok(None), send)?;
         // Once it has answered, the daemon cannot end without telling us.
-        closed.as_mut().map(Client::next::<()>).transpose()?;
+        let mut bar = Bar::default();
+        if let Some(closed) = &mut closed {
+            closed.await_receipt(|stage| bar.show(stage))?;
+        }
         // It succeeds only once every file is closed and unmapped, which sends us its mapped pages.
         fuse::unmount(&mount.point, false)?;
 
@@ -45,12 +49,13 @@ impl Umount {
                 "{name} is unmounted now, but its last commit could not be awaited: {error}"
             ))
         })?;
-        let mut line = ProgressLine::default();
         match closed {
-            Some(_) if target.status()?.is_some_and(|status| !status.closing) => {
-                log::warn!("the store is still mounted elsewhere: by a bind mount, or in another namespace");
+            Some(_) if let Some(status) = target.status()?.filter(|status| !status.closing) => {
+                let _ = target.ask_daemon::<()>(&Request::Commit)?;
+                output::notice(&format!("all is on disk, but the daemon stays: {}", status.whereabouts()));
+                return status.loss.map_or(Ok(()), |loss| Err(Error::Refused(loss)));
             }
-            Some(closed) => closed.wait_for_exit(|stage| line.show(stage))?,
+            Some(closed) => closed.wait_for_exit(|stage| bar.show(stage))?,
             None => drop(target.acquire(|| target.layout.lock())?),
         }
         Ok(())
@@ -65,6 +70,13 @@ fn find(path: &Path) -> Result<Option<Mount>> {
     let store = Target::store(Layout::new(path));
     if let Some(mount) = store.mounts()?.pop() {
         return Ok(Some(mount));
+    }
+    if let Some(status) = store.status()?.filter(|status| !status.closing) {
+        return Err(Error::Refused(format!(
+            "cannot unmount {}: {}",
+            escape::path(path),
+            status.whereabouts()
+        )));
     }
     // A mount that works, and is not of the store that lies there now, is of one that lay there before.
     let is_replaced = store.layout.verify().is_ok();

@@ -57,6 +57,7 @@ impl Fs {
             lookups: Default::default(),
             reaping: Default::default(),
             background: Progress::default(),
+            resting: Default::default(),
             searched: Default::default(),
         });
         let mut running = Running { fs: Arc::clone(&fs), workers: Vec::new(), timers: Vec::new() };
@@ -88,9 +89,26 @@ impl Fs {
         Ok(running)
     }
 
+    /// Commits, and begins no more background work until something is changed.
+    pub fn rest(&self, progress: &Progress) -> Result<()> {
+        if self.volume.db.access() == Access::ReadOnly {
+            return Ok(());
+        }
+        self.fsync()?;
+        progress.begin("waiting for background work", 0);
+        let mut resting = self.resting.lock();
+        self.volume.settle()?;
+        *resting = Some(self.volume.db.changed_rows());
+        Ok(())
+    }
+
     fn run_upkeep(&self) {
         let mut rounds = Rounds { commits: 0, changed: Instant::now(), is_trimmed: false, backed_up: 0 };
         while self.volume.upkeep_bell.wait() {
+            let resting = self.resting.lock();
+            if *resting == Some(self.volume.db.changed_rows()) {
+                continue;
+            }
             match self.upkeep_round(&mut rounds) {
                 Ok(()) => {}
                 Err(Error::Halted(_) | Error::Posix(libc::ECANCELED)) => return,

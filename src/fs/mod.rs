@@ -58,6 +58,8 @@ pub struct Fs {
     /// Held while orphans are erased.
     reaping: Mutex<()>,
     background: Progress,
+    /// Held by each round of background work. None begins while the count of changed rows is still this.
+    resting: Mutex<Option<u64>>,
     /// The totals as the last search for room left them. Until they change, another would find nothing.
     searched: Mutex<Option<Totals>>,
 }

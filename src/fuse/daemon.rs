@@ -4,11 +4,12 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::thread;
 
-use fuser::{Config, Notifier, Session, SessionACL};
+use fuser::{Config, Session, SessionACL};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
+use super::connection::Connection;
 use super::control::Server;
 use super::mappings::Mappings;
 use super::relay::Relay;
@@ -18,35 +19,12 @@ use crate::error::{IoContext, Result};
 use crate::escape;
 use crate::fs::{Fs, Running};
 
-/// The kernel's end of a mount.
-pub(super) struct Connection {
-    /// Where it was mounted. A rename of a folder above moves it.
-    pub first_point: PathBuf,
-    pub notifier: Notifier,
-    mappings: Arc<Mappings>,
-    relay: Arc<Relay>,
-    /// As `major:minor`. It tells this mount from whatever else may come to lie at its place.
-    pub number: Option<String>,
-}
-
-impl Connection {
-    /// Whether the kernel has let go of the filesystem.
-    pub fn has_ended(&self) -> bool {
-        self.relay.has_ended()
-    }
-
-    /// Waits until the writes that have been read from the kernel are in the filesystem.
-    pub fn await_received_writes(&self) {
-        self.relay.await_running();
-    }
-
-    /// Where it is mounted now, unless it is detached or something else covers it.
-    pub fn point(&self) -> Option<PathBuf> {
-        let mounts = Mount::of_device(self.number.as_ref()?).ok()?;
-        let first = mounts.into_iter().find(|mount| mount.root == Path::new("/"))?;
-        // Once we have ended, the number may be another mount's.
-        (Mount::at(&first.point).ok()?? == first && !self.has_ended()).then_some(first.point)
-    }
+/// The virtual memory that a daemon may reserve. It never touches most of that.
+pub fn address_space(budget: Budget) -> u64 {
+    const MIB: usize = 1 << 20;
+    // fuser's buffer and a stack; three stacks for each worker; the program and the allocator's arenas.
+    let threads = budget.serving_threads() * 18 * MIB + budget.threads() * 6 * MIB;
+    budget.bytes().saturating_add(threads + 64 * MIB * (2 + crate::allocator::arenas())) as u64
 }
 
 /// Returns once a new mount answers. It asks often enough for each serving thread to answer and be
@@ -119,6 +97,12 @@ impl Daemon {
                 signals.forever().enumerate().for_each(|(count, _)| on_signal(&fs, &connection, count > 0))
             });
             let served = session.run().at("serve", point);
+            // As when it could not start its threads.
+            if served.is_err()
+                && let Some(point) = connection.point()
+            {
+                let _ = device::unmount(&point, true);
+            }
             signals_handle.close();
             served
         });

@@ -77,6 +77,21 @@ fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
     received.ok_or_else(|| io::Error::other(format!("{HELPER} passed no descriptor")))
 }
 
+/// Gives a mount other flags. `fusermount3` cannot do that, so it takes root.
+pub fn remount(point: &Path, options: &MountOptions) -> Result<()> {
+    let name = escape::path(point);
+    match rustix::mount::mount_remount(point, options.flags, "") {
+        Err(Errno::PERM) => {
+            Err(Error::Refused(format!("only root may remount {name}; unmount it and mount it again")))
+        }
+        Err(Errno::BUSY) => Err(Error::Refused(format!(
+            "files in {name} are open for writing, or deleted and open; end the programs that \
+             `fuser -vm {name}` lists, and try again"
+        ))),
+        result => result.at("remount", point),
+    }
+}
+
 /// With `lazy`, the mount leaves the tree now, and ends when its last user lets go.
 pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
     with_own_rights(|| detach(point, lazy))

@@ -1,6 +1,7 @@
 //! The kernel's side: the FUSE adapter, the life of a mount, and the channel to a running daemon.
 
 mod adapter;
+mod connection;
 pub mod control;
 mod daemon;
 mod device;
@@ -10,10 +11,11 @@ mod mounts;
 mod options;
 mod process;
 mod relay;
+mod stale;
 mod translate;
 mod truncations;
 
-pub use daemon::{Daemon, await_answers};
-pub use device::{require_device, unmount};
+pub use daemon::{Daemon, address_space, await_answers};
+pub use device::{remount, require_device, unmount};
 pub use mounts::{Mount, absolute};
 pub use options::MountOptions;

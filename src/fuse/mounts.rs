@@ -5,15 +5,19 @@ use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
-use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
-
-use super::control::daemon_is_dying;
-use super::device;
-use crate::error::{IoContext, Result};
+use crate::error::{Error, IoContext, Result};
+use crate::escape;
 
 pub(super) const SUBTYPE: &str = "oncefs";
 const TABLE: &str = "/proc/self/mountinfo";
+
+/// How much is read-only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadOnly {
+    /// This one place, as a bind mount can be.
+    Here,
+    Everywhere,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
@@ -25,6 +29,7 @@ pub struct Mount {
     pub device: String,
     /// The user who mounted it.
     pub owner: Option<u32>,
+    pub read_only: Option<ReadOnly>,
 }
 
 impl Mount {
@@ -51,25 +56,23 @@ impl Mount {
         Self::ours(|mount| mount.device == device)
     }
 
+    pub fn all() -> Result<Vec<Self>> {
+        Self::ours(|_| true)
+    }
+
     fn ours(is_wanted: impl Fn(&Self) -> bool) -> Result<Vec<Self>> {
         Ok(table()?.into_iter().filter(|(mount, ours)| *ours && is_wanted(mount)).map(|it| it.0).collect())
     }
 
-    /// Whether its daemon is gone. Unlike `stat`, `statfs` is never answered from a cache.
-    pub fn is_stale(&self) -> bool {
-        daemon_is_dying(self)
-            || matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
-    }
-
-    /// Removes a stale mount. A daemon that was killed while one of its threads waited for the mount
-    /// cannot end, nor free its store, until the connection is aborted.
-    pub fn clear(&self) -> Result<()> {
-        if rustix::mount::unmount(&self.point, UnmountFlags::FORCE | UnmountFlags::DETACH).is_ok() {
-            return Ok(());
+    /// For a command that would change files without going through the kernel.
+    pub fn require_writable(&self) -> Result<()> {
+        match self.read_only {
+            Some(_) => Err(Error::Refused(format!(
+                "Read-only file system: {} is mounted with `ro`; mount it for writing first",
+                escape::path(&self.point)
+            ))),
+            None => Ok(()),
         }
-        let connection = self.device.trim_start_matches("0:");
-        let _ = fs::write(format!("/sys/fs/fuse/connections/{connection}/abort"), "1");
-        device::unmount(&self.point, true)
     }
 
     /// Where `path`, which lies in this mount, is within the filesystem.
@@ -86,15 +89,18 @@ fn table() -> Result<Vec<(Mount, bool)>> {
 
 fn parse(line: &[u8]) -> Option<(Mount, bool)> {
     let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-    let &[_, _, device, root, point, ..] = &fields[..] else { return None };
+    let &[_, _, device, root, point, flags, ..] = &fields[..] else { return None };
     let &[_, kind, source, options, ..] = &fields[fields.iter().position(|field| field == b"-")?..] else {
         return None;
     };
     let device = String::from_utf8_lossy(device).into_owned();
     let owner = options.split(|byte| *byte == b',').find_map(|option| option.strip_prefix(b"user_id="));
     let owner = owner.and_then(|id| str::from_utf8(id).ok()?.parse().ok());
-    let mount =
-        Mount { store: unescape(source), point: unescape(point), root: unescape(root), device, owner };
+    let is_read_only = |options: &[u8]| options.split(|byte| *byte == b',').any(|option| option == b"ro");
+    let read_only = is_read_only(options).then_some(ReadOnly::Everywhere);
+    let read_only = read_only.or(is_read_only(flags).then_some(ReadOnly::Here));
+    let (store, point, root) = (unescape(source), unescape(point), unescape(root));
+    let mount = Mount { store, point, root, device, owner, read_only };
     Some((mount, kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes())))
 }
 

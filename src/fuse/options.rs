@@ -23,7 +23,7 @@ const FLAGS: [(MountFlags, &str, &str); 6] = [
 ];
 
 /// These speak to `mount` or systemd, or ask for what holds anyway.
-const IGNORED: [&str; 20] = [
+const IGNORED: [&str; 21] = [
     "defaults",
     "auto",
     "noauto",
@@ -44,6 +44,7 @@ const IGNORED: [&str; 20] = [
     "default_permissions",
     "acl",
     "user_xattr",
+    "seclabel",
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,6 +56,7 @@ pub struct MountOptions {
     pub memory: Option<Budget>,
     pub cache_size: u64,
     pub take_over: bool,
+    pub remount: bool,
 }
 
 impl Default for MountOptions {
@@ -67,6 +69,7 @@ impl Default for MountOptions {
             memory: None,
             cache_size: 10 << 30,
             take_over: false,
+            remount: false,
         }
     }
 }
@@ -74,6 +77,12 @@ impl Default for MountOptions {
 impl MountOptions {
     pub fn is_read_only(&self) -> bool {
         self.flags.contains(MountFlags::RDONLY)
+    }
+
+    /// Whether any of them is one that a remount cannot change.
+    pub fn has_settings_of_the_daemon(&self) -> bool {
+        let Self { flags, allow_other, remount, .. } = *self;
+        *self != Self { flags, allow_other, remount, ..Self::default() }
     }
 
     /// The flags as `fusermount3` wants them: those that differ from its defaults, which are ours.
@@ -96,6 +105,7 @@ impl MountOptions {
         match option.split_once('=') {
             None if option == "allow_other" => self.allow_other = true,
             None if option == "take_over" => self.take_over = true,
+            None if option == "remount" => self.remount = true,
             Some(("cache_size", size)) => {
                 let size = Some(size::parse(size)?).filter(|size| *size >= MIN_CACHE_SIZE);
                 self.cache_size = size.ok_or("cache_size must be at least 64m, the size of two packs")?;
@@ -108,7 +118,8 @@ impl MountOptions {
                 self.threads = Some(count.parse().map_err(|_| "threads= takes a number, at least 1")?);
             }
             Some(("memory", size)) => self.memory = Some(size.parse()?),
-            Some(("comment" | "user", _)) => {}
+            // For a remount, `mount` passes on the ids that the kernel shows.
+            Some(("comment" | "user" | "user_id" | "group_id", _)) => {}
             _ => {
                 return Ok(IGNORED.contains(&option) || option.starts_with("x-") || option.starts_with("X-"));
             }

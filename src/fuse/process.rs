@@ -1,4 +1,4 @@
-//! What `/proc` tells of the thread behind a request, and the request does not.
+//! What `/proc` tells of the thread behind a request, or of a daemon.
 //!
 //! It tells nothing of a thread that is gone or hidden, or in a namespace above ours, whose id is 0.
 
@@ -38,6 +38,17 @@ pub fn has(thread: u32, capability: Capability) -> Option<bool> {
 /// Whether it is on a CPU, or waits for one.
 pub fn is_running(thread: u32) -> bool {
     status(thread, "State:").is_some_and(|state| state.starts_with('R'))
+}
+
+pub fn is_stopped(process: u32) -> bool {
+    status(process, "State:").is_some_and(|state| state.starts_with(['T', 't']))
+}
+
+/// Whether it has been killed, but one of its threads is not gone yet.
+pub fn is_dying(process: u32) -> bool {
+    let pending = status(process, "ShdPnd:").and_then(|signals| u64::from_str_radix(&signals, 16).ok());
+    pending.is_some_and(|signals| signals >> (libc::SIGKILL - 1) & 1 == 1)
+        || status(process, "State:").is_some_and(|state| state.starts_with('Z'))
 }
 
 /// The word that the argument points at, if it is waiting in the ioctl `command`.

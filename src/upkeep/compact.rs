@@ -23,7 +23,7 @@ pub fn compact(volume: &Volume, goal: Goal, progress: &Progress) -> Result<()> {
     if victims.is_empty() {
         return Ok(());
     }
-    progress.begin("compacting packs", bytes);
+    progress.begin_bytes("compacting packs", bytes);
     // Blocks that writers have claimed can be blanked again after a commit.
     volume.commit_with(|_| match { volume.db.lock().open_pack()? } {
         Some(open) if victims.contains(&open.pack.id) => volume.blocks.seal(),

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::Volume;
 use crate::error::{IoContext, Result, require};
+use crate::limits::Limit;
 use crate::meta::{Cost, ROW_COST};
 use crate::store::{Reserve, disk_usage};
 
@@ -130,7 +131,13 @@ impl Volume {
         // In the order in which written bytes move on, so that none slips past.
         let unstored = self.ingest.unstored_bytes() as u64 + self.blocks.unwritten_bytes();
         let cost = self.db.cost()?;
-        let under_cap = self.space.cap.map_or(u64::MAX, |cap| cap.saturating_sub(self.stored_bytes()));
+        let mut under_cap = self.space.cap.map_or(u64::MAX, |cap| cap.saturating_sub(self.stored_bytes()));
+        // The database and its log are the only files that can grow to any size.
+        if let Some(limit) = Limit::FileSize.get()
+            && self.db.lock().size()?.max(cost.spent) + cost.due + 2 * MARGIN > limit
+        {
+            under_cap = 0;
+        }
         let held = self.space.reserve.held();
         let disk = rustix::fs::statvfs(self.layout.folder()).at("measure", self.layout.root())?;
         let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize).min(u64::MAX / 4);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rustix::process::{Signal, getsid};
 
-use crate::harness::{Sandbox, fail, succeed};
+use crate::harness::*;
 
 fn helper(sandbox: &Sandbox, arguments: &str) -> Command {
     let mut command = sandbox.oncefs(&["store", "mnt"]);
@@ -38,7 +38,7 @@ fn the_helper_takes_the_flags_of_mount_and_makes_no_store() {
     sandbox.run(&["init", "store"]);
     fail(&mut helper(&sandbox, "-o what"), 1, "`what` is no option");
     fail(&mut helper(&sandbox, "-s -o memory=1m"), 1, "128m");
-    fail(&mut helper(&sandbox, "-o remount,ro"), 1, "unmount it");
+    fail(&mut helper(&sandbox, "-o remount,ro"), 32, "not mounted");
     assert_eq!(succeed(&mut helper(&sandbox, "-fv")), "oncefs: would mount store on mnt\n");
     assert!(!sandbox.is_mounted());
 
@@ -106,4 +106,55 @@ fn a_service_says_when_it_is_ready_and_stops_cleanly() {
     assert!(service.wait().unwrap().success() && !sandbox.is_mounted());
     sandbox.mount(&[]);
     sandbox.assert_holds("a", "kept");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_remount_turns_a_mount_read_only_and_back() {
+    let sandbox = Sandbox::isolated();
+    install(&sandbox, "/sbin", &["mount.oncefs", "mount.fuse.oncefs"]);
+    sandbox.mount(&[]);
+    let file = sandbox.open("file");
+    fail(&mut sandbox.script("mount -o remount,ro mnt"), 32, "open for writing");
+    drop(file);
+    sandbox.shell("mount -o remount,ro mnt");
+    assert!(options(&sandbox).starts_with("ro,"));
+    assert_errno(fs::write(sandbox.path("file"), "text"), libc::EROFS);
+    sandbox.shell("mount -o remount,rw mnt");
+    sandbox.write("file", "text");
+
+    // As at shutdown, where the power may go right after it.
+    sandbox.shell("mount -o remount,ro mnt");
+    sandbox.crash();
+    sandbox.mount(&["-o", "ro"]);
+    sandbox.assert_holds("file", "text");
+    fail(&mut sandbox.script("mount -o remount,rw mnt"), 32, "unmount it and mount it again");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn no_command_changes_a_mount_that_was_made_read_only() {
+    let sandbox = Sandbox::isolated();
+    sandbox.mount(&[]);
+    sandbox.write("file", "text");
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    let refuses_all = |store: &str, folder: &str| {
+        for line in [
+            format!("snapshot create {store} two"),
+            format!("snapshot delete {store} one"),
+            format!("gc {store}"),
+            format!("check --repair {store}"),
+            format!("clone mnt/file {folder}/copy"),
+        ] {
+            sandbox.refuses(&line.split(' ').collect::<Vec<_>>(), 1, "Read-only");
+        }
+        sandbox.run(&["check", "--data", store]);
+    };
+    sandbox.shell("mkdir view && mount --bind -o ro mnt view");
+    refuses_all("view", "view");
+    sandbox.run(&["clone", "view/file", "mnt/out of the view"]);
+    // Without our helper, as systemd does it.
+    sandbox.shell("umount view && mount --internal-only -o remount,ro mnt");
+    refuses_all("store", "mnt");
+    assert_eq!(list(sandbox.path(".snapshots")), ["one"]);
 }

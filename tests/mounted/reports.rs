@@ -1,6 +1,6 @@
 //! `stats` and `du`, and how commands treat terminals and pipes.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::fd::FromRawFd;
 use std::process::{Child, Command, Stdio};
@@ -114,11 +114,25 @@ fn progress_shows_on_a_terminal_only() {
     let piped =
         sandbox.oncefs(&["gc", "store"]).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
     let mut terminal = Terminal::run(sandbox.oncefs(&["gc", "store"]));
-    terminal.wait_for("[0:01] waiting for the store");
+    terminal.wait_for(" 1s waiting for the store");
     lock.unlock().unwrap();
-    terminal.wait_for("\r\x1b[Kfreed");
+    terminal.wait_for("\r\x1b[2Kfreed");
     let piped = piped.wait_with_output().unwrap();
-    assert!(piped.status.success() && piped.stderr.is_empty(), "{piped:?}");
+    let said = String::from_utf8_lossy(&piped.stderr);
+    assert!(
+        piped.status.success() && said.lines().all(|line| line.starts_with("oncefs: waiting for")),
+        "{said}"
+    );
+}
+
+#[test]
+fn long_work_shows_a_bar_with_its_rate_and_the_time_left() {
+    let sandbox = Sandbox::undisturbed();
+    fs::write(sandbox.outside("data"), noise(1, 32 * MIB)).unwrap();
+    let mut terminal =
+        Terminal::run(sandbox.oncefs(&["analyze", "--chunker", "all", "--compression=zstd:15", "data"]));
+    let shown = terminal.wait_for(" left");
+    assert!(shown.contains("trying") && shown.contains("%, ") && shown.contains("B/s, "), "{shown}");
 }
 
 #[test]

@@ -8,8 +8,9 @@ use std::thread::available_parallelism;
 use clap::Args;
 use parking_lot::Mutex;
 
+use super::bar::Bar;
 use super::logging;
-use super::output::{self, ProgressLine};
+use super::output;
 use super::store_flags::StoreFlags;
 use crate::analyze::{Inputs, Report, analyze};
 use crate::chunker::Spec;
@@ -53,18 +54,16 @@ fn parse_choice(text: &str) -> Result<Choice, String> {
 
 impl Analyze {
     pub fn run(self) -> Result<()> {
-        let (line, left_out) = (Mutex::new(ProgressLine::default()), AtomicU64::new(0));
+        let (bar, left_out) = (Mutex::new(Bar::default()), AtomicU64::new(0));
         let complain = |error: Error| {
-            let mut line = line.lock();
-            line.clear();
-            logging::report(&error);
+            bar.lock().suspend(|| logging::report(&error));
             left_out.fetch_add(1, Relaxed);
         };
         let reports = Progress::watch(
             |progress| self.reports(&complain, progress),
-            |progress| line.lock().show(&progress.stage()),
+            |progress| bar.lock().show(&progress.stage()),
         );
-        drop(line);
+        drop(bar);
         output::report(&reports?, self.json, |reports| text::render(reports))?;
         match left_out.into_inner() {
             0 => Ok(()),
@@ -89,7 +88,7 @@ impl Analyze {
         let report = |(spec, number): (&Spec, usize)| {
             let place =
                 if specs.len() > 1 { format!(" ({number} of {})", specs.len()) } else { String::new() };
-            progress.begin(&format!("trying {spec}{place}"), inputs.data_bytes);
+            progress.begin_bytes(&format!("trying {spec}{place}"), inputs.data_bytes);
             analyze(&inputs, &self.flags.settings(spec.clone()), threads, progress)
         };
         specs.iter().zip(1..).map(report).collect()

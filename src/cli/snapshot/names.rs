@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::cli::target::Target;
+use crate::cli::waiting;
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::fuse::Mount;
@@ -41,7 +42,7 @@ pub(super) fn by_path(path: &Path) -> Result<(Target, Vec<u8>)> {
 /// The last name is never followed, so that no symlink can stand for a snapshot.
 fn snapshot_at(path: &Path) -> Result<Option<(Target, Vec<u8>)>> {
     let Ok(path) = std::path::absolute(path) else { return Ok(None) };
-    let folder = path.parent().and_then(|folder| folder.canonicalize().ok());
+    let folder = path.parent().and_then(|folder| waiting::looking_at(folder, || folder.canonicalize().ok()));
     let Some((folder, name)) = folder.zip(path.file_name()) else { return Ok(None) };
     let Some(mount) = Mount::containing(&folder)? else { return Ok(None) };
     if Path::new(OsStr::from_bytes(&mount.inner_path(&folder))) != Path::new("/.snapshots") {

@@ -12,11 +12,14 @@ use std::time::Duration;
 
 use clap::{Args, ValueHint};
 
-use super::output;
 use super::target::Target;
+use super::{output, waiting};
 use crate::error::Result;
 use crate::fs;
 use crate::fuse::control::Request;
+
+/// Prometheus itself gives a target this long by default.
+const SCRAPE_TIME: Duration = Duration::from_secs(10);
 
 /// Show what was written, what was saved, and what the store takes on disk
 ///
@@ -52,12 +55,16 @@ fn parse_interval(text: &str) -> Result<Duration, &'static str> {
 
 impl Stats {
     pub fn run(self) -> Result<()> {
+        if self.prometheus {
+            let text = waiting::at_most(SCRAPE_TIME, &self.path, || {
+                let target = Target::find(&self.path)?;
+                target.ask(&Request::Stats).map(|stats| prometheus::text(&stats, target.layout.root()))
+            });
+            return output::print(&text?);
+        }
         let target = Target::find(&self.path)?;
         if self.watch {
             return watch::run(target, self.interval, self.json);
-        }
-        if self.prometheus {
-            return output::print(&prometheus::text(&target.ask(&Request::Stats)?, target.layout.root()));
         }
         // So that what was copied a moment ago counts in full. If it fails, the figures say why.
         let _ = target.ask_daemon::<()>(&Request::Commit);

@@ -1,45 +1,32 @@
 //! The command line's end of the control channel.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::sockopt::socket_peercred;
-use rustix::process::{PidfdFlags, pidfd_open};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::address::Peer;
 use super::{Message, Request, Route};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::fuse::Mount;
+use crate::fuse::process;
 use crate::progress::Stage;
-use crate::store::Layout;
 
+/// A daemon that is at work reports ten times a second.
+const SILENCE: Duration = Duration::from_millis(500);
 const EXIT_PATIENCE: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 
 /// One request, sent. Dropping it calls the request off.
 pub struct Client {
     answers: BufReader<UnixStream>,
+    /// What has come of the next message.
+    line: Vec<u8>,
     /// Where the daemon logs, escaped.
     log: String,
-}
-
-/// Whether the mount's daemon has been killed, but one of its threads is not gone yet.
-pub fn daemon_is_dying(mount: &Mount) -> bool {
-    let status = || {
-        let by_store = || Route::Store(&Layout::new(&mount.store)).connect().ok();
-        let socket = Route::Mount(mount).connect().ok().or_else(by_store)?;
-        let pid = socket_peercred(socket).ok()?.pid;
-        std::fs::read_to_string(format!("/proc/{}/status", pid.as_raw_pid())).ok()
-    };
-    let is_killed =
-        |pending: &str| u64::from_str_radix(pending, 16).is_ok_and(|it| it >> (libc::SIGKILL - 1) & 1 == 1);
-    status().unwrap_or_default().lines().any(|line| match line.split_once(":\t") {
-        Some(("State", state)) => state.starts_with('Z'),
-        Some(("ShdPnd", pending)) => is_killed(pending),
-        _ => false,
-    })
 }
 
 impl Client {
@@ -52,15 +39,22 @@ impl Client {
         };
         // A daemon that turns us away does not read this, and its answer says why.
         let _ = writeln!(socket, "{}", super::json(request)?);
-        Ok(Some(Self { answers: BufReader::new(socket), log }))
+        let _ = socket.set_read_timeout(Some(SILENCE));
+        Ok(Some(Self { answers: BufReader::new(socket), line: Vec::new(), log }))
+    }
+
+    /// Returns once the daemon has said that it has the request, which it does by a stage with no name.
+    pub fn await_receipt(&mut self, mut show: impl FnMut(&Stage)) -> Result<()> {
+        while let Err(stage) = self.next::<()>(&|_| Ok(()))?
+            && !stage.name.is_empty()
+        {
+            show(&stage);
+        }
+        Ok(())
     }
 
     /// The next stage, or else the result.
-    pub fn next<T: DeserializeOwned>(&mut self) -> Result<Result<T, Stage>> {
-        self.next_with_parts(&|_| Ok(()))
-    }
-
-    fn next_with_parts<T: DeserializeOwned>(
+    fn next<T: DeserializeOwned>(
         &mut self,
         take_part: &dyn Fn(Value) -> Result<()>,
     ) -> Result<Result<T, Stage>> {
@@ -75,21 +69,37 @@ impl Client {
         }
     }
 
+    /// Silence counts as a stage of its own.
     fn read_message(&mut self) -> Result<Message> {
-        let mut line = String::new();
-        if self.answers.read_line(&mut line).unwrap_or(0) == 0 {
-            let log = &self.log;
-            return Err(Error::Refused(format!("the daemon ended without an answer; {log} may say why")));
+        match self.answers.read_until(b'\n', &mut self.line) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(Message::Progress(self.silence())),
+            Ok(_) if self.line.ends_with(b"\n") => {
+                serde_json::from_slice(&std::mem::take(&mut self.line)).map_err(garbled)
+            }
+            _ => Err(Error::Refused(format!("the daemon ended without an answer; {} may say why", self.log))),
         }
-        serde_json::from_str(&line).map_err(garbled)
+    }
+
+    fn daemon(&self) -> Option<u32> {
+        Peer::of(self.answers.get_ref()).ok()?.pid
+    }
+
+    fn silence(&self) -> Stage {
+        Stage::waiting_for(&match self.daemon() {
+            Some(pid) if process::is_stopped(pid) => {
+                format!("the daemon, which is stopped; run `kill -CONT {pid}`")
+            }
+            Some(pid) => format!("the daemon (pid {pid}) to answer"),
+            None => "the daemon to answer".into(),
+        })
     }
 
     /// Like [`Self::wait`], and then waits for the daemon's exit: until then the store's disk is busy.
     pub fn wait_for_exit(self, show: impl FnMut(&Stage)) -> Result<()> {
-        let peer = socket_peercred(self.answers.get_ref());
-        let daemon = peer.and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty()));
+        let pid = self.daemon().and_then(|pid| Pid::from_raw(pid as i32));
+        let daemon = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
         let result = self.wait(show);
-        if let Ok(daemon) = daemon {
+        if let Some(daemon) = daemon {
             let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_PATIENCE));
         }
         result
@@ -105,7 +115,7 @@ impl Client {
         take_part: &dyn Fn(Value) -> Result<()>,
     ) -> Result<T> {
         loop {
-            match self.next_with_parts(take_part)? {
+            match self.next(take_part)? {
                 Ok(result) => return Ok(result),
                 Err(stage) => show(&stage),
             }

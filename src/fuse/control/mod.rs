@@ -13,9 +13,9 @@ use serde_json::Value;
 
 pub use address::Route;
 pub use client::Client;
-pub(super) use client::daemon_is_dying;
 pub(super) use server::Server;
 
+use super::Mount;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Requester, SnapshotRef};
 use crate::meta::Ino;
@@ -32,6 +32,8 @@ pub enum Request {
     /// Reports one stage at once, and then ends when the daemon has closed the store.
     AwaitClose,
     Commit,
+    /// Commits, and pauses background work until the next change.
+    Rest,
     Stats,
     Du {
         paths: Vec<Vec<u8>>,
@@ -75,6 +77,31 @@ pub struct Status {
     /// The mount's number, as `major:minor`. Older daemons do not tell.
     #[serde(default)]
     pub device: Option<String>,
+    /// The store is open only for reading.
+    #[serde(default)]
+    pub read_only: bool,
+    /// What the unmount will say of changes that are lost.
+    #[serde(default)]
+    pub loss: Option<String>,
+}
+
+impl Status {
+    /// Whether the mount is nowhere in our own namespace.
+    pub fn is_out_of_sight(&self) -> bool {
+        self.device.as_ref().is_some_and(|device| Mount::of_device(device).is_ok_and(|all| all.is_empty()))
+    }
+
+    /// What keeps the daemon running, and how to find it.
+    pub fn whereabouts(&self) -> String {
+        match &self.device {
+            Some(device) if self.is_out_of_sight() => format!(
+                "it is mounted in another mount namespace, or was unmounted lazily with files open (pid {}); \
+                 `grep -l ' {device} ' /proc/*/mountinfo` finds the processes in such namespaces",
+                self.pid
+            ),
+            _ => "it is mounted at another place too, which `findmnt -t fuse.oncefs` shows".into(),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -116,31 +143,47 @@ impl Request {
         )
     }
 
+    /// Whether it changes files or snapshots, or moves their data.
+    pub fn needs_a_writable_mount(&self) -> bool {
+        self.changes_the_store()
+            && !matches!(self, Self::Commit | Self::Rest | Self::Check { repair: false, .. })
+    }
+
     pub fn run(&self, context: &Context<'_>) -> Result<Value> {
         let Context { fs, progress, requester, invalidate, send_part } = *context;
-        let changed = |directory, name: &[u8]| invalidate.inspect(|invalidate| invalidate(directory, name));
+        // It follows a failure too: a change whose commit found no room is made, and waits for the next one.
+        let changed = |directory, name: &[u8]| {
+            if let Some(invalidate) = invalidate {
+                invalidate(directory, name);
+            }
+        };
         match self {
             Self::Status | Self::AwaitClose => Err(Error::Refused("the store is not mounted".into())),
             Self::Commit => json(fs.fsync()?),
+            Self::Rest => json(fs.rest(progress)?),
             Self::Du { paths } => json(fs.du(paths, requester, progress)?),
             Self::Stats => json(fs.stats(invalidate.is_some())?),
             Self::Check { data, repair: false } => json(fs.check(*data, progress)?),
             Self::Check { data, repair: true } => json(fs.repair(*data, progress)?),
             Self::Gc => json(fs.gc(progress)?),
             Self::CreateSnapshot { name } => {
-                json(fs.create_snapshot(name).inspect(|()| _ = changed(Ino::SNAPSHOTS, name))?)
+                let created = fs.create_snapshot(name);
+                changed(Ino::SNAPSHOTS, name);
+                json(created?)
             }
             Self::DeleteSnapshot { name } => {
-                json(fs.delete_snapshot(name).inspect(|()| _ = changed(Ino::SNAPSHOTS, name))?)
+                let deleted = fs.delete_snapshot(name);
+                changed(Ino::SNAPSHOTS, name);
+                json(deleted?)
             }
             Self::ListSnapshots => json(fs.snapshots()?),
             Self::ListSnapshotRefs => json(fs.snapshot_refs()?),
             Self::DeleteSnapshots { snapshots } => {
-                fs.delete_snapshots(snapshots)?;
+                let deleted = fs.delete_snapshots(snapshots);
                 for snapshot in snapshots {
                     changed(Ino::SNAPSHOTS, &snapshot.name);
                 }
-                json(())
+                json(deleted?)
             }
             Self::Diff { first, second } => {
                 let mut part = Vec::new();
@@ -153,7 +196,9 @@ impl Request {
             Self::Clone { source, parent, name } => {
                 let (source, parent) =
                     (fs.resolve(source, requester)?.ino, fs.resolve(parent, requester)?.ino);
-                json(fs.clone_tree(source, parent, name, requester).inspect(|()| _ = changed(parent, name))?)
+                let cloned = fs.clone_tree(source, parent, name, requester);
+                changed(parent, name);
+                json(cloned?)
             }
         }
     }

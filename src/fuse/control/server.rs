@@ -15,15 +15,15 @@ use parking_lot::{Mutex, RwLock};
 use rustix::net::Shutdown;
 use serde_json::Value;
 
-use super::super::daemon::Connection;
+use super::super::connection::Connection;
 use super::super::process::groups_of;
-use super::address::{self, StoreSocket};
+use super::address::{Peer, Route, StoreSocket};
 use super::{Context, Message, Request, Status, json};
 use crate::error::{Error, IoContext, Result, require};
 use crate::escape;
 use crate::fs::{Fs, Requester};
 use crate::fuse::Mount;
-use crate::meta::Ino;
+use crate::meta::{Access, Ino};
 use crate::progress::{Progress, Stage};
 use crate::store::Layout;
 
@@ -49,6 +49,7 @@ pub struct Serving {
 struct Shared {
     /// Requests hold it for reading. `None` once the store is closing.
     fs: RwLock<Option<Arc<Fs>>>,
+    access: Access,
     connection: Arc<Connection>,
     /// Those who wait for the close; `None` once they have been told.
     waiters: Mutex<Option<Vec<UnixStream>>>,
@@ -66,22 +67,25 @@ impl Server {
                 .at("protect", &socket.path)?;
             Ok((listener, socket))
         };
-        let bound = bind().inspect_err(|error: &Error| log::warn!("{error}; give commands the mount point"));
-        let (listener, in_store) = bound.ok().unzip();
-        Self { listeners: listener.into_iter().collect(), in_store }
+        let (listener, in_store) = bind().inspect_err(|error: &Error| log::info!("{error}")).ok().unzip();
+        let by_name = Route::Store(layout).listen_by_name().at("make the control socket for", layout.root());
+        if let (None, Err(error)) = (&listener, &by_name) {
+            log::warn!("{error}; give commands the mount point");
+        }
+        Self { listeners: listener.into_iter().chain(by_name).collect(), in_store }
     }
 
     /// Listens under the name of the mount too.
     pub fn bind_mount(&mut self, mount: &Mount) {
-        match address::listen_for(mount).at("make the control socket for", &mount.point) {
+        match Route::Mount(mount).listen_by_name().at("make the control socket for", &mount.point) {
             Ok(listener) => self.listeners.push(listener),
             Err(error) => log::warn!("{error}; commands reach this mount only through its store"),
         }
     }
 
     pub fn start(self, fs: Arc<Fs>, connection: Arc<Connection>) -> Serving {
-        let shared =
-            Arc::new(Shared { fs: RwLock::new(Some(fs)), connection, waiters: Mutex::new(Some(Vec::new())) });
+        let (access, waiters) = (fs.volume.db.access(), Mutex::new(Some(Vec::new())));
+        let shared = Arc::new(Shared { fs: RwLock::new(Some(fs)), access, connection, waiters });
         let listen = |listener| {
             let (shared, listener) = (Arc::clone(&shared), Arc::new(listener));
             (Arc::clone(&listener), thread::spawn(move || shared.accept(&listener)))
@@ -160,6 +164,8 @@ impl Shared {
                 ),
                 closing: self.connection.has_ended(),
                 device: self.connection.number.clone(),
+                read_only: self.access == Access::ReadOnly,
+                loss: self.connection.mappings.require_no_loss().err().map(|error| error.to_string()),
             }),
             Ok(request) => self.run(&client, &request, requester),
             Err(error) => Err(error),
@@ -171,6 +177,9 @@ impl Shared {
         let fs = self.fs.read();
         let fs =
             fs.as_ref().ok_or_else(|| Error::Refused("the store is being unmounted; try again".into()))?;
+        if request.needs_a_writable_mount() {
+            self.connection.require_writable()?;
+        }
         if matches!(request, Request::CreateSnapshot { .. } | Request::Clone { .. }) {
             self.connection.await_received_writes();
         }
@@ -198,11 +207,10 @@ impl Shared {
 
 /// Lets in the mount's owner and root.
 fn admit(client: &UnixStream) -> Result<Requester> {
-    let peer = rustix::net::sockopt::socket_peercred(client).ok();
-    let peer = peer.filter(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid());
+    let peer =
+        Peer::of(client).ok().filter(|peer| [0, rustix::process::geteuid().as_raw()].contains(&peer.uid));
     let peer = peer.ok_or_else(|| Error::Refused("only the mount's owner and root may do that".into()))?;
-    let groups = groups_of(peer.pid.as_raw_pid() as u32);
-    Ok(Requester { uid: peer.uid.as_raw(), gid: peer.gid.as_raw(), groups })
+    Ok(Requester { uid: peer.uid, gid: peer.gid, groups: peer.pid.map(groups_of).unwrap_or_default() })
 }
 
 fn read_request(client: &UnixStream) -> Result<Request> {

@@ -30,8 +30,10 @@ pub(super) fn check(volume: &Volume, findings: &mut Findings, progress: &Progres
         findings.report.problems.push("the copy of the database on the remote is damaged".into());
     }
     let totals = volume.db.lock().totals;
-    progress
-        .begin(if findings.report.data { "reading packs" } else { "checking packs" }, totals.pack_bytes.0);
+    progress.begin_bytes(
+        if findings.report.data { "reading packs" } else { "checking packs" },
+        totals.pack_bytes.0,
+    );
     let cache = Cache::new(volume.budget.block_cache() / 2, |block: &Block| block.bytes.capacity());
     let mut checker = Checker { volume, findings, progress, remote, cache };
     let mut after = PackId(0);

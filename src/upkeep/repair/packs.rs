@@ -85,7 +85,7 @@ impl Mender<'_> {
     fn search_known(&mut self, damaged: &[PackRef]) -> Result<()> {
         let Volume { db, blocks, .. } = self.volume;
         let totals = db.lock().totals;
-        self.progress.begin("searching the other packs", totals.pack_bytes.0);
+        self.progress.begin_bytes("searching the other packs", totals.pack_bytes.0);
         let mut after = PackId(0);
         while let Some(usage @ PackUse { pack, size, .. }) = { db.lock().packs(after, 1)?.pop() }
             && pack.id < totals.next_pack

@@ -210,7 +210,7 @@ impl PackCache {
     pub fn await_packs(&self, progress: &Progress) -> Result<()> {
         let mut outbox = self.outbox.lock();
         let (mut left, start) = (outbox.awaited_bytes(), Instant::now());
-        progress.begin("uploading packs", left);
+        progress.begin_bytes("uploading packs", left);
         while left > 0 {
             self.outbox_changed.wait_for(&mut outbox, PAUSE);
             let before = std::mem::replace(&mut left, outbox.awaited_bytes());

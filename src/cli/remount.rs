@@ -1,0 +1,30 @@
+//! `mount -o remount`: changing the kernel's flags of a mount, above all to read-only and back.
+
+use std::path::Path;
+
+use super::target::Target;
+use super::{output, waiting};
+use crate::error::{Error, Result};
+use crate::escape;
+use crate::fuse::control::Request;
+use crate::fuse::{self, Mount, MountOptions, absolute};
+
+pub fn run(dir: &Path, options: &MountOptions) -> Result<()> {
+    let point = waiting::looking_at(dir, || absolute(dir))?;
+    let name = escape::path(&point);
+    let mount = Mount::at(&point)?
+        .ok_or_else(|| Error::Refused(format!("{name} is not mounted; mount it without `remount`")))?;
+    if options.has_settings_of_the_daemon() {
+        output::notice("a remount changes only flags such as ro; other options wait for the next mount");
+    }
+    if options.is_read_only() {
+        fuse::remount(&point, options)?;
+        return Target::of(&mount)?.ask_daemon(&Request::Rest).map(Option::unwrap_or_default);
+    }
+    if Target::of(&mount)?.status()?.is_some_and(|status| status.read_only) {
+        return Err(Error::Refused(format!(
+            "{name} was mounted read-only, so its store is not open for writing; unmount it and mount it again"
+        )));
+    }
+    fuse::remount(&point, options)
+}
