@@ -42,7 +42,7 @@ pub use splices::Allocation;
 pub use stats::{Activity, Stats};
 
 use crate::error::{Error, Result};
-use crate::meta::{Ino, Totals};
+use crate::meta::Totals;
 use crate::progress::Progress;
 use crate::upkeep::{self, Collected, Collector, Report};
 use crate::volume::Volume;

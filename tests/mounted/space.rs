@@ -138,6 +138,7 @@ fn after_a_failed_sync_the_next_mount_builds_only_on_what_is_on_the_disk() {
     assert!(fs::File::open(&sandbox.point).unwrap().sync_all().is_err(), "the sync did not fail");
     sandbox.shell("rm below/filler");
     sandbox.crash();
+    sandbox.run(&["check", "--data", "store"]);
 
     sandbox.mount(&[]);
     sandbox.write("after", "new");

@@ -9,7 +9,8 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::{PAGE, Part, cold};
+use super::unplaced::first_unplaced;
+use super::{Access, PAGE, Part, cold};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::store::{Disk, Reserve, Step};
@@ -178,6 +179,16 @@ impl Buffered {
             let _ = file.sync_data();
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
+    }
+
+    /// For the log, after [`Self::evict`]. No sync has covered such bytes, nor any frame that follows them.
+    pub fn end_before_unplaced(&self, access: Access) -> Result<()> {
+        match (self.file.as_ref().and_then(first_unplaced), access) {
+            (Some(end), Access::ReadWrite) => self.truncate(end)?,
+            (Some(end), Access::ReadOnly) => self.state.lock().len = end,
+            (None, _) => {}
+        }
+        Ok(())
     }
 
     /// What is written to a file that has lost its name is lost with it.

@@ -11,6 +11,7 @@ pub(super) mod cold;
 mod ffi;
 mod frames;
 mod shared;
+mod unplaced;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -131,6 +132,7 @@ impl Files {
         // The last process did not close it, perhaps because a sync had failed.
         if files.log.len() > 0 {
             files.log.evict();
+            files.log.end_before_unplaced(access)?;
             files.main.evict();
         }
         let mut header = [0; 100];
