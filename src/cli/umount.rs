@@ -25,6 +25,10 @@ impl Umount {
         let mount = find(&path)?.ok_or_else(|| {
             Error::Refused(format!("{name} is not mounted; `findmnt -t fuse.oncefs` shows what is"))
         })?;
+        let user = rustix::process::getuid();
+        if !user.is_root() && mount.owner.is_some_and(|owner| owner != user.as_raw()) {
+            return Err(Error::Refused(format!("only its owner and root may unmount {name}")));
+        }
         if waiting::looking_at(&mount.point, || mount.is_stale()) {
             mount.clear()?;
             return Err(Error::Refused(format!(
