@@ -35,7 +35,6 @@ juicefs_forget() {
     rm -rf "$work/juice-cache"
 }
 
-microseconds() { echo "${EPOCHREALTIME/[.,]/}"; }
 bytes_of() { du -Lcb "$@" | tail -1 | cut -f1; }
 
 # race SYSTEM FILE...

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Tests the remote against a real S3 server, which it starts on loopback: copies more than the cache holds,
-# kills the server in mid-copy, deletes the store, restores it, and compares every byte.
+# kills the server in mid-copy, deletes the store, restores it through a faulty link, and compares every byte.
 #
 #   scripts/s3-test.sh [FILE...]      files to copy beside some random data; with none, the
 #                                     library's own test of the server runs too
@@ -69,18 +69,22 @@ wait "$copy"
 unmount_store
 ! grep -rqa private-name "$work/server" || die "the server saw the name of a file"
 
-echo "Restoring from the bucket alone"
+echo "Restoring from the bucket alone, while one request in twenty fails"
 rm -rf "$store"
+start_link --faults 0.05
 "$oncefs" restore $url "$store" --passphrase-file "$work/passphrase-crlf"
 mount_store
 for file in "${files[@]}"; do
     cmp "$file" "$mnt/${file##*/}"
 done
 require_small_cache
-
-"$oncefs" check --data "$mnt"
+unmount_store
+stop_link
 
 echo "One writer"
+"$oncefs" gc "$store"
+mount_store
+"$oncefs" check --data "$mnt"
 "$oncefs" restore $url "$work/second" --passphrase-file "$work/passphrase"
 refused "is in use" "$oncefs" gc "$work/second"
 unmount_store

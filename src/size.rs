@@ -22,6 +22,20 @@ pub fn parse(text: &str) -> Result<u64, String> {
     bytes.ok_or_else(|| format!("{text:?} is too large; a size must be under 16 EiB"))
 }
 
+/// Reads bytes a second: a size, or bits as a line is sold, such as `4mbit` or `800 kbit/s`, in 1000s.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let amount = lower.strip_suffix("/s").unwrap_or(&lower);
+    let in_bits = [("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9), ("kbps", 1e3), ("mbps", 1e6), ("gbps", 1e9)];
+    let rate = match in_bits.iter().find_map(|(unit, bits)| Some((amount.strip_suffix(unit)?, bits))) {
+        Some((number, bits)) => number.trim().parse::<f64>().ok().map(|number| (number * bits / 8.0) as u64),
+        None => parse(amount).ok(),
+    };
+    rate.filter(|rate| *rate >= 8 << 10).ok_or_else(|| {
+        format!("{text:?} is not a rate of at least 8k; write bytes a second like 500k, or bits like 4mbit")
+    })
+}
+
 fn unit_bytes(unit: &str) -> Option<u64> {
     if unit.is_empty() {
         return Some(1);
@@ -63,6 +77,15 @@ mod tests {
         assert_eq!(parse("0.1k"), Ok(102));
         assert_eq!(parse("18446744073709551615"), Ok(u64::MAX));
         assert_eq!(parse("15.999999999999999999999999999999999999999999E"), Ok(u64::MAX));
+    }
+
+    #[test]
+    fn a_rate_is_in_bytes_or_in_bits() {
+        let rates = ["500k", "2MiB/s", "4mbit", "0.8 Mbit/s", "10Mbps"].map(|text| parse_rate(text).unwrap());
+        assert_eq!(rates, [500 << 10, 2 << 20, 500_000, 100_000, 1_250_000]);
+        for text in ["", "0", "5", "-4mbit", "nanmbit", "fast"] {
+            assert!(parse_rate(text).unwrap_err().contains("like 500k"), "{text}");
+        }
     }
 
     #[test]

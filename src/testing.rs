@@ -1,4 +1,13 @@
-//! Seeded data for the tests of every layer.
+//! Seeded data, and a place for files, for the tests of every layer.
+
+use tempfile::TempDir;
+
+/// In memory if it can be, where a sync costs nothing. What syncs are for is modelled in `fs::tests::crash`.
+pub fn folder() -> TempDir {
+    let is_roomy = |disk: rustix::fs::StatVfs| disk.f_bavail.saturating_mul(disk.f_frsize) > 2 << 30;
+    let memory = rustix::fs::statvfs("/dev/shm").is_ok_and(is_roomy).then(|| TempDir::new_in("/dev/shm"));
+    memory.and_then(Result::ok).unwrap_or_else(|| TempDir::new().unwrap())
+}
 
 /// Bytes that neither compress nor repeat.
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {

@@ -2,13 +2,12 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::restore::parse_url;
+use super::remote::RemoteFlags;
 use super::store_flags::StoreFlags;
 use crate::chunker::Spec;
 use crate::error::Result;
 use crate::fs::{Fs, Threads};
 use crate::fuse::absolute;
-use crate::store::remote::Passphrase;
 use crate::store::{Disk, Layout};
 use crate::volume::{Options, Volume};
 
@@ -29,25 +28,24 @@ pub struct Init {
 
     /// Keep the data at s3://BUCKET/PREFIX or file:///PATH, with the store as its cache
     ///
-    /// For S3, set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL.
+    /// For S3, set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL; or
+    /// name a profile of ~/.aws in AWS_PROFILE.
     #[arg(long, value_name = "URL")]
     remote: Option<String>,
 
-    /// Encrypt all that goes to the remote, with the passphrase in this file. The store itself is not encrypted
-    #[arg(long, value_name = "FILE", requires = "remote")]
-    passphrase_file: Option<PathBuf>,
+    #[command(flatten)]
+    remote_flags: RemoteFlags,
 }
 
 impl Init {
     pub fn run(self) -> Result<()> {
-        let Self { store, chunker, flags, remote, passphrase_file } = self;
+        let Self { store, chunker, flags, remote, remote_flags } = self;
         let settings = flags.settings(chunker);
         let (layout, disk) = (Layout::new(absolute(&store)?), Disk::default());
-        let Some(location) = remote.as_deref().map(parse_url).transpose()? else {
+        let Some(url) = remote else {
             return Volume::create(&layout, &disk, &settings);
         };
-        let passphrase = passphrase_file.as_deref().map(Passphrase::read).transpose()?;
-        Volume::create_with_remote((&layout, &disk), &settings, location, passphrase.as_ref())?;
+        Volume::create_with_remote((&layout, &disk), &settings, &remote_flags.at(&url)?)?;
         // Closing it sends the first copy of the database.
         Fs::open(layout, &Options::default(), Threads { timers: false, ..Threads::default() })?.close()
     }

@@ -13,6 +13,7 @@ mod manual;
 mod mount;
 mod output;
 mod process;
+mod remote;
 mod remount;
 mod restore;
 mod snapshot;
@@ -56,6 +57,8 @@ enum Command {
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
     Clone(clone::CloneTree),
+    #[command(subcommand)]
+    Remote(remote::Remote),
     Restore(restore::Restore),
     Completions(manual::Completions),
     Manual(manual::Manual),
@@ -74,6 +77,7 @@ impl Command {
             Self::Analyze(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Clone(command) => command.run(),
+            Self::Remote(command) => command.run(),
             Self::Restore(command) => command.run(),
             Self::Completions(command) => command.run(),
             Self::Manual(command) => command.run(),

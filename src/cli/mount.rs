@@ -83,6 +83,8 @@ size=SIZE: the most that the store may take on disk, at least 16m.
 
 cache_size=SIZE: with a remote, the most that packs may take on the local disk; 10g, and at least 64m.
 
+upload_limit=RATE: with a remote, the most to send in a second: bytes such as 500k, or bits such as 4mbit.
+
 take_over: write to a remote that a lost store never let go of.
 
 threads=N, memory=SIZE: as --threads and --memory.
@@ -152,6 +154,7 @@ impl Mount {
             size: options.size,
             cache_size: Some(options.cache_size),
             take_over: options.take_over,
+            upload_limit: options.upload_limit,
             ..Options::default()
         };
         let threads = Threads { workers: workers.unwrap_or(Threads::default().workers), timers: true };

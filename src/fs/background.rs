@@ -125,6 +125,9 @@ impl Fs {
 
     fn upkeep_round(&self, rounds: &mut Rounds) -> Result<()> {
         let (volume, progress) = (&self.volume, &self.background);
+        if volume.is_only_reading() {
+            return Ok(());
+        }
         let commits = || volume.counters.commits.get();
         progress.begin("freeing deleted files", 0);
         self.reap(progress)?;
@@ -199,6 +202,9 @@ impl Running {
 
     fn tidy_up(&self) -> Result<()> {
         let (volume, progress) = (&self.fs.volume, Progress::default());
+        if volume.is_only_reading() {
+            return Ok(());
+        }
         self.lookups.lock().clear();
         if self.reap(&progress)? {
             volume.settle()?;

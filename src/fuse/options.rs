@@ -57,6 +57,7 @@ pub struct MountOptions {
     pub cache_size: u64,
     pub take_over: bool,
     pub remount: bool,
+    pub upload_limit: Option<u64>,
 }
 
 impl Default for MountOptions {
@@ -70,6 +71,7 @@ impl Default for MountOptions {
             cache_size: 10 << 30,
             take_over: false,
             remount: false,
+            upload_limit: None,
         }
     }
 }
@@ -110,6 +112,7 @@ impl MountOptions {
                 let size = Some(size::parse(size)?).filter(|size| *size >= MIN_CACHE_SIZE);
                 self.cache_size = size.ok_or("cache_size must be at least 64m, the size of two packs")?;
             }
+            Some(("upload_limit", rate)) => self.upload_limit = Some(size::parse_rate(rate)?),
             Some(("size", size)) => {
                 let size = Some(size::parse(size)?).filter(|size| *size >= MIN_SIZE);
                 self.size = Some(size.ok_or("a store needs a size of at least 16m")?);

@@ -81,6 +81,7 @@ impl Meta {
             files: Arc::clone(files),
             format,
             settings,
+            is_edited: false,
             secret,
             totals,
             position_seed,

@@ -260,6 +260,7 @@ impl Meta {
 
     /// Adds or updates an inode. One without links becomes an orphan.
     pub fn save(&mut self, inode: &mut Inode) -> Result<()> {
+        self.is_edited = true;
         let (before, after) = (inode.counted, inode.counts());
         inode.counted = after;
         // Statements ask which inodes exist and have links, so only other changes can wait.

@@ -70,6 +70,7 @@ impl Meta {
     /// Applies the first of `edits` and those that fall in the same run, and says how many that was.
     /// Reference counts change with the extents.
     pub fn splice(&mut self, ino: Ino, edits: &[Edit]) -> Result<usize> {
+        self.is_edited = true;
         let Some((first, others)) = edits.split_first() else { return Ok(0) };
         let limit = if others.is_empty() { 0 } else { self.run_start_after(ino, first.range.end, 0)? };
         let edits = &edits[..=others.partition_point(|edit| edit.range.end <= limit)];

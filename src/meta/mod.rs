@@ -73,6 +73,8 @@ pub struct Meta {
     pub settings: Settings,
     pub secret: Secret,
     pub totals: Totals,
+    /// Whether a file or a snapshot has changed since the database was opened.
+    pub is_edited: bool,
     /// Keys the order of directories. Users see that order, so this is derived from the secret one way.
     position_seed: u64,
     unsettled: references::Unsettled,

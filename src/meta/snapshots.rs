@@ -83,6 +83,7 @@ impl Meta {
 
     /// No change may be under way, and every written byte must be in a chunk map.
     pub fn add_snapshot(&mut self, name: &[u8]) -> Result<()> {
+        self.is_edited = true;
         let totals = self.totals;
         require(totals.next_snapshot < SnapshotId::END, libc::ENOSPC)?;
         self.write_deferred()?;
@@ -107,6 +108,7 @@ impl Meta {
 
     /// [`Self::erase_deleted_snapshots`] then frees what it held.
     pub fn delete_snapshot(&mut self, id: SnapshotId) -> Result<()> {
+        self.is_edited = true;
         self.change("UPDATE snapshots SET name = NULL WHERE id = ?", [id])?;
         self.find_newest()
     }

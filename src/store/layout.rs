@@ -129,6 +129,15 @@ impl Layout {
         self.packs().join("pieces")
     }
 
+    /// There while a restore has not finished.
+    pub fn restoring(&self) -> PathBuf {
+        self.folder().join("restoring")
+    }
+
+    pub fn is_half_restored(&self) -> bool {
+        self.restoring().exists() && matches!(self.format().try_exists(), Ok(false))
+    }
+
     /// What repairs have taken out of use.
     pub fn damaged(&self) -> PathBuf {
         self.folder().join("damaged")
@@ -185,6 +194,11 @@ impl Layout {
         }
     }
 
+    /// Runs `work` with the rights that [`Self::lock`] would give, for what needs no lock.
+    pub fn as_owner<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        owner::as_user(self.owner().at("open", &self.root)?, work)
+    }
+
     /// Root does not hand such files over by itself: the user may have moved any file of root's here.
     fn verify_access(&self, owner: u32) -> Result<()> {
         let is_roots =
@@ -225,6 +239,9 @@ impl Layout {
                 "the store {root} has format {version}, and this oncefs reads up to format {current}; upgrade oncefs"
             ))),
             Some(1..) => Ok(()),
+            _ if self.is_half_restored() => Err(Error::Refused(format!(
+                "the restore of {root} was cut short; run `oncefs restore` again, which goes on with it"
+            ))),
             // The database says for itself whether it has been migrated.
             _ if self.open_packs().is_dir() => Err(Error::Refused(format!(
                 "{root} looks like a store, but its file `format` is missing or damaged. If `init` was cut \

@@ -20,6 +20,16 @@ pub struct Goal {
 /// Frees the frames of blocks that are gone, and the dead ranges of the others. It looks at no other pack.
 pub fn compact(volume: &Volume, goal: Goal, progress: &Progress) -> Result<()> {
     let (victims, bytes) = choose(volume, goal)?;
+    empty_all(volume, victims, bytes, progress)
+}
+
+/// Makes one pack of many small ones, since a remote charges for each.
+pub fn merge_small_packs(volume: &Volume, is_thorough: bool, progress: &Progress) -> Result<()> {
+    empty_all(volume, volume.take_small_packs(is_thorough), 0, progress)
+}
+
+/// `bytes` are those in their blocks, or 0 if that is not known.
+fn empty_all(volume: &Volume, victims: Vec<PackId>, bytes: u64, progress: &Progress) -> Result<()> {
     if victims.is_empty() {
         return Ok(());
     }

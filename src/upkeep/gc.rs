@@ -3,7 +3,7 @@
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use super::compact::{Goal, compact};
+use super::compact::{Goal, compact, merge_small_packs};
 use super::recut::recut_scattered;
 use crate::error::Result;
 use crate::meta::Meta;
@@ -58,6 +58,9 @@ impl Collector {
         if garbage > (totals.live_bytes.0 / share).max(least) {
             compact(volume, goal, progress)?;
         }
+        if pace != Pace::Closing {
+            merge_small_packs(volume, false, progress)?;
+        }
         if pace != Pace::Busy {
             if pace == Pace::Closing {
                 volume.ingest.index.save();
@@ -94,6 +97,7 @@ impl Collector {
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
         compact(volume, Goal { percent: 1, limit: u64::MAX }, progress)?;
+        merge_small_packs(volume, true, progress)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();
         shrink_database(volume)?;

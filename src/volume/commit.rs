@@ -165,6 +165,7 @@ impl Volume {
             }
             self.db.change(Meta::free_empty_packs)?;
             self.blocks.packs.sync()?;
+            self.note_edits();
             self.db.commit()?;
             if self.is_short_of_space()? { self.db.truncate_log() } else { self.db.checkpoint_if_due() }
         };

@@ -47,6 +47,8 @@ pub struct Options {
     pub cache_size: Option<u64>,
     /// Write to the remote although another store has not let go of it.
     pub take_over: bool,
+    /// The most bytes a second to send to the remote.
+    pub upload_limit: Option<u64>,
 }
 
 impl Default for Options {
@@ -58,6 +60,7 @@ impl Default for Options {
             disk: Disk::default(),
             cache_size: None,
             take_over: false,
+            upload_limit: None,
         }
     }
 }

@@ -24,6 +24,7 @@ mod owners;
 mod privileges;
 mod prune;
 mod races;
+mod remote;
 mod reports;
 mod rsync;
 mod snapshots;

@@ -78,10 +78,7 @@ impl Fixture {
 
     /// A place for a store, with none in it yet.
     pub fn unopened(options: Options) -> Self {
-        // In memory if it can be, where a sync costs nothing. What syncs are for is modelled in `crash`.
-        let is_roomy = |disk: rustix::fs::StatVfs| disk.f_bavail.saturating_mul(disk.f_frsize) > 2 << 30;
-        let memory = rustix::fs::statvfs("/dev/shm").is_ok_and(is_roomy).then(|| TempDir::new_in("/dev/shm"));
-        let folder = memory.and_then(Result::ok).unwrap_or_else(|| TempDir::new().unwrap());
+        let folder = crate::testing::folder();
         let layout = Layout::new(folder.path().join("store"));
         Self { fs: None, options, layout, skips_check: false, _folder: folder }
     }

@@ -12,7 +12,7 @@ use crate::error::Error;
 use crate::meta::Access;
 use crate::store::Disk;
 use crate::store::remote::faults::{Call, Fate};
-use crate::store::remote::{Location, Passphrase};
+use crate::store::remote::{Archive, Location, NewRemote, Passphrase, Remote};
 use crate::testing::{noise, prose};
 
 const MIB: usize = 1 << 20;
@@ -20,19 +20,26 @@ const MIB: usize = 1 << 20;
 /// A remote, from which stores are made.
 struct Site {
     folder: TempDir,
-    passphrase: Option<Passphrase>,
 }
 
 impl Site {
     fn plain() -> Self {
-        Self { folder: TempDir::new().unwrap(), passphrase: None }
+        Self { folder: crate::testing::folder() }
     }
 
     fn encrypted() -> Self {
         let site = Self::plain();
-        let file = site.folder.path().join("passphrase");
-        fs::write(&file, "open sesame").unwrap();
-        Self { passphrase: Some(Passphrase::read(&file).unwrap()), ..site }
+        fs::write(site.folder.path().join("passphrase"), "open sesame").unwrap();
+        site
+    }
+
+    fn new_remote(&self) -> NewRemote {
+        let passphrase = Passphrase::read(&self.folder.path().join("passphrase")).ok();
+        NewRemote { location: self.location(), passphrase, single_writer: false }
+    }
+
+    fn archive(&self) -> Archive {
+        Archive::open(self.location(), self.new_remote().passphrase.as_ref()).unwrap()
     }
 
     fn location(&self) -> Location {
@@ -41,23 +48,27 @@ impl Site {
 
     /// A store that is not open yet.
     fn store(make: impl FnOnce((&Layout, &Disk)) -> Result<()>) -> Fixture {
-        let folder = TempDir::new().unwrap();
-        let layout = Layout::new(folder.path().join("store"));
-        make((&layout, &Disk::default())).unwrap();
-        Fixture { fs: None, options: Options::default(), layout, skips_check: true, _folder: folder }
+        let mut fs = Fixture::unopened(Options::default());
+        fs.skips_check = true;
+        make((&fs.layout, &Disk::default())).unwrap();
+        fs
     }
 
     fn init(&self) -> Fixture {
-        let (settings, passphrase) = (Settings::default(), self.passphrase.as_ref());
-        let mut fs = Self::store(|at| Volume::create_with_remote(at, &settings, self.location(), passphrase));
+        let mut fs =
+            Self::store(|at| Volume::create_with_remote(at, &Settings::default(), &self.new_remote()));
         fs.skips_check = false;
         fs.open().unwrap();
         fs
     }
 
+    /// It is not open yet.
+    fn restored(&self) -> Fixture {
+        Self::store(|at| Volume::restore(at, &self.archive(), None, &Progress::default()).map(drop))
+    }
+
     fn restore(&self, access: Access) -> Fixture {
-        let (passphrase, progress) = (self.passphrase.as_ref(), Progress::default());
-        let mut fs = Self::store(|at| Volume::restore(at, self.location(), passphrase, &progress).map(drop));
+        let mut fs = self.restored();
         // A reader is stale as soon as the writer goes on, and then cannot be checked.
         fs.skips_check = access == Access::ReadOnly;
         fs.options = Options { access, take_over: access == Access::ReadWrite, ..Options::default() };
@@ -362,7 +373,147 @@ fn a_restore_that_fails_leaves_no_store() {
     let site = Site::plain().holding(&[]);
     flip_a_bit(&site.files("parts")[0], 100);
     let layout = Layout::new(site.folder.path().join("store"));
-    let result = Volume::restore((&layout, &Disk::default()), site.location(), None, &Progress::default());
+    let result = Volume::restore((&layout, &Disk::default()), &site.archive(), None, &Progress::default());
     assert!(result.err().unwrap().to_string().contains("damaged or was tampered with"));
     assert!(!layout.root().exists());
+}
+
+#[test]
+fn a_restored_store_sends_only_the_pages_that_change() {
+    let site = Site::plain();
+    let mut fs = site.init();
+    for seed in 0..100 {
+        fs.set_xattr(fs.create(&seed.to_string()), b"user.a", &noise(seed, 50_000), 0, |_| true).unwrap();
+    }
+    fs.close().unwrap();
+    drop(fs);
+    let size = || disk_usage(&site.location().folder().unwrap());
+    let (mut fs, before) = (site.restore(Access::ReadWrite), size());
+    fs.create("one more");
+    fs.close().unwrap();
+    assert!(before > 5_000_000 && size() - before < 200_000, "{} more than {before}", size() - before);
+    site.restore(Access::ReadOnly).expect("one more", b"");
+}
+
+#[test]
+fn only_an_edit_makes_a_restored_store_the_writer() {
+    let bytes = noise(1, 300_000);
+    type Edit = fn(&Fixture);
+    let edits: [Edit; 6] = [
+        |fs| fs.write_all(fs.ino("file"), 5, b"in place"),
+        |fs| fs.delete("file"),
+        |fs| fs.set_xattr(fs.ino("file"), b"user.a", b"b", 0, |_| true).unwrap(),
+        |fs| fs.create_snapshot(b"new").unwrap(),
+        |fs| fs.delete_snapshot(b"old").unwrap(),
+        Fixture::collect,
+    ];
+    for edit in edits {
+        let site = Site::plain();
+        let mut real = site.init();
+        real.put("file", &bytes);
+        real.create_snapshot(b"old").unwrap();
+        real.close().unwrap();
+        real.skips_check = true;
+
+        let (mut copy, states) = (site.restored(), site.files("states").len());
+        copy.open().unwrap();
+        copy.expect("file", &bytes);
+        // A commit that is no edit: it notes that damage was seen.
+        copy.volume.blocks.suspect(&Error::Damaged("a block".into()));
+        copy.commit();
+        copy.crash();
+        copy.open().unwrap();
+        copy.reopen();
+        assert_eq!(site.files("states").len(), states);
+
+        edit(&copy);
+        copy.commit();
+        copy.crash();
+        copy.open().unwrap();
+        assert!(matches!(real.open(), Err(Error::Stale(_))));
+    }
+}
+
+#[test]
+fn a_copy_waits_for_its_own_packs_through_failures_and_a_crash() {
+    let (site, first) = (Site::plain(), noise(1, 50_000));
+    let mut fs = site.init();
+    fs.on_request(|call, key| {
+        if call == Call::Put && key.starts_with("packs") { Fate::RequestLost } else { Fate::Works }
+    });
+    fs.put("first", &first);
+    assert!(fs.sync_remote().is_err());
+    fs.delete("first");
+    fs.reap(&Progress::default()).unwrap();
+    fs.volume.settle().unwrap();
+    fs.put("second", &noise(2, 50_000));
+    assert!(fs.sync_remote().is_err());
+    fs.crash();
+
+    fs.open().unwrap();
+    fs.on_request(|call, key| {
+        if call == Call::Put && key.starts_with("parts") { Fate::RequestLost } else { Fate::Works }
+    });
+    assert!(fs.sync_remote().is_err());
+    site.restore(Access::ReadOnly).expect("first", &first);
+    fs.on_request(|_, _| Fate::Works);
+    fs.close().unwrap();
+    let restored = site.restore(Access::ReadOnly);
+    assert!(restored.try_get("first").is_err() && restored.try_get("second").is_ok());
+}
+
+#[test]
+fn a_damaged_database_never_takes_the_place_of_the_copy_on_the_remote() {
+    let site = Site::plain().holding(&[("file", b"kept")]);
+    let mut fs = site.restore(Access::ReadWrite);
+    fs.set_xattr(fs.create("new"), b"user.a", &[b'x'; 50_000], 0, |_| true).unwrap();
+    fs.volume.trim_log().unwrap();
+    let database = fs::read(fs.layout.database()).unwrap();
+    let at = database.windows(4000).position(|bytes| bytes.iter().all(|byte| *byte == b'x')).unwrap();
+    flip_a_bit(&fs.layout.database(), at);
+    assert!(fs.close().unwrap_err().is_damage());
+    fs.skips_check = true;
+
+    let restored = site.restore(Access::ReadOnly);
+    restored.expect("file", b"kept");
+    assert!(
+        restored.try_get("new").is_err() && restored.check(true, &Progress::default()).unwrap().is_clean()
+    );
+}
+
+#[test]
+fn a_store_that_is_given_a_remote_takes_writes_before_its_backlog_is_sent() {
+    let (site, old) = (Site::plain(), noise(1, 100 * MIB));
+    let mut fs = Fixture::new();
+    fs.put("old", &old);
+    fs.close().unwrap();
+    Volume::add_remote(&fs.layout, &fs.options, &site.new_remote()).unwrap();
+    assert!(Remote::create(&site.folder.path().join("rival"), &site.new_remote()).is_err());
+
+    let (root, away) = (site.location().folder().unwrap(), site.folder.path().join("away"));
+    fs::rename(&root, &away).unwrap();
+    fs.options.cache_size = Some(2 * MIB as u64);
+    fs.open().unwrap();
+    fs.put("new", &noise(2, MIB));
+    fs.seal();
+    fs::rename(&away, &root).unwrap();
+    fs.close().unwrap();
+    assert!(disk_usage(&fs.layout.packs()) < 3 * MIB as u64);
+    site.restore(Access::ReadOnly).expect("old", &old);
+}
+
+#[test]
+fn small_packs_merge_by_themselves_and_gc_leaves_one() {
+    let site = Site::plain();
+    let fs = site.init();
+    for seed in 0..30 {
+        fs.put(&seed.to_string(), &noise(seed, 1000));
+        fs.collector.tend(&fs.volume, crate::upkeep::Pace::Idle, &Progress::default()).unwrap();
+        fs.sync_remote().unwrap();
+        assert!(site.files("packs").len() <= 8);
+    }
+    fs.collect();
+    assert_eq!(site.files("packs").len(), 1);
+    let restored = site.restore(Access::ReadOnly);
+    (0..30).for_each(|seed| restored.expect(&seed.to_string(), &noise(seed, 1000)));
 }

@@ -1,63 +1,22 @@
 //! The one object in the clear: the remote's format, and its master key locked by the passphrase.
 
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
-
 use argon2::{Algorithm, Argon2, Params, Version};
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use unicode_normalization::UnicodeNormalization;
 
-use super::bucket::{Bucket, CONFIG};
+use super::bucket::{Bucket, CONFIG, MAX_CONFIG};
 use super::cipher::Cipher;
 use super::error::{Error, Result};
-use super::random;
+use super::state::STATES;
+use super::{Passphrase, random};
 
-/// It differs from format 1 only in the copy of the database, which says for itself which it is.
+/// Each state and each copy of the database says for itself which form it has.
 const FORMAT: u32 = 2;
-const MAX_CONFIG: u64 = 4096;
-const MAX_PASSPHRASE: u64 = 64 << 10;
 
 /// The second of RFC 9106's recommended settings.
 const COST: Cost = Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 };
 /// A forged config must not exhaust the machine that reads it.
 const MAX_COST: Cost = Cost { memory_kib: 1 << 20, passes: 16, lanes: 16 };
-
-pub struct Passphrase(Vec<u8>);
-
-impl Passphrase {
-    /// Text that looks the same gives the same key: how it is encoded and how its lines end do not count.
-    /// These rules are part of the format.
-    pub fn read(path: &Path) -> Result<Self> {
-        let refuse =
-            |why: &str| Error::Setup(format!("the passphrase file {} {why}", crate::escape::path(path)));
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_PASSPHRASE + 1).read_to_end(&mut bytes))
-            .map_err(|cause| refuse(&format!("cannot be read: {cause}")))?;
-        if bytes.len() as u64 > MAX_PASSPHRASE {
-            return Err(refuse("is over 64 KiB; is it the right file?"));
-        }
-        let text = from_utf16(&bytes).or_else(|| String::from_utf8(bytes.clone()).ok());
-        let text = text.map_or(bytes, |text| text.nfc().collect::<String>().into_bytes());
-        let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-        let lines = text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii_end);
-        let mut text = lines.collect::<Vec<_>>().join(&b'\n');
-        while text.pop_if(|byte| *byte == b'\n').is_some() {}
-        if text.is_empty() { Err(refuse("is empty")) } else { Ok(Self(text)) }
-    }
-}
-
-/// The text of a file that has UTF-16's byte-order mark, as Windows PowerShell writes them.
-fn from_utf16(bytes: &[u8]) -> Option<String> {
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    let unit = match pairs.first()? {
-        [0xff, 0xfe] => u16::from_le_bytes,
-        [0xfe, 0xff] => u16::from_be_bytes,
-        _ => return None,
-    };
-    char::decode_utf16(pairs.iter().copied().map(unit)).map(|c| c.ok()).collect()
-}
 
 #[derive(Serialize, Deserialize)]
 struct Config {
@@ -66,6 +25,8 @@ struct Config {
     #[serde(with = "hex")]
     salt: [u8; 16],
     lock: Option<Lock>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    single_writer: bool,
     /// Tells damage from a wrong passphrase.
     checksum: String,
 }
@@ -84,9 +45,34 @@ struct Cost {
     lanes: u32,
 }
 
+/// What a config gives to whoever can open it.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    pub cipher: Option<Cipher>,
+    /// The user has promised it, and no write is conditional.
+    pub single_writer: bool,
+}
+
 impl Config {
+    fn new(terms: Terms, passphrase: Option<&Passphrase>) -> Result<Self> {
+        let (salt, mut lock) = (random(), None);
+        if let Some((cipher, passphrase)) = terms.cipher.zip(passphrase) {
+            let sealed_key =
+                derive(passphrase, &salt, COST)?.seal(CONFIG.as_bytes(), cipher.master_key.into());
+            lock = Some(Lock { argon2id: COST, sealed_key });
+        }
+        Ok(Self { format: FORMAT, salt, lock, single_writer: terms.single_writer, checksum: String::new() })
+    }
+
     fn checksum(&self) -> String {
-        blake3::hash(&to_json(&(self.format, self.salt, &self.lock))).to_string()
+        let mut bytes = to_json(&(self.format, self.salt, &self.lock));
+        bytes.extend(self.single_writer.then_some(1));
+        blake3::hash(&bytes).to_string()
+    }
+
+    fn encode(mut self) -> Bytes {
+        self.checksum = self.checksum();
+        to_json(&self).into()
     }
 }
 
@@ -107,38 +93,58 @@ fn derive(passphrase: &Passphrase, salt: &[u8], cost: Cost) -> Result<Cipher> {
     Ok(Cipher { master_key })
 }
 
-/// Marks an empty place as a remote, and proves that it honours conditional writes.
-pub fn create(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option<Cipher>> {
+/// Marks an empty place as a remote. Unless there is to be a single writer, it proves that conditional
+/// writes work there.
+///
+/// It goes on with a place that an earlier attempt left without a state or a pack. That attempt may be
+/// running still, so its config is never replaced; the first state decides between the two.
+pub fn create(bucket: &Bucket, passphrase: Option<&Passphrase>, single_writer: bool) -> Result<Terms> {
     let url = bucket.location();
     let occupied = || {
         Error::Setup(format!(
             "{url} is not empty; choose another place, or use `oncefs restore` if a store is kept there"
         ))
     };
-    if !bucket.is_empty()? {
+    let found = bucket.sample()?;
+    let is_begun = found.iter().any(|it| it.key == CONFIG);
+    let is_leftover = |key: &str| is_begun && (key == CONFIG || key.starts_with("parts/"));
+    if found.iter().any(|it| !is_leftover(&it.key)) || (is_begun && !bucket.list(STATES)?.is_empty()) {
         return Err(occupied());
     }
-    let mut config = Config { format: FORMAT, salt: random(), lock: None, checksum: String::new() };
-    let mut cipher = None;
-    if let Some(passphrase) = passphrase {
-        let master_key = random();
-        let sealed_key = derive(passphrase, &config.salt, COST)?.seal(CONFIG.as_bytes(), master_key.into());
-        config.lock = Some(Lock { argon2id: COST, sealed_key });
-        cipher = Some(Cipher { master_key });
+    let (terms, bytes);
+    if is_begun {
+        terms = resume(bucket, passphrase, single_writer)?;
+        bytes = fetch(bucket)?.encode();
+    } else {
+        terms = Terms { cipher: passphrase.map(|_| Cipher { master_key: random() }), single_writer };
+        bytes = Config::new(terms, passphrase)?.encode();
+        if single_writer {
+            bucket.put(CONFIG, bytes.clone())?;
+        } else {
+            bucket.create(CONFIG, bytes.clone())?;
+        }
+        if bucket.get(CONFIG, MAX_CONFIG)?.as_ref() != Some(&bytes) {
+            return Err(occupied());
+        }
     }
-    config.checksum = config.checksum();
-    let bytes = bytes::Bytes::from(to_json(&config));
-    if !bucket.create(CONFIG, bytes.clone())? && bucket.get(CONFIG, MAX_CONFIG)? != Some(bytes.clone()) {
-        return Err(occupied());
+    let unconditional = Error::Unconditional { url: url.to_string() };
+    match (!single_writer).then(|| bucket.create(CONFIG, bytes)) {
+        None | Some(Ok(false)) => Ok(terms),
+        Some(Ok(true) | Err(Error::Unconditional { .. })) => bucket.delete(CONFIG).and(Err(unconditional)),
+        Some(Err(error)) => Err(error),
     }
-    if bucket.create(CONFIG, bytes)? {
-        bucket.delete(&[CONFIG])?;
-        return Err(Error::Setup(format!(
-            "the server of {url} ignores conditional writes (If-None-Match), so it could not keep two \
-             writers apart; upgrade it or use another"
-        )));
+}
+
+fn resume(bucket: &Bucket, passphrase: Option<&Passphrase>, single_writer: bool) -> Result<Terms> {
+    match unlock(bucket, passphrase) {
+        Ok(terms) if terms.single_writer == single_writer => Ok(terms),
+        Err(error) if error.is_outage() => Err(error),
+        _ => Err(Error::Setup(format!(
+            "{} was begun with another passphrase or other flags, and holds no files; give the same ones \
+             again, or delete what is there",
+            bucket.location()
+        ))),
     }
-    Ok(cipher)
 }
 
 fn fetch(bucket: &Bucket) -> Result<Config> {
@@ -161,21 +167,31 @@ fn fetch(bucket: &Bucket) -> Result<Config> {
 
 /// Marks a remote as of the current format, so that older releases refuse it.
 pub fn raise_format(bucket: &Bucket) -> Result<()> {
-    let mut config = fetch(bucket)?;
-    if config.format == FORMAT {
-        return Ok(());
+    match fetch(bucket) {
+        Ok(config) if config.format < FORMAT => {
+            bucket.put(CONFIG, Config { format: FORMAT, ..config }.encode())
+        }
+        // A store does not need it, and should not stop sending for it.
+        Ok(_) | Err(Error::Damaged { .. }) => Ok(()),
+        Err(error) => Err(error),
     }
-    config.format = FORMAT;
-    config.checksum = config.checksum();
-    bucket.put(CONFIG, to_json(&config).into())
 }
 
-/// The cipher of an existing remote, if it is encrypted.
-pub fn unlock(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option<Cipher>> {
+/// Locks the master key with another passphrase. It replaces a damaged config too.
+pub fn relock(bucket: &Bucket, terms: Terms, passphrase: &Passphrase) -> Result<()> {
+    let format = match fetch(bucket) {
+        Err(Error::Damaged { .. }) => FORMAT,
+        config => config?.format,
+    };
+    bucket.put(CONFIG, Config { format, ..Config::new(terms, Some(passphrase))? }.encode())?;
+    unlock(bucket, Some(passphrase)).map(drop)
+}
+
+pub fn unlock(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Terms> {
     let url = bucket.location();
     let refuse = |why: &str| Err(Error::Setup(format!("{url} {why}")));
     let config = fetch(bucket)?;
-    match (config.lock, passphrase) {
+    let cipher = match (config.lock, passphrase) {
         (None, None) => Ok(None),
         (Some(_), None) => refuse("is encrypted; give --passphrase-file"),
         // Going on would let whoever holds the bucket turn encryption off.
@@ -184,36 +200,14 @@ pub fn unlock(bucket: &Bucket, passphrase: Option<&Passphrase>) -> Result<Option
             .open(CONFIG.as_bytes(), lock.sealed_key)
             .and_then(|key| key.try_into().ok())
             .map(|master_key| Some(Cipher { master_key }))
-            .ok_or_else(|| Error::WrongPassphrase { url: url.to_string() }),
-    }
+            .ok_or_else(|| Error::WrongPassphrase { url: url.to_string(), hint: passphrase.hint() }),
+    };
+    Ok(Terms { cipher: cipher?, single_writer: config.single_writer })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    fn read(bytes: &[u8]) -> Result<Vec<u8>> {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&file, bytes).unwrap();
-        Passphrase::read(file.path()).map(|passphrase| passphrase.0)
-    }
-
-    #[test]
-    fn what_an_editor_adds_is_no_part_of_the_passphrase() {
-        for file in [
-            &b"a \nb"[..],
-            b"a \nb\n",
-            b"a \r\nb\r\n\r\n",
-            b"\xef\xbb\xbfa \nb\r\n",
-            b"\xff\xfea\0 \0\r\0\n\0b\0\r\0\n\0",
-            b"\xfe\xff\0a\0 \0\n\0b",
-        ] {
-            assert_eq!(read(file).unwrap(), b"a\nb");
-        }
-        assert_eq!(read(" a\u{308}\t\n  \n".as_bytes()).unwrap(), " \u{e4}".as_bytes());
-        assert_eq!(read(b"not \xff text\n").unwrap(), b"not \xff text");
-        assert!(read(b"\xef\xbb\xbf\r\n").unwrap_err().to_string().ends_with("is empty"));
-    }
 
     #[test]
     fn a_forged_cost_is_refused_before_it_is_paid() {

@@ -17,8 +17,14 @@ pub enum Error {
     #[error("the remote {url} is unavailable: {cause}")]
     Unavailable { url: String, cause: String },
 
-    #[error("{url} denies access ({code}); check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_REGION")]
-    Denied { url: String, code: String },
+    #[error("{url} denies access: {why}")]
+    Denied { url: String, why: String },
+
+    #[error(
+        "{url} has no conditional writes (If-None-Match, or hard links in a folder), so it cannot keep two \
+         writers apart; add --single-writer to promise that only one store at a time will write to it"
+    )]
+    Unconditional { url: String },
 
     #[error("{key} is missing from the remote")]
     Missing { key: String },
@@ -26,8 +32,8 @@ pub enum Error {
     #[error("{key} on the remote is damaged or was tampered with")]
     Damaged { key: String },
 
-    #[error("the passphrase does not open {url}; check the passphrase file")]
-    WrongPassphrase { url: String },
+    #[error("the passphrase does not open {url}; check the passphrase file{hint}")]
+    WrongPassphrase { url: String, hint: &'static str },
 
     #[error(
         "this store is stale: another has written to {url} since, so this one can only be mounted with \
@@ -41,6 +47,12 @@ pub enum Error {
     )]
     Held { url: String, host: String },
 
+    #[error(
+        "this store was restored from an older copy of {url}; mount with `-o ro`, or, to give up the newer \
+         copies and go on from this one, with `-o take_over`"
+    )]
+    Rewound { url: String },
+
     /// The local disk is at fault.
     #[error("{0}")]
     Local(String),
@@ -50,9 +62,11 @@ impl From<Error> for crate::error::Error {
     fn from(error: Error) -> Self {
         match error {
             Error::Stale { .. } => Self::Stale(error.to_string()),
-            Error::Setup(_) | Error::WrongPassphrase { .. } | Error::Held { .. } => {
-                Self::Refused(error.to_string())
-            }
+            Error::Setup(_)
+            | Error::Unconditional { .. }
+            | Error::WrongPassphrase { .. }
+            | Error::Held { .. }
+            | Error::Rewound { .. } => Self::Refused(error.to_string()),
             _ => Self::Remote(error.to_string()),
         }
     }

@@ -1,5 +1,6 @@
 //! What a store remembers of its remote, in a folder of its own. Each file is replaced whole and durably.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
@@ -12,6 +13,8 @@ use super::state::State;
 use crate::store::Disk;
 
 const LINK: &str = "link.json";
+const BASE: &str = "base";
+const DROPPED: &str = "dropped.json";
 
 #[derive(Serialize, Deserialize)]
 pub struct Link {
@@ -22,6 +25,28 @@ pub struct Link {
     /// Empty if the remote is not encrypted.
     #[serde(with = "hex")]
     pub master_key: Vec<u8>,
+    #[serde(default)]
+    pub single_writer: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rewind: Option<Rewind>,
+}
+
+/// Of a store that was restored from an older state. Its first head is that state under the newest number.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Rewind {
+    pub taken: u64,
+    pub newest: u64,
+}
+
+/// What the states before the head name that it does not, so that a collection need not download them.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Dropped {
+    /// It is complete for the states from this one on.
+    pub since: u64,
+    /// The keys that a state, or its writer, had and the next one has not.
+    pub after: BTreeMap<u64, BTreeSet<String>>,
+    /// When the remote was last listed for what failed uploads have left, in seconds since 1970.
+    pub swept_at: i64,
 }
 
 #[derive(Clone, Copy)]
@@ -30,7 +55,7 @@ pub enum Page {
     Head,
     /// The last state that it set out to publish.
     Next,
-    /// Only a table: the packs that it uploaded since.
+    /// Only a table: what it uploaded since.
     Uploads,
 }
 
@@ -49,12 +74,18 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    pub fn files(folder: &Path) -> [PathBuf; 4] {
-        [LINK, Page::Head.file(), Page::Next.file(), Page::Uploads.file()].map(|file| folder.join(file))
+    pub fn files(folder: &Path) -> [PathBuf; 6] {
+        [LINK, BASE, DROPPED, Page::Head.file(), Page::Next.file(), Page::Uploads.file()]
+            .map(|file| folder.join(file))
     }
 
-    pub fn create(&self, link: &Link, head: &State) -> Result<()> {
+    pub fn create(&self, link: &Link, head: &State, base: &[u8]) -> Result<()> {
         create_private_folder(&self.folder)?;
+        self.write_base(base)?;
+        self.write_dropped(&Dropped {
+            since: head.number + u64::from(link.rewind.is_some()),
+            ..Dropped::default()
+        })?;
         self.write(Page::Head, head)?;
         self.write(Page::Next, &State::default())?;
         self.write(Page::Uploads, &State::default())?;
@@ -72,6 +103,25 @@ impl Ledger {
 
     pub fn write(&self, page: Page, state: &State) -> Result<()> {
         self.replace(page.file(), &state.encode())
+    }
+
+    /// What states are sent as patches to. It is checked where it is used, and no loss if it is gone.
+    pub fn base(&self) -> Vec<u8> {
+        fs::read(self.folder.join(BASE)).unwrap_or_default()
+    }
+
+    pub fn write_base(&self, bytes: &[u8]) -> Result<()> {
+        self.replace(BASE, bytes)
+    }
+
+    /// A record that is lost starts anew at the `head`.
+    pub fn dropped(&self, head: u64) -> Dropped {
+        let found = self.load(DROPPED, |bytes| serde_json::from_slice(bytes).ok());
+        found.unwrap_or(Dropped { since: head, ..Dropped::default() })
+    }
+
+    pub fn write_dropped(&self, dropped: &Dropped) -> Result<()> {
+        self.replace(DROPPED, &serde_json::to_vec(dropped).expect("strings always serialise"))
     }
 
     fn load<T>(&self, file: &str, decode: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {

@@ -15,19 +15,21 @@
 //!    which are born after that writer's head. So an object that has dropped out never comes back.
 //! 3. A store deletes only objects that were born no later than its head and that its head does not name.
 //!    By rule 2 no newer state names those, so even a stale store's deletes are harmless.
+//!
+//! `bucket` moves bytes, the files here keep these rules, and `cache` makes the pack folder a cache of it all.
 
+mod archive;
 mod bucket;
 mod cache;
 mod cipher;
 mod collect;
 mod config;
+mod endpoint;
 mod error;
-#[cfg(test)]
-pub(crate) mod faults;
 mod ledger;
-mod location;
+mod passphrase;
+mod patch;
 mod publish;
-mod s3;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -39,26 +41,38 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use bucket::Bucket;
-pub use cache::{PackCache, RunningCache};
-use cipher::Cipher;
-pub use collect::Keep;
-pub use config::Passphrase;
-pub use error::{Error, Result};
-use ledger::{Ledger, Link, Page};
-pub use location::Location;
-pub use publish::Copy;
-pub use state::{Kind, Name};
-use state::{State, Table};
-
+pub use self::archive::{Archive, KeptCopy};
+use self::bucket::Bucket;
+pub use self::bucket::Location;
+#[cfg(test)]
+pub(crate) use self::bucket::faults;
+pub use self::cache::{PackCache, RunningCache, Writer};
+use self::cipher::Cipher;
+pub use self::collect::Keep;
+use self::config::Terms;
+use self::endpoint::Endpoint;
+pub use self::error::{Error, Result};
+use self::ledger::{Ledger, Link, Page, Rewind};
+pub use self::passphrase::Passphrase;
+pub use self::publish::Copy;
+pub use self::state::{Kind, Name};
+use self::state::{State, Table};
 use crate::settings::random;
+
+/// What a new remote is to be.
+pub struct NewRemote {
+    pub location: Location,
+    pub passphrase: Option<Passphrase>,
+    /// The user promises that no two stores will write to it at once, so it needs no conditional writes.
+    pub single_writer: bool,
+}
 
 /// A store's connection to its remote. Locks are taken in the order of the fields.
 pub struct Remote {
-    bucket: Bucket,
-    cipher: Option<Cipher>,
+    endpoint: Endpoint,
     ledger: Ledger,
     writer: [u8; 16],
+    rewind: Option<Rewind>,
     /// Held while publishing or collecting.
     turn: Mutex<()>,
     /// The ledger's page of uploads. Held while `Book::objects` changes.
@@ -79,22 +93,14 @@ struct Book {
 
 impl Remote {
     /// Makes a new remote in an empty place, with its ledger in `folder`.
-    pub fn create(folder: &Path, location: Location, passphrase: Option<&Passphrase>) -> Result<Self> {
-        let bucket = Bucket::new(location)?;
-        let root = bucket.location().folder();
+    pub fn create(folder: &Path, new: &NewRemote) -> Result<Self> {
+        let bucket = Bucket::new(new.location.clone())?;
+        let root = new.location.folder();
         root.iter().try_for_each(|root| ledger::create_private_folder(root))?;
-        let cipher = config::create(&bucket, passphrase)?;
+        let terms = config::create(&bucket, new.passphrase.as_ref(), new.single_writer)?;
         // Now, so that it is as private as the rest.
         root.iter().try_for_each(|root| ledger::create_private_folder(&root.join(Kind::Pack.folder())))?;
-        Self::link(folder, bucket, cipher, &State::default())
-    }
-
-    /// Starts a ledger in `folder` from the newest state of an existing remote, and changes nothing there.
-    pub fn join(folder: &Path, location: Location, passphrase: Option<&Passphrase>) -> Result<Self> {
-        let bucket = Bucket::new(location)?;
-        let cipher = config::unlock(&bucket, passphrase)?;
-        let head = publish::newest_state(&bucket, cipher)?;
-        Self::link(folder, bucket, cipher, &head)
+        Self::link(folder, Endpoint { bucket, terms }, &State::default(), &[], None)
     }
 
     /// Opens the remote whose ledger is in `folder`. Sends no request.
@@ -105,14 +111,21 @@ impl Remote {
     }
 
     /// The files of a ledger in `folder`.
-    pub fn ledger_files(folder: &Path) -> [PathBuf; 4] {
+    pub fn ledger_files(folder: &Path) -> [PathBuf; 6] {
         Ledger::files(folder)
     }
 
-    fn link(folder: &Path, bucket: Bucket, cipher: Option<Cipher>, head: &State) -> Result<Self> {
-        let ledger = Ledger { folder: folder.to_owned() };
+    fn link(
+        folder: &Path,
+        endpoint: Endpoint,
+        head: &State,
+        base: &[u8],
+        rewind: Option<Rewind>,
+    ) -> Result<Self> {
+        let Endpoint { bucket, terms: Terms { cipher, single_writer } } = endpoint;
+        let (ledger, url) = (Ledger { folder: folder.to_owned() }, bucket.location().to_string());
         let master_key = cipher.map_or_else(Vec::new, |cipher| cipher.master_key.into());
-        ledger.create(&Link { url: bucket.location().to_string(), writer: random(), master_key }, head)?;
+        ledger.create(&Link { url, writer: random(), master_key, single_writer, rewind }, head, base)?;
         Self::load(ledger, bucket)
     }
 
@@ -123,37 +136,61 @@ impl Remote {
         let uploads = ledger.read(Page::Uploads)?;
         let mut objects = next.as_ref().unwrap_or(&head).objects.clone();
         objects.extend(&uploads.objects);
+        let cipher = link.master_key.try_into().ok().map(|master_key| Cipher { master_key });
         Ok(Self {
-            bucket,
-            cipher: link.master_key.try_into().ok().map(|master_key| Cipher { master_key }),
+            endpoint: Endpoint { bucket, terms: Terms { cipher, single_writer: link.single_writer } },
             ledger,
             writer: link.writer,
+            rewind: link.rewind,
             turn: Mutex::new(()),
             uploads: Mutex::new(uploads),
             book: RwLock::new(Book { head, next, objects, in_flight: HashSet::new() }),
         })
     }
 
-    /// Comes before the first copy of the current format is published.
-    pub fn raise_format(&self) -> Result<()> {
-        config::raise_format(&self.bucket)
+    /// From now on only this passphrase opens the remote. The ledger is only read, so the store may be in use.
+    pub fn change_passphrase(&self, passphrase: &Passphrase) -> Result<()> {
+        let url = self.location();
+        if !self.is_encrypted() {
+            return Err(Error::Setup(format!(
+                "{url} is not encrypted, and cannot become so without sending everything again; copy the files \
+                 into a new store that has a passphrase"
+            )));
+        }
+        // The key in the config must be the one that the data has, so another store may not have come to lie here.
+        for (number, _) in self.endpoint.list_states()?.iter().rev() {
+            match self.endpoint.fetch_state(*number, &mut self.ledger.base()) {
+                Ok(Some(_)) => return config::relock(self.bucket(), self.endpoint.terms, passphrase),
+                Err(error) if !error.is_damage() => return Err(error),
+                _ => {}
+            }
+        }
+        self.bucket().expect_remote()?;
+        Err(Error::Setup(format!(
+            "{url} holds no copy that this store's key opens; mount the store to send one"
+        )))
     }
 
     pub fn location(&self) -> &Location {
-        self.bucket.location()
+        self.bucket().location()
     }
 
     pub fn is_encrypted(&self) -> bool {
-        self.cipher.is_some()
+        self.endpoint.terms.cipher.is_some()
     }
 
-    /// Ends every request, now and from now on.
-    pub fn hang_up(&self) {
-        self.bucket.hang_up();
+    /// Keeps all uploads together to so many bytes a second.
+    pub fn limit_uploads(&self, rate: u64) {
+        self.bucket().throttle.limit(rate);
     }
 
-    pub fn unavailable(&self, cause: String) -> Error {
-        self.bucket.unavailable(cause)
+    /// Fails if the server refuses the keys, and not if it is down.
+    pub fn expect_access(&self) -> Result<()> {
+        self.bucket().expect_access()
+    }
+
+    fn bucket(&self) -> &Bucket {
+        &self.endpoint.bucket
     }
 
     fn head(&self) -> Arc<State> {
@@ -162,6 +199,6 @@ impl Remote {
 
     #[cfg(test)]
     pub(crate) fn faults(&self) -> &faults::Faults {
-        &self.bucket.faults
+        &self.bucket().faults
     }
 }

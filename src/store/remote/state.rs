@@ -45,6 +45,20 @@ impl Object {
         format!("{}/{:012}-{}", kind.folder(), self.born, hex::encode(self.tag))
     }
 
+    pub fn put(&self, out: &mut Vec<u8>) {
+        out.put_u64_le(self.born);
+        out.put_slice(&self.tag);
+        out.put_u32_le(self.length);
+    }
+
+    pub fn take(input: &mut &[u8]) -> Option<Self> {
+        Some(Self {
+            born: input.try_get_u64_le().ok()?,
+            tag: array(input)?,
+            length: input.try_get_u32_le().ok()?,
+        })
+    }
+
     /// `born` of the object with this key, or `None` for a key that oncefs did not make.
     pub fn born_of(key: &str) -> Option<u64> {
         let (born, tag) = key.split_once('/')?.1.split_once('-')?;
@@ -98,9 +112,7 @@ impl State {
         for (&(kind, name), object) in &self.objects {
             out.put_u8(kind as u8);
             out.put_slice(&name);
-            out.put_u64_le(object.born);
-            out.put_slice(&object.tag);
-            out.put_u32_le(object.length);
+            object.put(&mut out);
         }
         let checksum = blake3::hash(&out);
         out.put_slice(checksum.as_bytes());
@@ -125,8 +137,7 @@ impl State {
         };
         while let Ok(kind) = input.try_get_u8() {
             let id = (*Kind::ALL.get(usize::from(kind))?, array(input)?);
-            let (born, tag) = (input.try_get_u64_le().ok()?, array(input)?);
-            state.objects.insert(id, Object { born, tag, length: input.try_get_u32_le().ok()? });
+            state.objects.insert(id, Object::take(input)?);
         }
         Some(state)
     }
@@ -136,7 +147,7 @@ pub fn keys(table: &Table) -> impl Iterator<Item = String> {
     table.iter().map(|(&(kind, _), object)| object.key(kind))
 }
 
-fn array<const N: usize>(input: &mut &[u8]) -> Option<[u8; N]> {
+pub fn array<const N: usize>(input: &mut &[u8]) -> Option<[u8; N]> {
     input.split_off(..N)?.try_into().ok()
 }
 

@@ -15,13 +15,13 @@ struct World(Arc<tempfile::TempDir>);
 
 impl World {
     fn new() -> Self {
-        Self(Arc::new(tempfile::tempdir().unwrap()))
+        Self(Arc::new(crate::testing::folder()))
     }
 
     /// With a machine "a" that has published pack 1.
     fn started() -> (Self, Remote) {
         let world = Self::new();
-        let remote = Remote::create(&world.path("a"), world.location(), None).unwrap();
+        let remote = world.create("a", None).unwrap();
         save(&remote, &[1]).unwrap();
         (world, remote)
     }
@@ -39,7 +39,20 @@ impl World {
     }
 
     fn join(&self, machine: &str) -> Remote {
-        Remote::join(&self.path(machine), self.location(), None).unwrap()
+        self.try_join(machine, None).unwrap()
+    }
+
+    fn try_join(&self, machine: &str, passphrase: Option<&str>) -> Result<Remote> {
+        let passphrase = passphrase.map(|text| self.passphrase(text));
+        Archive::open(self.location(), passphrase.as_ref())?.link(&self.path(machine), None)
+    }
+
+    fn create(&self, machine: &str, passphrase: Option<&str>) -> Result<Remote> {
+        let passphrase = passphrase.map(|text| self.passphrase(text));
+        Remote::create(
+            &self.path(machine),
+            &NewRemote { location: self.location(), passphrase, single_writer: false },
+        )
     }
 
     fn files(&self, folder: &str) -> Vec<PathBuf> {
@@ -82,7 +95,9 @@ fn save(remote: &Remote, packs: &[u8]) -> Result<()> {
     for &pack in packs.iter().filter(|&&pack| remote.length(Kind::Pack, &[pack; 32]).is_none()) {
         upload(remote, pack)?;
     }
-    remote.publish(Copy { manifest: packs.to_vec(), copied_at: 0 }, true, |_, name| packs.contains(&name[0]))
+    remote.publish(Copy { manifest: packs.to_vec(), copied_at: 0 }, true, |kind, name| {
+        kind == Kind::Pack && packs.contains(&name[0])
+    })
 }
 
 fn save_and_collect(remote: &Remote, packs: &[u8]) -> Result<Collected> {
@@ -216,6 +231,7 @@ fn a_reader_keeps_its_packs_while_its_state_is_kept() {
         Collected { deleted_objects: 1, kept_states: 1 }
     );
     assert!(matches!(read(&reader, 1), Err(Error::Stale { .. })));
+    writer.collect(Keep::Newest).unwrap();
     assert!(!Path::new(&draft).exists() && world.root().join("packs/1-not-ours").exists());
 }
 
@@ -254,26 +270,23 @@ fn lost_and_cut_objects_are_found_and_can_be_replaced() {
 #[test]
 fn a_place_in_use_is_not_made_a_remote() {
     let (world, _) = World::started();
-    let error = Remote::create(&world.path("b"), world.location(), None).err().unwrap();
+    let error = world.create("b", None).err().unwrap();
     assert!(error.to_string().contains("is not empty"));
-    let error = Remote::join(&world.path("b"), world.location(), Some(&world.passphrase("x"))).err().unwrap();
+    let error = world.try_join("b", Some("x")).err().unwrap();
     assert!(error.to_string().contains("is not encrypted"));
 }
 
 #[test]
 fn an_encrypted_remote_shows_nothing_and_notices_everything() {
     let world = World::new();
-    let remote =
-        Remote::create(&world.path("a"), world.location(), Some(&world.passphrase("right"))).unwrap();
+    let remote = world.create("a", Some("right")).unwrap();
     upload(&remote, 1).and(upload(&remote, 2)).unwrap();
     remote.publish(Copy { manifest: contents(0), copied_at: 0 }, false, |_, _| true).unwrap();
     for file in [world.files("packs"), world.files("states")].concat() {
         assert!(!fs::read(file).unwrap().windows(6).any(|bytes| bytes == b"secret" || bytes == [1; 6]));
     }
 
-    let join = |text: Option<&str>| {
-        Remote::join(&world.path("b"), world.location(), text.map(|text| world.passphrase(text)).as_ref())
-    };
+    let join = |text| world.try_join("b", text);
     assert!(join(None).err().unwrap().to_string().contains("give --passphrase-file"));
     assert!(matches!(join(Some("wrong")), Err(Error::WrongPassphrase { .. })));
     let reader = join(Some("right\r\n")).unwrap();
@@ -293,11 +306,138 @@ fn an_encrypted_remote_shows_nothing_and_notices_everything() {
 }
 
 #[test]
+fn a_collection_downloads_no_state_that_the_store_wrote_and_lists_no_pack() {
+    let (world, remote) = World::started();
+    let hour = Keep::Recent(Duration::from_secs(3600));
+    remote.collect(hour).unwrap();
+    (2..10).for_each(|pack| save(&remote, &[pack]).unwrap());
+    let remote = Remote::open(&world.path("a")).unwrap();
+    remote.faults().set(|call, key| match call {
+        Call::Delete => Fate::Works,
+        Call::List if key == "states" => Fate::Works,
+        _ => Fate::RequestLost,
+    });
+    assert_eq!(remote.collect(hour).unwrap(), Collected { deleted_objects: 0, kept_states: 9 });
+    assert_eq!(remote.collect(Keep::Recent(Duration::ZERO)).unwrap().deleted_objects, 8);
+    assert_eq!((world.restored(), world.files("packs").len()), (vec![9], 1));
+}
+
+#[test]
+fn a_restored_store_keeps_what_the_states_before_it_name() {
+    let (world, first) = World::started();
+    let reader = world.join("reader");
+    save(&first, &[2]).unwrap();
+    let second = world.join("b");
+    second.claim(true).unwrap();
+    assert_eq!(second.collect(Keep::Recent(Duration::from_secs(3600))).unwrap().deleted_objects, 0);
+    assert_eq!(read(&reader, 1).unwrap(), contents(1));
+    assert_eq!(second.collect(Keep::Recent(Duration::ZERO)).unwrap().deleted_objects, 1);
+}
+
+#[test]
+fn a_large_state_is_sent_as_a_patch_whose_base_is_kept_checked_and_replaced() {
+    let (world, remote) = World::started();
+    let mut manifest = crate::testing::noise(1, 500_000);
+    let mut publish = |remote: &Remote| {
+        manifest.push(7);
+        remote
+            .publish(Copy { manifest: manifest.clone(), copied_at: 0 }, false, |kind, _| kind == Kind::Pack)
+            .unwrap();
+        remote.collect(Keep::Newest).unwrap();
+        assert!(world.files("states")[0].metadata().unwrap().len() < 1000);
+        assert!(world.join("reader").copy().manifest == manifest);
+        world.files("parts")
+    };
+    let base = publish(&remote);
+    let second = world.join("b");
+    assert_eq!((base.len(), publish(&second)), (1, base.clone()));
+
+    flip_a_bit(&base[0], 1000);
+    assert!(second.verify().unwrap_err().is_damage() && world.try_join("c", None).err().unwrap().is_damage());
+    second.forget_base().unwrap();
+    assert_ne!(publish(&second), base);
+}
+
+#[test]
+fn a_store_goes_on_from_an_older_state_only_by_taking_over_and_while_that_is_kept() {
+    let (world, first) = World::started();
+    save(&first, &[2]).unwrap();
+    let older =
+        |machine, number| Archive::open(world.location(), None)?.link(&world.path(machine), Some(number));
+    let second = older("b", 1).unwrap();
+    assert!(matches!(second.claim(false), Err(Error::Rewound { .. })));
+    second.claim(true).unwrap();
+    assert_eq!(second.collect(Keep::Recent(Duration::from_secs(3600))).unwrap().deleted_objects, 0);
+    assert_eq!(world.restored(), [1]);
+
+    let late = older("c", 2).unwrap();
+    second.collect(Keep::Newest).unwrap();
+    assert!(late.claim(true).is_err());
+    assert!(older("d", 2).err().unwrap().to_string().contains("has no copy 2"));
+    assert_eq!(world.restored(), [1]);
+}
+
+#[test]
+fn without_conditional_writes_a_second_writer_is_still_noticed() {
+    for index in 0.. {
+        let world = World::new();
+        let new = NewRemote { location: world.location(), passphrase: None, single_writer: true };
+        let first = Remote::create(&world.path("a"), &new).unwrap();
+        save(&first, &[1]).unwrap();
+        let second = Arc::new(world.join("b"));
+        let rival = Arc::clone(&second);
+        let reached = at_request(&first, index, move || {
+            let _ = rival.claim(true);
+            Fate::Works
+        });
+        let _ = first.claim(false);
+        if !reached.load(Ordering::Relaxed) {
+            assert!(index > 5);
+            break;
+        }
+        let writers = [&first, &second].map(|store| store.claim(true).is_ok());
+        assert!(writers[0] != writers[1], "{writers:?} at request {index}");
+        assert_eq!(world.restored(), [1]);
+    }
+}
+
+#[test]
+fn a_place_that_has_only_its_config_is_gone_on_with_on_the_same_terms() {
+    let world = World::new();
+    let first = world.create("a", Some("right")).unwrap();
+    for other in [None, Some("wrong")] {
+        assert!(world.create("b", other).err().unwrap().to_string().contains("another passphrase"));
+    }
+    save(&world.create("b", Some("right")).unwrap(), &[1]).unwrap();
+    assert!(matches!(save(&first, &[2]), Err(Error::Stale { .. })));
+    assert_eq!(read(&world.try_join("c", Some("right")).unwrap(), 1).unwrap(), contents(1));
+}
+
+#[test]
+fn a_store_changes_the_passphrase_of_no_remote_but_its_own() {
+    let world = World::new();
+    let first = world.create("a", Some("old")).unwrap();
+    save(&first, &[1]).unwrap();
+    flip_a_bit(&world.root().join("config"), 25);
+    first.change_passphrase(&world.passphrase("new")).unwrap();
+    assert_eq!(read(&world.try_join("b", Some("new")).unwrap(), 1).unwrap(), contents(1));
+
+    fs::remove_dir_all(world.root()).unwrap();
+    save(&world.create("c", Some("other")).unwrap(), &[2]).unwrap();
+    assert!(first.change_passphrase(&world.passphrase("new")).is_err());
+    world.try_join("d", Some("other")).unwrap();
+}
+
+#[test]
 #[ignore = "needs scripts/s3-server.sh, and the AWS_* variables that it names"]
 fn a_real_server_pages_listings_serves_ranges_and_keeps_writers_apart() {
     let world = World::new();
     let location: Location = format!("s3://test/a b+{}", hex::encode(random::<8>())).parse().unwrap();
-    let first = Remote::create(&world.path("a"), location.clone(), None).unwrap();
+    let first = Remote::create(
+        &world.path("a"),
+        &NewRemote { location: location.clone(), passphrase: None, single_writer: false },
+    )
+    .unwrap();
     for part in 0..1100_u16 {
         first
             .upload(Kind::Part, blake3::hash(&part.to_le_bytes()).as_bytes(), || Ok::<_, Error>(vec![0]))
@@ -305,19 +445,19 @@ fn a_real_server_pages_listings_serves_ranges_and_keeps_writers_apart() {
     }
     assert!(first.audit().unwrap().is_empty());
     upload(&first, 1).unwrap();
-    first.publish(first.copy(), true, |kind, _| kind == Kind::Pack).unwrap();
-    assert_eq!(first.collect(Keep::Newest).unwrap().deleted_objects, 1100);
-    assert!(first.bucket.list(Kind::Part.folder()).unwrap().is_empty());
+    save(&first, &[1]).unwrap();
+    assert_eq!(first.collect(Keep::Newest).unwrap().kept_states, 1);
+    assert!(first.bucket().list(Kind::Part.folder()).unwrap().is_empty());
 
-    let second = Remote::join(&world.path("b"), location, None).unwrap();
+    let second = Archive::open(location, None).unwrap().link(&world.path("b"), None).unwrap();
     assert_eq!(second.read(Kind::Pack, &[1; 32], 100..200).unwrap(), contents(1)[100..200]);
     second.claim(true).unwrap();
-    assert!(!first.bucket.create(&State::key(2), "late".into()).unwrap());
+    assert!(!first.bucket().create(&State::key(second.head().number), "late".into()).unwrap());
     assert!(matches!(save(&first, &[]), Err(Error::Stale { .. })));
 
     let key = second.head().keys().next().unwrap();
-    second.bucket.put(&key, "short".into()).unwrap();
+    second.bucket().put(&key, "short".into()).unwrap();
     assert!(matches!(second.read(Kind::Pack, &[1; 32], 100..200), Err(Error::Damaged { .. })));
-    second.bucket.delete(&[&key]).unwrap();
+    second.bucket().delete(&key).unwrap();
     assert!(matches!(read(&second, 1), Err(Error::Missing { .. })));
 }

@@ -2,13 +2,18 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::result::Result as StdResult;
 
 use bytes::Bytes;
 
+use super::bucket::in_parallel;
 use super::error::{Error, Result};
 use super::ledger::Page;
 use super::state::{Kind, Name, Object};
-use super::{Remote, cipher, random};
+use super::{Remote, random};
+
+/// What a part usually comes to.
+const PART: u64 = 512 << 10;
 
 impl Remote {
     /// The length of a pack or part, if the remote has it. Sends no request.
@@ -26,56 +31,64 @@ impl Remote {
         &self,
         kind: Kind,
         name: &Name,
-        read: impl FnOnce() -> std::result::Result<Vec<u8>, E>,
-    ) -> std::result::Result<(), E> {
-        // The checks keep a pack from being entrusted to a remote that another store now collects, or to
-        // the empty mount point of a disk. A part is of no use before `publish`, which checks for itself.
-        let check = || if kind == Kind::Pack { self.expect_newest() } else { Ok(()) };
-        check()?;
-        let bytes = read()?;
+        read: impl FnOnce() -> StdResult<Vec<u8>, E>,
+    ) -> StdResult<(), E> {
+        self.name_uploads_if_many()?;
+        self.expect_home(kind)?;
+        Ok(self.send(kind, name, read()?)?)
+    }
+
+    /// Keeps an upload from being entrusted to a remote that another store now collects, or to the empty
+    /// mount point of a disk. A part is of no use before `publish`, which looks for rivals itself.
+    fn expect_home(&self, kind: Kind) -> Result<()> {
+        if kind == Kind::Pack || self.location().folder().is_some() { self.expect_newest() } else { Ok(()) }
+    }
+
+    pub(super) fn send(&self, kind: Kind, name: &Name, bytes: Vec<u8>) -> Result<()> {
         let length =
             u32::try_from(bytes.len()).map_err(|_| Error::Setup("an upload is over 4 GiB".into()))?;
         let object = Object { born: self.head().number + 1, tag: random(), length };
         let key = object.key(kind);
-        let bytes = match self.cipher {
-            Some(cipher) => cipher.seal(key.as_bytes(), bytes),
-            None => bytes,
-        };
         self.book.write().in_flight.insert(key.clone());
-        let result = self.bucket.put(&key, bytes.into()).and_then(|()| check());
+        let result = self.endpoint.put(&key, bytes).and_then(|()| self.expect_home(kind));
         let result = result.and_then(|()| self.record(kind, name, object));
         self.book.write().in_flight.remove(&key);
-        Ok(result?)
+        result
     }
 
     fn record(&self, kind: Kind, name: &Name, object: Object) -> Result<()> {
         let mut uploads = self.uploads.lock();
-        // A part that a crash makes us forget is just sent again.
-        if kind == Kind::Pack {
-            uploads.objects.insert((kind, *name), object);
-            self.ledger.write(Page::Uploads, &uploads)?;
-        }
+        uploads.objects.insert((kind, *name), object);
+        self.ledger.write(Page::Uploads, &uploads)?;
         self.book.write().objects.insert((kind, *name), object);
         Ok(())
     }
 
     /// The bytes of `range`, or as many as there are. Only an encrypted remote checks them here.
     pub fn read(&self, kind: Kind, name: &Name, range: Range<u64>) -> Result<Bytes> {
-        let object = self.object(kind, name)?;
-        let (key, length) = (object.key(kind), u64::from(object.length));
-        let range = range.start..range.end.min(length);
-        if range.is_empty() {
-            return Ok(Bytes::new());
-        }
-        let get = |range| match self.bucket.get_range(&key, range) {
+        match self.endpoint.read(kind, self.object(kind, name)?, range) {
             // It is no damage if a newer writer has collected it.
             Err(missing @ Error::Missing { .. }) => self.expect_newest().and(Err(missing)),
             result => result,
-        };
-        let Some(cipher) = self.cipher else { return get(range) };
-        let sealed = get(cipher::sealed_range(&range, length))?;
-        let opened = cipher.open_range(key.as_bytes(), length, range, sealed.into());
-        opened.map(Bytes::from).ok_or(Error::Damaged { key })
+        }
+    }
+
+    /// Runs `upload` for each of some parts, for as many at once as the link can carry.
+    pub fn upload_each<T: Sync, E: Send>(
+        &self,
+        parts: &[T],
+        upload: impl Fn(&T) -> StdResult<(), E> + Sync,
+    ) -> StdResult<(), E> {
+        in_parallel(parts, || (self.bucket().up.window() / PART).min(8), upload)
+    }
+
+    /// The same for downloads.
+    pub fn download_each<T: Sync, E: Send>(
+        &self,
+        parts: &[T],
+        download: impl Fn(&T) -> StdResult<(), E> + Sync,
+    ) -> StdResult<(), E> {
+        in_parallel(parts, || self.bucket().down.window() / PART, download)
     }
 
     /// The packs and parts that a listing shows to be missing or of the wrong size.
@@ -84,12 +97,11 @@ impl Remote {
         let objects = self.book.read().objects.clone();
         let mut sizes = HashMap::new();
         for kind in Kind::ALL {
-            sizes.extend(self.bucket.list(kind.folder())?.into_iter().map(|found| (found.key, found.size)));
+            sizes.extend(self.bucket().list(kind.folder())?.into_iter().map(|found| (found.key, found.size)));
         }
-        self.bucket.expect_remote()?;
+        self.bucket().expect_remote()?;
         let faults = objects.into_iter().filter_map(|((kind, name), object)| {
-            let (key, length) = (object.key(kind), u64::from(object.length));
-            let expected = if self.is_encrypted() { cipher::sealed_length(length) } else { length };
+            let (key, expected) = (object.key(kind), self.endpoint.stored_length(object));
             match sizes.get(&key) {
                 None => Some((kind, name, Error::Missing { key })),
                 Some(&size) => (size != expected).then_some((kind, name, Error::Damaged { key })),

@@ -4,6 +4,7 @@
 //! that have changed. Each is checked as it is read, so damage never pushes out a good copy. A manifest
 //! lists the parts, and is replaced in one step once they are all on disk.
 
+mod import;
 mod manifest;
 mod plan;
 
@@ -11,6 +12,7 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::time::Duration;
 
+pub(super) use self::import::Import;
 pub use self::manifest::Manifest;
 pub(super) use self::manifest::{MAX_STORED_PART, PartName, unpack};
 use self::manifest::{PART_PAGES, Part, manifest_path, part_path, read_at_most};

@@ -1,6 +1,7 @@
 //! What `check` and `--repair` need to know of the remote, and do to it.
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::super::backup::{self, Manifest};
 use super::Volume;
@@ -85,17 +86,18 @@ impl Survey<'_> {
 fn are_parts_intact(remote: &Remote, progress: &Progress) -> Result<bool> {
     let parts = Manifest::decode(&remote.copy().manifest).map_or(Vec::new(), |it| it.names().collect());
     progress.begin("reading the database on the remote", parts.len() as u64);
-    for part in parts {
-        let stored = sound(remote.read(Kind::Part, &remote_name(&part), 0..backup::MAX_STORED_PART))?;
+    let is_intact = AtomicBool::new(true);
+    remote.download_each(&parts, |part| {
+        let stored = sound(remote.read(Kind::Part, &remote_name(part), 0..backup::MAX_STORED_PART))?;
         // A newer copy may have done away with it meanwhile.
-        if stored.and_then(|stored| backup::unpack(&stored, &part)).is_none()
-            && remote.length(Kind::Part, &remote_name(&part)).is_some()
+        if stored.and_then(|stored| backup::unpack(&stored, part)).is_none()
+            && remote.length(Kind::Part, &remote_name(part)).is_some()
         {
-            return Ok(false);
+            is_intact.store(false, Relaxed);
         }
-        progress.advance(1)?;
-    }
-    Ok(true)
+        progress.advance(1)
+    })?;
+    Ok(is_intact.into_inner())
 }
 
 /// `None` for damage. A remote that does not answer fails the whole check.

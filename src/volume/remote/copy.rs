@@ -6,27 +6,34 @@
 //! 4. Only then delete from the remote what no kept copy names.
 
 use std::collections::HashSet;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::super::backup::{Effort, Manifest, PartName};
+use super::pending::Pending;
 use super::{Volume, behind_mark};
 use crate::error::{Error, Result};
 use crate::ingest::Urge;
 use crate::meta::Access;
 use crate::progress::Progress;
-use crate::store::PackId;
-use crate::store::remote::{self, Keep, Kind, Name, PackCache};
+use crate::store::remote::{Keep, Kind, Name, PackCache};
+use crate::store::{PackId, PackRef};
 
-/// The age of a commit at which it is copied, beyond a second for each 8 MiB of the database.
+/// The age of a commit at which it is copied, in seconds.
 const COPY_INTERVAL: u64 = 120;
+/// After a copy, the next waits this many times as long as its parts took. That leaves the link to the packs.
+const REST: u32 = 4;
 /// How often a store that is ahead of its remote checks that it is still the writer.
 pub(super) const LOOK_INTERVAL: Duration = Duration::from_secs(15);
 /// How long a copy is kept once there is a newer one, for the machines that read from it.
 const GRACE: Duration = Duration::from_secs(3600);
 /// How long a command waits for a remote that fails.
 const PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 100 } else { 20_000 });
-const PART_UPLOADS: usize = 4;
+
+/// When the thread that keeps the remote's copy fresh may next do what.
+struct Schedule {
+    collection: Instant,
+    copy: Instant,
+}
 
 pub(super) fn remote_name(part: &PartName) -> Name {
     std::array::from_fn(|at| part.get(at).copied().unwrap_or(0))
@@ -45,9 +52,9 @@ impl Volume {
     /// The body of the thread that keeps the remote's copy fresh.
     pub fn run_uplink(&self) {
         let Some(cache) = self.pack_cache() else { return };
-        let mut collection_due = Instant::now();
+        let mut schedule = Schedule { collection: Instant::now(), copy: Instant::now() };
         while self.uplink.bell.wait() && self.db.failure().is_none() {
-            match self.uplink_round(cache, &mut collection_due, &self.uplink.progress) {
+            match self.uplink_round(cache, &mut schedule, &self.uplink.progress) {
                 // While packs are waiting, their uploads tell whether the remote works.
                 Ok(()) if cache.is_idle() => drop(cache.note(Ok(()))),
                 Ok(()) | Err(Error::Posix(libc::ECANCELED)) => {}
@@ -64,52 +71,63 @@ impl Volume {
         }
     }
 
-    fn uplink_round(
-        &self,
-        cache: &PackCache,
-        collection_due: &mut Instant,
-        progress: &Progress,
-    ) -> Result<()> {
+    fn uplink_round(&self, cache: &PackCache, schedule: &mut Schedule, progress: &Progress) -> Result<()> {
         self.greet(cache)?;
-        let interval = COPY_INTERVAL + (self.db.lock().size()? >> 23);
         let lag = || self.uplink.lag.lock().seconds();
-        if lag().is_some_and(|seconds| seconds >= interval) {
-            self.send(cache, Sending::Changes, progress)?;
+        let mut pending = self.uplink.pending.lock();
+        let interval = if cache.remote.has_copy() { COPY_INTERVAL } else { 0 };
+        if pending.is_none() && lag() >= Some(interval) && schedule.copy <= Instant::now() {
+            let began = Instant::now();
+            *pending = self.prepare_copy(cache, Sending::Changes, progress)?;
+            schedule.copy = Instant::now() + REST * began.elapsed();
         }
+        self.publish_pending(cache, &mut pending, true, progress)?;
+        drop(pending);
         if lag().is_some() {
             self.uplink.bell.ring_in(LOOK_INTERVAL);
         }
-        if *collection_due <= Instant::now() {
-            *collection_due = Instant::now() + GRACE / 4;
+        if schedule.collection <= Instant::now() {
+            schedule.collection = Instant::now() + GRACE / 4;
             if cache.remote.collect(Keep::Recent(GRACE))?.kept_states <= 1 {
                 return Ok(());
             }
         }
-        self.uplink.bell.ring_in(collection_due.saturating_duration_since(Instant::now()));
+        self.uplink.bell.ring_in(schedule.collection.saturating_duration_since(Instant::now()));
         Ok(())
     }
 
     /// Fails unless the remote answers, and this store is its writer.
     fn greet(&self, cache: &PackCache) -> Result<()> {
-        if !self.uplink.is_claimed.load(Relaxed) {
-            cache.remote.claim(self.uplink.take_over)?;
-            self.uplink.is_claimed.store(true, Relaxed);
-        }
-        Ok(cache.remote.expect_newest()?)
+        cache.claim()?;
+        Ok(cache.remote.expect_writer()?)
     }
 
     /// Returns once a restore would get all that has been acknowledged.
     pub(super) fn catch_up(&self, cache: &PackCache, what: Sending, progress: &Progress) -> Result<()> {
         progress.begin("waiting for the remote", 0);
+        self.stop_only_reading();
         self.sync(Urge::Flush)?;
+        let (pending, held, mut is_copied) = (&mut *self.uplink.pending.lock(), what != Sending::Last, false);
         cache.persist(PATIENCE, || {
             progress.advance(0)?;
             self.greet(cache)?;
-            while !self.send(cache, what, progress)? {
+            while !is_copied {
+                self.publish_pending(cache, pending, true, progress)?;
+                if what != Sending::Everything && self.uplink.lag.lock().seconds().is_none() {
+                    return if held {
+                        Ok(())
+                    } else {
+                        Ok(cache.remote.publish(cache.remote.copy(), false, |_, _| true)?)
+                    };
+                }
+                *pending = self.prepare_copy(cache, what, progress)?;
+                is_copied = pending.is_some();
+                if !is_copied {
+                    std::thread::sleep(Duration::from_millis(100));
+                }
                 progress.advance(0)?;
-                std::thread::sleep(Duration::from_millis(100));
             }
-            Ok(())
+            self.publish_pending(cache, pending, held, progress)
         })
     }
 
@@ -126,6 +144,10 @@ impl Volume {
         let Some(cache) = self.pack_cache().filter(|_| self.db.access() == Access::ReadWrite) else {
             return Ok(());
         };
+        self.sync(Urge::Flush)?;
+        if self.is_only_reading() {
+            return Ok(());
+        }
         self.catch_up(cache, Sending::Last, progress).map_err(|error| match error {
             Error::Remote(cause) => Error::Remote(format!(
                 "everything is safe on the local disk, but not on the remote: {cause}. Mount the store again to \
@@ -145,58 +167,66 @@ impl Volume {
         self.uplink.bell.stop();
     }
 
-    /// False if it has to wait for a scan of the database to end.
-    fn send(&self, cache: &PackCache, what: Sending, progress: &Progress) -> Result<bool> {
-        let _sending = self.uplink.sending.lock();
-        let is_behind = self.uplink.lag.lock().seconds().is_some();
-        if is_behind || what == Sending::Everything {
-            let sent = self.send_new_copy(cache, what, progress);
-            cache.set_awaited(None);
-            // Freed packs may have waited for it.
-            self.db.commit_soon();
-            return sent;
-        }
-        if what == Sending::Last {
-            cache.remote.publish(cache.remote.copy(), false, |_, _| true)?;
-        }
-        Ok(true)
+    /// Makes a copy and uploads its parts. `None` if it has to wait for a scan of the database to end.
+    fn prepare_copy(&self, cache: &PackCache, what: Sending, progress: &Progress) -> Result<Option<Pending>> {
+        progress.begin("copying the database", 0);
+        Pending::remove(&self.layout, &self.disk)?;
+        let _backing_up = self.backing_up.lock();
+        let (mut unsent, mut dead) = (Vec::new(), HashSet::new());
+        let prepare = || {
+            let sort = || self.sort_packs(cache, &mut unsent, &mut dead);
+            let Some(manifest) = self.back_up(Effort::Usual, || self.blocks.seal(), sort)? else {
+                return Ok(None);
+            };
+            self.send_parts(cache, &manifest, what, progress)?;
+            let pending = Pending { manifest, unsent, dead };
+            pending.save(&self.layout, &self.disk).map(|()| Some(pending))
+        };
+        prepare().inspect_err(|_| self.stop_awaiting(cache))
     }
 
-    fn send_new_copy(&self, cache: &PackCache, what: Sending, progress: &Progress) -> Result<bool> {
-        progress.begin("copying the database", 0);
-        let backing_up = self.backing_up.lock();
-        let mut dead = HashSet::new();
-        let Some(manifest) =
-            self.back_up(Effort::Usual, || self.blocks.seal(), || self.sort_packs(cache, &mut dead))?
-        else {
-            return Ok(false);
-        };
-        self.send_parts(cache, &manifest, what, progress)?;
-        drop(backing_up);
+    /// `held` says whether this store will go on writing. If this fails, the copy is still pending.
+    fn publish_pending(
+        &self,
+        cache: &PackCache,
+        pending: &mut Option<Pending>,
+        held: bool,
+        progress: &Progress,
+    ) -> Result<()> {
+        let Some(copy) = pending else { return Ok(()) };
         cache.await_packs(progress)?;
-
-        let parts: HashSet<Name> = manifest.names().map(|part| remote_name(&part)).collect();
-        if Manifest::decode(&cache.remote.copy().manifest).is_some_and(|old| old.format != manifest.format) {
-            cache.remote.raise_format()?;
-        }
-        let copy = remote::Copy { manifest: manifest.encode(), copied_at: manifest.created.seconds as u64 };
-        cache.remote.publish(copy, what != Sending::Last, |kind, name| match kind {
+        let parts: HashSet<Name> = copy.manifest.names().map(|part| remote_name(&part)).collect();
+        cache.remote.publish(copy.copy(), held, |kind, name| match kind {
             Kind::Part => parts.contains(name),
-            Kind::Pack => !dead.contains(name),
+            Kind::Pack => !copy.dead.contains(name),
         })?;
+        *pending = None;
         self.uplink.lag.lock().sending = None;
-        cache.note(Ok(true))
+        self.stop_awaiting(cache);
+        cache.note(Pending::remove(&self.layout, &self.disk))
+    }
+
+    fn stop_awaiting(&self, cache: &PackCache) {
+        cache.set_awaited(None);
+        // Freed packs may have waited for it.
+        self.db.commit_soon();
     }
 
     /// Runs right after the commit that is copied, before any other. A pack is uploaded only after a
     /// commit has named it, so one that is on the remote and not in this commit is dead.
-    fn sort_packs(&self, cache: &PackCache, dead: &mut HashSet<Name>) -> Result<()> {
+    fn sort_packs(
+        &self,
+        cache: &PackCache,
+        unsent: &mut Vec<PackRef>,
+        dead: &mut HashSet<Name>,
+    ) -> Result<()> {
         dead.extend(cache.remote.names(Kind::Pack));
-        let packs = self.db.view()?.packs(PackId(0), u32::MAX)?;
-        for name in packs.iter().filter_map(|it| it.pack.name) {
-            dead.remove(&name.0);
+        for pack in self.db.view()?.packs(PackId(0), u32::MAX)?.into_iter().map(|it| it.pack) {
+            if pack.name.is_some_and(|name| !dead.remove(&name.0)) {
+                unsent.push(pack);
+            }
         }
-        cache.set_awaited(packs.last().map(|it| it.pack.id));
+        cache.set_awaited(unsent.last().map(|pack| pack.id));
         let lag = &mut *self.uplink.lag.lock();
         lag.sending = lag.sending.or(lag.uncopied);
         lag.uncopied = None;
@@ -210,20 +240,18 @@ impl Volume {
         what: Sending,
         progress: &Progress,
     ) -> Result<()> {
+        let remote = &cache.remote;
+        if what == Sending::Everything {
+            remote.forget_base()?;
+        }
         let is_due = |part: &PartName| {
-            what == Sending::Everything || cache.remote.length(Kind::Part, &remote_name(part)).is_none()
+            what == Sending::Everything || remote.length(Kind::Part, &remote_name(part)).is_none()
         };
         let due: Vec<PartName> = Vec::from_iter(manifest.names().filter(is_due).collect::<HashSet<_>>());
         progress.begin("uploading the database", due.len() as u64);
-        let send = |part: &PartName| {
-            cache.remote.upload(Kind::Part, &remote_name(part), || self.stored_part(part))?;
+        remote.upload_each(&due, |part| {
+            remote.upload(Kind::Part, &remote_name(part), || self.stored_part(part))?;
             progress.advance(1)
-        };
-        std::thread::scope(|scope| {
-            let shares = due.chunks(due.len().div_ceil(PART_UPLOADS).max(1));
-            let threads: Vec<_> =
-                shares.map(|share| scope.spawn(|| share.iter().try_for_each(send))).collect();
-            threads.into_iter().try_for_each(|thread| thread.join().expect("an upload does not panic"))
         })
     }
 }

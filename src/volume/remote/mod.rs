@@ -2,8 +2,12 @@
 
 mod check;
 mod copy;
+mod pending;
+mod restore;
 mod setup;
 
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,17 +16,18 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-pub use check::Survey;
-
+pub use self::check::Survey;
+use self::pending::Pending;
 use super::{Options, Volume};
 use crate::bell::Bell;
 use crate::error::{Error, Result};
 use crate::ingest::Urge;
 use crate::meta::{Access, Meta, Time};
 use crate::progress::Progress;
-use crate::store::remote::{self, PackCache, Remote, RunningCache};
-use crate::store::{Backing, Layout, PackId};
+use crate::store::remote::{self, PackCache, Remote, RunningCache, Writer};
+use crate::store::{Backing, Layout, PackId, PackRef};
 
+const BEHIND: &str = "behind";
 /// How long a writer who has filled the cache waits for a remote that fails.
 const WRITE_PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 100 } else { 30_000 });
 
@@ -30,14 +35,15 @@ const WRITE_PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 100 } els
 #[derive(Default)]
 pub(super) struct Uplink {
     cache: Option<RunningCache>,
-    take_over: bool,
-    is_claimed: AtomicBool,
+    /// Set for a restored store until a file or a snapshot changes. Meanwhile it leaves the remote alone, so
+    /// that to try out a backup does not make the real store stale.
+    is_only_reading: AtomicBool,
     /// Rings when there may be something to send or to collect.
     bell: Bell,
     /// Of the thread that the bell wakes.
     progress: Progress,
     /// Held while a copy of the database is made and sent. It is taken before every other lock.
-    sending: Mutex<()>,
+    pending: Mutex<Option<Pending>>,
     lag: Mutex<Lag>,
 }
 
@@ -77,7 +83,53 @@ pub struct RemoteStats {
 
 /// A file that is there whenever the store may hold something that the remote lacks.
 fn behind_mark(layout: &Layout) -> PathBuf {
-    layout.remote().join("behind")
+    layout.remote().join(BEHIND)
+}
+
+/// The oldest that a change can be which the remote lacks.
+fn behind_since(layout: &Layout, remote: &Remote) -> i64 {
+    let marked = std::fs::metadata(behind_mark(layout)).map_or(0, |mark| mark.mtime());
+    marked.max(remote.copy().copied_at as i64)
+}
+
+/// Claims the remote for a store that `is_writer`, and for any other makes sure that it could. True if it
+/// has claimed.
+fn greet(remote: &Remote, is_writer: bool, take_over: bool) -> Result<bool> {
+    match if is_writer { remote.claim(take_over) } else { remote.expect_claimable(take_over) } {
+        Ok(()) => Ok(is_writer),
+        // A restored store cannot know that the other has stopped, and the claim would only fail later.
+        Err(error @ remote::Error::Unavailable { .. }) if remote.expect_unheld().is_ok() => {
+            log::warn!("{error}; going on with what is cached");
+            Ok(false)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// The copy that was pending when the store was last open. The freed packs that it needs join `packs`.
+fn resume_copy(
+    layout: &Layout,
+    meta: &Meta,
+    remote: &Remote,
+    packs: &mut BTreeMap<PackId, (PackRef, u64)>,
+) -> Result<Option<Pending>> {
+    let freed = meta.freed_packs(u32::MAX)?;
+    let size_of = |pack: PackRef| match packs.get(&pack.id) {
+        Some((known, size)) => (*known == pack).then_some(*size),
+        None => Some(layout.sealed_pack(pack.name.filter(|_| freed.contains(&pack))?).metadata().ok()?.len()),
+    };
+    let pending = Pending::load(layout, remote, |pack| size_of(pack).is_some());
+    let unsent = pending.iter().flat_map(|pending| &pending.unsent);
+    let needed: Vec<_> = unsent.filter_map(|pack| Some((pack.id, (*pack, size_of(*pack)?)))).collect();
+    packs.extend(needed);
+    Ok(pending)
+}
+
+impl Options {
+    /// Only a mount says how large its cache may be.
+    fn is_mount(&self) -> bool {
+        self.cache_size.is_some()
+    }
 }
 
 impl Uplink {
@@ -92,26 +144,46 @@ impl Uplink {
             return Ok(Self::default());
         }
         let remote = Remote::open(&layout.remote())?;
-        let uncopied = behind_mark(layout).exists().then(|| remote.copy().copied_at as i64);
-        let lag = Mutex::new(Lag { sending: None, uncopied });
-        let uplink = Self { take_over: options.take_over, lag, ..Self::default() };
-        let mut uploaders = 0;
-        if options.access == Access::ReadWrite {
-            uploaders = options.budget.uploads();
-            match remote.claim(options.take_over) {
-                Ok(()) => uplink.is_claimed.store(true, Relaxed),
-                // A restored store cannot know that the other has stopped, and the claim would only fail later.
-                Err(error @ remote::Error::Unavailable { .. }) if remote.holder().is_none() => {
-                    log::warn!("{error}; going on with what is cached");
-                }
-                Err(error) => return Err(error.into()),
-            }
-            options.disk.replace(&behind_mark(layout), b"")?;
-            uplink.bell.ring();
+        if let Some(rate) = options.upload_limit {
+            remote.limit_uploads(rate);
         }
-        let packs = meta.packs(PackId(0), u32::MAX)?.into_iter().map(|it| (it.pack, it.size));
-        let cache = PackCache::start(remote, (layout, &options.disk), packs, options.cache_size, uploaders)?;
-        Ok(Self { cache: Some(cache), ..uplink })
+        let is_behind = behind_mark(layout).exists();
+        let mut lag = Lag { sending: None, uncopied: is_behind.then(|| behind_since(layout, &remote)) };
+        let packs = meta.packs(PackId(0), u32::MAX)?;
+        let mut packs: BTreeMap<_, _> =
+            packs.into_iter().map(|it| (it.pack.id, (it.pack, it.size))).collect();
+        let (mut uplink, mut writer, mut pending) = (Self::default(), Writer::default(), None);
+
+        if options.access == Access::ReadWrite {
+            let is_writer = is_behind || options.take_over || remote.has_written();
+            // `init` claims with its first copy, and so leaves a place that it can go on with if it fails.
+            let has_claimed =
+                (remote.is_blank() && packs.is_empty()) || greet(&remote, is_writer, options.take_over)?;
+            writer =
+                Writer { uploaders: options.budget.uploads(), take_over: options.take_over, has_claimed };
+            *uplink.is_only_reading.get_mut() = !is_writer;
+            if is_writer {
+                if !is_behind {
+                    options.disk.replace(&behind_mark(layout), b"")?;
+                }
+                uplink.bell.ring();
+            }
+            pending = resume_copy(layout, meta, &remote, &mut packs)?;
+        } else if options.is_mount() {
+            remote.expect_access()?;
+        }
+        let cache = PackCache::start(
+            remote,
+            (layout, &options.disk),
+            packs.into_values(),
+            options.cache_size,
+            writer,
+        )?;
+        if let Some(pending) = &pending {
+            cache.set_awaited(pending.last_pack());
+            lag = Lag { sending: lag.uncopied, uncopied: Some(pending.manifest.created.seconds) };
+        }
+        Ok(Self { cache: Some(cache), lag: Mutex::new(lag), pending: Mutex::new(pending), ..uplink })
     }
 
     pub(super) fn backing(&self) -> Option<Arc<dyn Backing>> {
@@ -135,8 +207,35 @@ impl Volume {
         }
     }
 
+    /// While it is, the store does no upkeep either: that would be a change, and would download packs.
+    pub fn is_only_reading(&self) -> bool {
+        self.uplink.is_only_reading.load(Relaxed)
+    }
+
+    /// Comes before a commit is written, so that no crash can hide an edit from the next mount.
+    pub(super) fn note_edits(&self) {
+        if self.is_only_reading() && self.db.lock().is_edited {
+            self.stop_only_reading();
+        }
+    }
+
+    fn stop_only_reading(&self) {
+        if self.uplink.is_only_reading.swap(false, Relaxed) {
+            if let Err(error) = self.disk.replace(&behind_mark(&self.layout), b"") {
+                log::warn!("{error}");
+            }
+            self.uplink.lag.lock().uncopied = Some(Time::now().seconds);
+            self.uplink.bell.ring();
+        }
+    }
+
+    /// The packs that are worth merging because each is an object on the remote. Each is given once.
+    pub fn take_small_packs(&self, is_thorough: bool) -> Vec<PackId> {
+        self.pack_cache().map_or_else(Vec::new, |cache| cache.take_small_packs(is_thorough))
+    }
+
     pub(super) fn note_commit(&self) {
-        if self.pack_cache().is_some() {
+        if self.has_remote() && !self.is_only_reading() {
             self.uplink.lag.lock().uncopied.get_or_insert(Time::now().seconds);
             self.uplink.bell.ring_in(copy::LOOK_INTERVAL);
         }

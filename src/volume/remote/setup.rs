@@ -1,113 +1,107 @@
-//! Making a store that has a remote: a new one, or one restored from the remote alone.
+//! Giving a store a remote, and a remote another passphrase.
 
 use std::fs;
 
-use super::super::backup::{self, Manifest};
-use super::copy::remote_name;
-use super::{Volume, behind_mark};
+use super::{Options, Volume, behind_mark};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Access, Database, Meta};
-use crate::progress::Progress;
+use crate::ingest::Urge;
+use crate::meta::{Database, Meta};
 use crate::settings::Settings;
-use crate::store::remote::{Kind, Location, Passphrase, Remote};
-use crate::store::{Disk, Layout};
-
-/// What `restore` found.
-pub struct Restored {
-    /// Seconds since 1970.
-    pub copied_at: u64,
-    pub files: u64,
-    pub logical_bytes: u64,
-    /// The machine of a store that had not finished writing to the remote.
-    pub holder: Option<String>,
-}
+use crate::store::remote::{Location, NewRemote, Passphrase, Remote};
+use crate::store::{Disk, Format, Layout};
 
 impl Volume {
     /// Makes a new, empty store and its remote. The first copy of the database goes up when it is closed.
+    /// If an earlier call got that far and no further, this one has nothing to do.
     pub fn create_with_remote(
         (layout, disk): (&Layout, &Disk),
         settings: &Settings,
-        location: Location,
-        passphrase: Option<&Passphrase>,
+        new: &NewRemote,
     ) -> Result<()> {
-        build(layout, disk, location, |location| {
+        require_apart(layout, &new.location)?;
+        let existed = layout.root().exists();
+        let _lock = match layout.create(disk) {
+            Err(Error::Refused(_)) if is_begun(layout, new) => return Ok(()),
+            lock => lock?,
+        };
+        let create = || {
             Self::create_database(layout, disk, settings, Meta::set_has_remote)?;
-            Remote::create(&layout.remote(), location, passphrase)?;
-            disk.replace(&behind_mark(layout), b"")
-        })
+            Remote::create(&layout.remote(), new)?;
+            disk.replace(&behind_mark(layout), b"")?;
+            layout.mark(disk, Format::CURRENT)
+        };
+        create().inspect_err(|_| remove_unfinished(layout, existed))
     }
 
-    /// Makes a store from the newest copy of the database on a remote. It fetches no pack, and changes
-    /// nothing there.
-    pub fn restore(
-        (layout, disk): (&Layout, &Disk),
-        location: Location,
-        passphrase: Option<&Passphrase>,
-        progress: &Progress,
-    ) -> Result<Restored> {
-        build(layout, disk, location, |location| {
-            let remote = Remote::join(&layout.remote(), location, passphrase)?;
-            fetch_database(&remote, layout, disk, progress)?;
-            let db =
-                Database::open(&layout.database(), disk, Access::ReadOnly, 1 << 20, &Default::default())?;
-            let totals = db.lock().totals;
-            let (files, logical_bytes) = (totals.files.0, totals.logical_bytes.0);
-            Ok(Restored { copied_at: remote.copy().copied_at, files, logical_bytes, holder: remote.holder() })
+    /// Gives a remote to a store that nobody has open, and says how many bytes of packs there are to upload.
+    pub fn add_remote(layout: &Layout, options: &Options, new: &NewRemote) -> Result<u64> {
+        require_apart(layout, &new.location)?;
+        let volume = Self::open(layout.clone(), options)?;
+        if let Some(cache) = volume.pack_cache() {
+            let (store, url) = (escape::path(layout.root()), cache.remote.location());
+            return Err(Error::Refused(format!(
+                "the store {store} has a remote already, {url}; it can have only one"
+            )));
+        }
+        // With the folder under its name the store has a remote, so it must be whole by then.
+        let (disk, draft) = (&options.disk, Disk::draft_of(&layout.remote()));
+        Remote::create(&draft, new)?;
+        disk.replace(&draft.join(super::BEHIND), b"")?;
+        disk.rename(&draft, &layout.remote())?;
+        disk.sync_parent(&draft)?;
+        volume.change(Meta::set_has_remote)?;
+        volume.sync(Urge::Flush)?;
+        // Now, since the first copy may take days, and until then the place would seem to be free.
+        if let Err(error) = Remote::open(&layout.remote())?.claim(false) {
+            log::warn!("{error}; the next mount tries again");
+        }
+        Ok(volume.db.lock().totals.pack_bytes.0)
+    }
+
+    /// The store may be mounted meanwhile.
+    pub fn change_passphrase(layout: &Layout, passphrase: &Passphrase) -> Result<()> {
+        layout.verify()?;
+        layout.as_owner(|| {
+            if !layout.remote().exists() {
+                let store = escape::path(layout.root());
+                return Err(Error::Refused(format!(
+                    "the store {store} has no remote; `oncefs remote add` gives it one"
+                )));
+            }
+            Ok(Remote::open(&layout.remote())?.change_passphrase(passphrase)?)
         })
     }
 }
 
-/// Makes the folders of a store and has them filled. If that fails it leaves none, so that the same
-/// command can be given again.
-fn build<T>(
-    layout: &Layout,
-    disk: &Disk,
-    location: Location,
-    fill: impl FnOnce(Location) -> Result<T>,
-) -> Result<T> {
+/// Whether this is a store of that remote which has never had a copy there.
+fn is_begun(layout: &Layout, new: &NewRemote) -> bool {
+    let is_it = |remote: Remote| {
+        *remote.location() == new.location
+            && remote.is_encrypted() == new.passphrase.is_some()
+            && !remote.has_copy()
+    };
+    layout.verify().is_ok() && Remote::open(&layout.remote()).is_ok_and(is_it)
+}
+
+pub(super) fn require_apart(layout: &Layout, location: &Location) -> Result<()> {
     let root = layout.root();
     if location.folder().is_some_and(|folder| folder.starts_with(root) || root.starts_with(&folder)) {
         return Err(Error::Refused("the store and its remote must not lie one inside the other".into()));
     }
-    let existed = root.exists();
-    let _lock = layout.create(disk)?;
-    let mark = || layout.mark(disk, Database::format(&layout.database(), disk)?);
-    let result = fill(location).and_then(|result| mark().map(|()| result));
-    if result.is_err() {
-        remove_unfinished(layout);
-        if !existed {
-            let _ = fs::remove_dir(escape::real_path(layout.folder()));
-        }
-    }
-    result
+    Ok(())
 }
 
-/// Removes, by name, what [`build`] can have made.
-fn remove_unfinished(layout: &Layout) {
-    let replaced =
-        Remote::ledger_files(&layout.remote()).into_iter().chain([behind_mark(layout), layout.format()]);
+/// Removes, by name, what a failed `init` or `restore` can have made, so that it can be given again.
+pub(super) fn remove_unfinished(layout: &Layout, keeps_root: bool) {
+    let marks = [behind_mark(layout), layout.format(), layout.restoring()];
+    let replaced = Remote::ledger_files(&layout.remote()).into_iter().chain(marks);
     let with_drafts = replaced.flat_map(|file| [Disk::draft_of(&file), file]);
     for file in with_drafts.chain(Database::files(&layout.database())) {
         let _ = fs::remove_file(file);
     }
-    for folder in [layout.open_packs(), layout.packs(), layout.remote()] {
+    let root = (!keeps_root).then(|| escape::real_path(layout.folder()));
+    for folder in [layout.open_packs(), layout.packs(), layout.remote()].into_iter().chain(root) {
         let _ = fs::remove_dir(folder);
     }
-}
-
-fn fetch_database(remote: &Remote, layout: &Layout, disk: &Disk, progress: &Progress) -> Result<()> {
-    let damaged = || {
-        Error::Remote(format!(
-            "the copy of the database on {} is damaged or was tampered with",
-            remote.location()
-        ))
-    };
-    let manifest = Manifest::decode(&remote.copy().manifest).ok_or_else(damaged)?;
-    progress.begin("fetching the database", manifest.parts.len() as u64);
-    manifest.write_database(&layout.database(), disk, |part| {
-        let stored = remote.read(Kind::Part, &remote_name(&part.name), 0..backup::MAX_STORED_PART)?;
-        progress.advance(1)?;
-        backup::unpack(&stored, &part.name).ok_or_else(damaged)
-    })
 }

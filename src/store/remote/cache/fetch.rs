@@ -1,78 +1,25 @@
-//! Reading packs that are not local. They are fetched in aligned pieces, so that neighbouring blocks
-//! share a request, and ahead of a reader who goes through a pack in order.
+//! Reading packs that are not local.
+//!
+//! A read waits for as long as its requests move or are being retried. It fails only once the remote is out.
 
-use std::collections::VecDeque;
-use std::fmt;
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use lru::LruCache;
-use parking_lot::{Condvar, Mutex};
-use rustc_hash::FxHashMap;
-
 use super::PackCache;
+use super::ahead::Guesses;
+use super::piece::{PIECE, Piece, Units};
+use super::queue::{Fetch, Need, Queue};
 use crate::error::{Error, Result};
 use crate::store::remote::{self, Kind};
-use crate::store::{PackName, PackRef};
+use crate::store::{PackName, Span, Wait};
 
-pub(super) const PIECE: u64 = 1 << 20;
-const MAX_AHEAD: u32 = 8;
-/// Beyond this, only the pieces that somebody waits for are queued.
-const MAX_QUEUED: usize = 32;
-const FOLLOWED_PIECES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-
-/// The longest that a read waits for a piece.
-const READ_PATIENCE: Duration = Duration::from_secs(30);
-/// The same while the remote is known to be down: enough to notice that it is back.
+/// How long a read waits while the remote is known to be out: enough to notice that it is back.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(2);
-/// The same for a piece that would only be nice to have.
-const OPTIONAL_PATIENCE: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Piece {
-    pub pack: PackName,
-    index: u32,
-}
-
-impl Piece {
-    pub fn covering(pack: PackName, range: &Range<u64>) -> impl Iterator<Item = Self> + use<> {
-        (range.start / PIECE..range.end.div_ceil(PIECE)).map(move |index| Self { pack, index: index as u32 })
-    }
-
-    pub fn parse(text: &str) -> Option<Self> {
-        let (pack, index) = text.split_once('.')?;
-        Some(Self { pack: PackName::parse(pack.as_bytes())?, index: index.parse().ok()? })
-            .filter(|piece| piece.to_string() == text)
-    }
-
-    fn start(self) -> u64 {
-        u64::from(self.index) * PIECE
-    }
-}
-
-impl fmt::Display for Piece {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}.{}", self.pack, self.index)
-    }
-}
-
-/// One request, for all who wait for it.
-#[derive(Default)]
-struct Fetch {
-    result: Mutex<Option<remote::Result<Bytes>>>,
-    done: Condvar,
-}
-
-impl Fetch {
-    fn wait(&self, patience: Duration) -> Option<remote::Result<Bytes>> {
-        let mut result = self.result.lock();
-        self.done.wait_while_for(&mut result, |result| result.is_none(), patience);
-        result.clone()
-    }
-}
+/// The same for bytes that would only be nice to have: enough for a stall and its retry.
+const OPTIONAL_PATIENCE: Duration = Duration::from_secs(5);
+/// From this many bytes a second on, round trips cost more than bytes do.
+const FAST_LINK: u64 = 1 << 20;
 
 /// Keeps a kind of waiting to a quarter of the time.
 #[derive(Default)]
@@ -88,12 +35,10 @@ impl Allowance {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Fetches {
-    queue: VecDeque<Piece>,
-    /// Queued, or under way.
-    pending: FxHashMap<Piece, Arc<Fetch>>,
-    /// The pieces read lately, each with the number of pieces before it that were read too.
-    streaks: LruCache<Piece, u32>,
+    queue: Queue,
+    guesses: Guesses,
     /// Why the last request failed, if not for damage.
     outage: Option<remote::Error>,
     outage_waits: Allowance,
@@ -101,78 +46,121 @@ pub(super) struct Fetches {
     stopped: bool,
 }
 
-impl Default for Fetches {
-    fn default() -> Self {
-        Self {
-            queue: VecDeque::new(),
-            pending: FxHashMap::default(),
-            streaks: LruCache::new(FOLLOWED_PIECES),
-            outage: None,
-            outage_waits: Allowance::default(),
-            optional_waits: Allowance::default(),
-            stopped: false,
-        }
+/// Bytes of an uploaded pack, all of which it has.
+struct Located {
+    pack: PackName,
+    range: Range<u64>,
+}
+
+impl Located {
+    fn pieces(&self) -> impl Iterator<Item = (Piece, Units)> + use<> {
+        Piece::covering(self.pack, &self.range)
+    }
+
+    /// Where the part of it that lies in `other` is: in the pack, and in a buffer for all of it.
+    fn overlap(&self, other: Range<u64>) -> (u64, Range<usize>) {
+        let [start, end] = [other.start, other.end].map(|at| at.clamp(self.range.start, self.range.end));
+        (start, (start - self.range.start) as usize..(end - self.range.start) as usize)
     }
 }
 
 impl PackCache {
-    /// The name of an uploaded pack, and as much of a range as it has.
-    fn locate(&self, pack: PackRef, offset: u64, len: u32) -> Option<(PackName, Range<u64>)> {
-        let name = pack.name?;
-        let size = self.remote.length(Kind::Pack, &name.0)?;
-        Some((name, offset.min(size)..(offset + u64::from(len)).min(size)))
+    fn locate(&self, span: Span) -> Option<Located> {
+        let pack = span.pack.name?;
+        let size = self.remote.length(Kind::Pack, &pack.0)?;
+        Some(Located { pack, range: span.offset.min(size)..(span.offset + u64::from(span.len)).min(size) })
     }
 
-    /// Up to `len` bytes of a pack whose own file is not there.
-    pub fn read_through(&self, pack: PackRef, offset: u64, len: u32) -> Result<Vec<u8>> {
-        let missing = || Error::Damaged(format!("{pack} is missing"));
-        let (name, range) = self.locate(pack, offset, len).ok_or_else(missing)?;
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        for piece in Piece::covering(name, &range) {
-            self.follow(piece);
-            let wanted = range.start.max(piece.start())..range.end.min(piece.start() + PIECE);
-            let out = &mut bytes[(wanted.start - range.start) as usize..(wanted.end - range.start) as usize];
-            let within = wanted.start - piece.start();
-            if !self.read_piece(piece, within, out) {
-                let fetched = self.await_piece(piece)?;
-                out.copy_from_slice(
-                    fetched.get(within as usize..within as usize + out.len()).ok_or_else(missing)?,
-                );
+    fn window(&self) -> u64 {
+        self.remote.bucket().down.window()
+    }
+
+    fn is_link_fast(&self) -> bool {
+        self.remote.bucket().down.rate() >= FAST_LINK
+    }
+
+    pub(super) fn read_through(&self, span: Span) -> Result<Vec<u8>> {
+        let missing = || Error::Damaged(format!("{} is missing", span.pack));
+        let wanted = self.locate(span).ok_or_else(missing)?;
+        let mut bytes = vec![0; (wanted.range.end - wanted.range.start) as usize];
+        self.ask(wanted.pieces());
+        self.follow(&wanted);
+        for (piece, mut left) in wanted.pieces() {
+            loop {
+                for row in (left & self.cached(piece)).rows() {
+                    let (at, place) = wanted.overlap(piece.range_of(row));
+                    if self.read_piece(piece, row, at, &mut bytes[place]) {
+                        left = left - row;
+                    }
+                }
+                if left.is_empty() {
+                    break;
+                }
+                for fetch in self.demand(piece, left) {
+                    let (from, fetched) = (piece.range_of(fetch.units), self.await_fetch(&fetch)?);
+                    let (at, place) = wanted.overlap(from.clone());
+                    let found =
+                        fetched.get((at - from.start) as usize..).and_then(|it| it.get(..place.len()));
+                    bytes[place].copy_from_slice(found.ok_or_else(missing)?);
+                    left = left - fetch.units;
+                }
             }
         }
         Ok(bytes)
     }
 
-    /// Just these bytes, from the remote itself, since the local ones are bad. `None` if it lacks them.
-    pub fn read_past(&self, pack: PackRef, offset: u64, len: u32) -> Result<Option<Bytes>> {
-        let Some((name, range)) = self.locate(pack, offset, len) else { return Ok(None) };
-        self.drop_pieces(name, range.clone());
-        match self.request(name, range) {
+    pub(super) fn read_past(&self, span: Span) -> Result<Option<Vec<u8>>> {
+        let Some(Located { pack, range }) = self.locate(span) else { return Ok(None) };
+        self.drop_pieces(pack, range.clone());
+        match self.request(pack, range) {
             Err(error) if error.is_damage() => Ok(None),
-            result => Ok(Some(result?)),
+            result => Ok(Some(result?.into())),
         }
     }
 
-    /// Has a range fetched in the background.
-    pub fn fetch_soon(&self, pack: PackRef, offset: u64, len: u32) {
-        if let Some((name, range)) = self.locate(pack, offset, len) {
-            Piece::covering(name, &range).for_each(|piece| self.prefetch_piece(piece));
-        }
-    }
-
-    /// Whether a range can be read without waiting for the remote. It waits a little to make it so.
-    pub fn is_near(&self, pack: PackRef, offset: u64, len: u32) -> bool {
-        let Some((name, range)) = self.locate(pack, offset, len) else { return true };
-        Piece::covering(name, &range).all(|piece| {
-            let may_wait = |fetches: &Fetches| fetches.outage.is_none() && fetches.optional_waits.is_left();
-            if self.has_piece(piece) || !may_wait(&self.fetches.lock()) {
-                return self.has_piece(piece);
+    pub(super) fn fetch_soon(&self, spans: &[Span]) {
+        let mut wanted: Vec<(Piece, Units)> = Vec::new();
+        for (piece, units) in spans.iter().filter_map(|span| self.locate(*span)).flat_map(|it| it.pieces()) {
+            // Neighbours share a request, even with a few other extents between them.
+            match wanted.iter_mut().rev().take(8).find(|(other, _)| *other == piece) {
+                Some((_, gathered)) => *gathered = *gathered | units,
+                None => wanted.push((piece, units)),
             }
-            let since = Instant::now();
-            let fetched = self.demand(piece).wait(OPTIONAL_PATIENCE);
-            self.fetches.lock().optional_waits.spend(since);
-            fetched.is_some_and(|result| result.is_ok())
-        })
+        }
+        self.ask(wanted.into_iter());
+    }
+
+    /// A changed chunk that is stored whole is paid for as long as it is kept. So on a fast link the old
+    /// bytes are always waited for, and on a slow one for a quarter of the time.
+    pub(super) fn is_near(&self, span: Span, wait: Wait) -> bool {
+        let Some(mut wanted) = self.locate(span).filter(|it| !self.has_file_of(it.pack)) else { return true };
+        let (pieces, is_fast, since) = (Vec::from_iter(wanted.pieces()), self.is_link_fast(), Instant::now());
+        let is_cached = || pieces.iter().all(|(piece, units)| (*units - self.cached(*piece)).is_empty());
+        if wait == Wait::Never {
+            return is_cached();
+        }
+        if is_fast {
+            // A new version is compared with all that is near, and then with what follows.
+            let size = self.remote.length(Kind::Pack, &wanted.pack.0).unwrap_or(0);
+            wanted.range =
+                wanted.range.start / PIECE * PIECE..wanted.range.end.next_multiple_of(PIECE).min(size);
+            self.ask(wanted.pieces());
+            self.follow(&wanted);
+        }
+        let may_wait = |fetches: &Fetches| fetches.outage.is_none() && fetches.optional_waits.is_left();
+        if !is_cached() && may_wait(&self.fetches.lock()) {
+            let asked: Vec<_> =
+                pieces.iter().flat_map(|(piece, units)| self.demand(*piece, *units)).collect();
+            let is_waiting =
+                |it: &mut Fetches| !it.stopped && asked.iter().any(|it| it.result.get().is_none());
+            let mut fetches = self.fetches.lock();
+            if self.fetched.wait_while_for(&mut fetches, is_waiting, OPTIONAL_PATIENCE).timed_out()
+                || !is_fast
+            {
+                fetches.optional_waits.spend(since);
+            }
+        }
+        is_cached()
     }
 
     pub(super) fn outage(&self) -> Option<remote::Error> {
@@ -183,85 +171,86 @@ impl PackCache {
         self.fetches.lock().outage = None;
     }
 
-    /// Fetches ahead of a reader in order: the further it has come, the further ahead.
-    fn follow(&self, piece: Piece) {
-        let mut fetches = self.fetches.lock();
-        if fetches.streaks.get(&piece).is_some() {
-            return;
-        }
-        let before =
-            piece.index.checked_sub(1).and_then(|index| fetches.streaks.peek(&Piece { index, ..piece }));
-        let streak = before.map_or(0, |streak| streak + 1);
-        fetches.streaks.put(piece, streak);
-        drop(fetches);
-        let ahead = u64::from((2 * streak).min(MAX_AHEAD)) * PIECE;
-        let size = self.remote.length(Kind::Pack, &piece.pack.0).unwrap_or(0);
-        let range = piece.start() + PIECE..(piece.start() + PIECE + ahead).min(size);
-        Piece::covering(piece.pack, &range).for_each(|piece| self.prefetch_piece(piece));
+    fn follow(&self, read: &Located) {
+        let ahead = self.fetches.lock().guesses.follow(read.pack, &read.range, self.window());
+        self.ask(Piece::covering(read.pack, &ahead));
     }
 
-    fn prefetch_piece(&self, piece: Piece) {
-        if self.has_piece(piece) {
+    fn ask(&self, wanted: impl Iterator<Item = (Piece, Units)>) {
+        let fetches = &mut self.fetches.lock();
+        for (piece, units) in wanted.filter(|(piece, _)| !self.has_file_of(piece.pack)) {
+            self.enqueue(fetches, piece, units, Need::Soon);
+        }
+    }
+
+    /// The fetches that will bring those of the units that are not cached.
+    fn demand(&self, piece: Piece, units: Units) -> Vec<Arc<Fetch>> {
+        let fetches = &mut self.fetches.lock();
+        self.enqueue(fetches, piece, units, Need::Now);
+        self.fetch_queued.notify_one();
+        fetches.queue.hasten(piece, units)
+    }
+
+    fn enqueue(&self, fetches: &mut Fetches, piece: Piece, units: Units, need: Need) {
+        let had = fetches.queue.pending(piece) | self.cached(piece);
+        let may_guess = fetches.outage.is_none() && fetches.queue.has_room_ahead(self.window());
+        if (units - had).is_empty() || (need == Need::Soon && !may_guess) {
             return;
         }
-        let mut fetches = self.fetches.lock();
-        if fetches.queue.len() < MAX_QUEUED
-            && fetches.outage.is_none()
-            && !fetches.pending.contains_key(&piece)
-        {
-            fetches.pending.insert(piece, Arc::default());
-            fetches.queue.push_back(piece);
+        let size = self.remote.length(Kind::Pack, &piece.pack.0);
+        let lacking = size.map_or(Units::ALL, |size| piece.units_of(&(0..size))) - had;
+        let takes_all =
+            may_guess && self.is_link_fast() && fetches.guesses.can_afford(lacking.hull().bytes());
+        for row in (if takes_all { lacking.hull() } else { lacking & units }).rows() {
+            fetches.guesses.spend(row.bytes());
+            fetches.queue.add(piece, row);
             self.fetch_queued.notify_one();
         }
     }
 
-    /// Puts a piece first in the queue, unless it is under way.
-    fn demand(&self, piece: Piece) -> Arc<Fetch> {
-        let fetches = &mut *self.fetches.lock();
-        let queued = fetches.queue.iter().position(|it| *it == piece).and_then(|at| fetches.queue.remove(at));
-        if queued.is_some() || !fetches.pending.contains_key(&piece) {
-            fetches.queue.push_front(piece);
-            self.fetch_queued.notify_one();
+    fn await_fetch(&self, fetch: &Fetch) -> Result<bytes::Bytes> {
+        let mut fetches = self.fetches.lock();
+        let is_waiting = |it: &Fetches| !it.stopped && fetch.result.get().is_none();
+        self.fetched.wait_while(&mut fetches, |it| is_waiting(it) && it.outage.is_none());
+        if is_waiting(&fetches) && fetches.outage_waits.is_left() {
+            let since = Instant::now();
+            self.fetched.wait_while_for(
+                &mut fetches,
+                |it| is_waiting(it) && it.outage.is_some(),
+                OUTAGE_PATIENCE,
+            );
+            fetches.outage_waits.spend(since);
+            self.fetched.wait_while(&mut fetches, |it| is_waiting(it) && it.outage.is_none());
         }
-        Arc::clone(fetches.pending.entry(piece).or_default())
-    }
-
-    fn await_piece(&self, piece: Piece) -> Result<Bytes> {
-        let result = match self.outage() {
-            None => self.demand(piece).wait(READ_PATIENCE).unwrap_or_else(|| {
-                let error =
-                    self.remote.unavailable(format!("a read took over {} s", READ_PATIENCE.as_secs()));
-                Err(self.fetches.lock().outage.insert(error).clone())
-            }),
-            Some(error) if self.fetches.lock().outage_waits.is_left() => {
-                let since = Instant::now();
-                let result = self.demand(piece).wait(OUTAGE_PATIENCE);
-                self.fetches.lock().outage_waits.spend(since);
-                result.unwrap_or(Err(error))
-            }
-            Some(error) => Err(error),
+        let given_up = || {
+            fetches.outage.clone().unwrap_or_else(|| self.remote.bucket().unavailable("the store is closing"))
         };
+        let result = fetch.result.get().cloned().unwrap_or_else(|| Err(given_up()));
         result
             .map_err(|error| if error.is_damage() { Error::Damaged(error.to_string()) } else { error.into() })
     }
 
     pub(super) fn run_fetches(&self) {
-        while let Some((piece, fetch)) = self.next_fetch() {
-            let result = self.request(piece.pack, piece.start()..piece.start() + PIECE);
-            *fetch.result.lock() = Some(result.clone());
-            fetch.done.notify_all();
-            if let Ok(bytes) = result {
-                self.keep_piece(piece, &bytes);
+        while let Some(fetch) = self.next_fetch() {
+            let result = self.request(fetch.piece.pack, fetch.piece.range_of(fetch.units));
+            if let Ok(bytes) = &result {
+                self.keep_piece(fetch.piece, fetch.units, bytes);
             }
-            self.fetches.lock().pending.remove(&piece);
+            let _ = fetch.result.set(result);
+            self.fetches.lock().queue.finish(&fetch);
+            self.fetched.notify_all();
         }
     }
 
-    fn request(&self, pack: PackName, range: Range<u64>) -> remote::Result<Bytes> {
+    fn request(&self, pack: PackName, range: Range<u64>) -> remote::Result<bytes::Bytes> {
         let result = self.remote.read(Kind::Pack, &pack.0, range);
-        let outage = result.as_ref().err().filter(|error| error.is_outage()).cloned();
+        let outage = result.as_ref().err().filter(|error| error.is_outage());
         let mut fetches = self.fetches.lock();
-        let was_down = std::mem::replace(&mut fetches.outage, outage).is_some();
+        let was_down = std::mem::replace(&mut fetches.outage, outage.cloned()).is_some();
+        if let Some(error) = outage {
+            fetches.queue.fail(error);
+            self.fetched.notify_all();
+        }
         if let Err(error) = &result
             && !(was_down || fetches.stopped)
         {
@@ -270,15 +259,22 @@ impl PackCache {
         result
     }
 
-    fn next_fetch(&self) -> Option<(Piece, Arc<Fetch>)> {
+    fn next_fetch(&self) -> Option<Arc<Fetch>> {
         let mut fetches = self.fetches.lock();
-        self.fetch_queued.wait_while(&mut fetches, |it| it.queue.is_empty() && !it.stopped);
-        let piece = fetches.queue.pop_front()?;
-        Some((piece, Arc::clone(fetches.pending.entry(piece).or_default())))
+        while !fetches.stopped {
+            if let Some(fetch) = fetches.queue.start(self.window()) {
+                // The window may have room for more than the one that has just ended.
+                self.fetch_queued.notify_one();
+                return Some(fetch);
+            }
+            self.fetch_queued.wait(&mut fetches);
+        }
+        None
     }
 
     pub(super) fn stop_fetches(&self) {
         self.fetches.lock().stopped = true;
         self.fetch_queued.notify_all();
+        self.fetched.notify_all();
     }
 }

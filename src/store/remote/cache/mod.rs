@@ -1,10 +1,14 @@
 //! The pack folder as a cache of a remote: packs go up once they are committed, and come back in pieces.
 //!
-//! It runs threads of its own, and only a store that has a remote has one. No two of its locks are
-//! ever held together.
+//! It runs threads of its own, and only a store that has a remote has one. `fetches` is locked before `shelf`,
+//! and no other two of its locks are ever held together.
 
+mod ahead;
 mod fetch;
+mod piece;
+mod queue;
 mod shelf;
+mod small;
 mod upload;
 
 use std::ops::Deref;
@@ -15,23 +19,38 @@ use parking_lot::{Condvar, Mutex};
 
 use self::fetch::Fetches;
 use self::shelf::Shelf;
+use self::small::SmallPacks;
 use self::upload::Outbox;
 use super::Remote;
 use crate::error::{IoContext, Result};
 use crate::store::{Backing, Disk, Layout, PackId, PackName, PackRef, Span, Wait};
 
-/// Enough requests at once to hide the latency of a distant server.
-const FETCHERS: usize = 8;
+/// The most requests at once. The link's speed decides how many of them are used.
+const FETCHERS: usize = 16;
+
+/// What a store that may be changed brings.
+#[derive(Clone, Copy, Default)]
+pub struct Writer {
+    /// The most packs that go up at once.
+    pub uploaders: usize,
+    pub take_over: bool,
+    /// Whether it has claimed the remote since it was opened.
+    pub has_claimed: bool,
+}
 
 pub struct PackCache {
     pub remote: Remote,
     layout: Layout,
     disk: Disk,
+    /// Held while claiming.
+    writer: Mutex<Writer>,
     shelf: Mutex<Shelf>,
+    small: Mutex<SmallPacks>,
     outbox: Mutex<Outbox>,
     outbox_changed: Condvar,
     fetches: Mutex<Fetches>,
     fetch_queued: Condvar,
+    fetched: Condvar,
 }
 
 /// A cache with its threads, which end when it is dropped.
@@ -59,12 +78,15 @@ impl PackCache {
         (layout, disk): (&Layout, &Disk),
         packs: impl Iterator<Item = (PackRef, u64)>,
         limit: Option<u64>,
-        uploaders: usize,
+        writer: Writer,
     ) -> Result<RunningCache> {
         let cache = Arc::new(Self {
             remote,
             layout: layout.clone(),
             disk: disk.clone(),
+            writer: Mutex::new(writer),
+            small: Mutex::default(),
+            fetched: Condvar::new(),
             shelf: Mutex::default(),
             outbox: Mutex::default(),
             outbox_changed: Condvar::new(),
@@ -74,7 +96,9 @@ impl PackCache {
         cache.take_stock(packs, limit);
         let mut running = RunningCache { cache, threads: Vec::new() };
         let fetch: fn(&Self) = Self::run_fetches;
-        for (name, body, count) in [("fetch", fetch, FETCHERS), ("upload", Self::run_uploads, uploaders)] {
+        for (name, body, count) in
+            [("fetch", fetch, FETCHERS), ("upload", Self::run_uploads, writer.uploaders)]
+        {
             for _ in 0..count {
                 let cache = Arc::clone(&running.cache);
                 let thread = thread::Builder::new().name(name.into()).spawn(move || body(&cache));
@@ -82,6 +106,21 @@ impl PackCache {
             }
         }
         Ok(running)
+    }
+
+    /// Makes this store the remote's writer, unless it is that already.
+    pub fn claim(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        if !writer.has_claimed {
+            self.remote.claim(writer.take_over)?;
+            writer.has_claimed = true;
+        }
+        Ok(())
+    }
+
+    /// The small packs whose blocks should be moved now: all of them if the collection `is_thorough`.
+    pub fn take_small_packs(&self, is_thorough: bool) -> Vec<PackId> {
+        self.small.lock().take_due(is_thorough)
     }
 
     pub fn usage(&self) -> Usage {
@@ -94,7 +133,7 @@ impl PackCache {
     pub fn hang_up(&self) {
         self.stop_uploads();
         self.stop_fetches();
-        self.remote.hang_up();
+        self.remote.bucket().hang_up();
     }
 }
 
@@ -108,11 +147,17 @@ impl Backing for PackCache {
     }
 
     fn used(&self, pack: PackRef) {
-        self.touch(pack);
+        if let Some(name) = pack.name {
+            self.touch(name);
+        }
     }
 
     fn removed(&self, pack: PackRef) {
-        self.forget(pack);
+        self.withdraw(pack.id);
+        self.small.lock().remove(pack.id);
+        if let Some(name) = pack.name {
+            self.unshelve(name);
+        }
     }
 
     fn holds(&self, pack: PackRef) -> bool {
@@ -124,19 +169,19 @@ impl Backing for PackCache {
     }
 
     fn read(&self, span: Span) -> Result<Vec<u8>> {
-        self.read_through(span.pack, span.offset, span.len)
+        self.read_through(span)
     }
 
     fn read_afresh(&self, span: Span) -> Result<Option<Vec<u8>>> {
-        Ok(self.read_past(span.pack, span.offset, span.len)?.map(Vec::from))
+        self.read_past(span)
     }
 
     fn prefetch(&self, spans: &[Span]) {
-        spans.iter().for_each(|span| self.fetch_soon(span.pack, span.offset, span.len));
+        self.fetch_soon(spans);
     }
 
-    fn is_at_hand(&self, span: Span, _: Wait) -> bool {
-        self.is_near(span.pack, span.offset, span.len)
+    fn is_at_hand(&self, span: Span, wait: Wait) -> bool {
+        self.is_near(span, wait)
     }
 }
 

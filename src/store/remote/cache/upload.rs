@@ -18,6 +18,8 @@ const PAUSE: Duration = Duration::from_millis(if cfg!(test) { 10 } else { 500 })
 pub(super) struct Outbox {
     packs: BTreeMap<PackId, Unsent>,
     bytes: u64,
+    /// Those that are being sent, with their sizes.
+    going: BTreeMap<PackId, u64>,
     /// A copy of the database waits for the packs up to this one.
     awaited: Option<PackId>,
     failure: Option<Failure>,
@@ -36,7 +38,6 @@ struct Unsent {
     size: u64,
     /// Known once the pack is sealed and committed.
     name: Option<PackName>,
-    is_going: bool,
 }
 
 impl Outbox {
@@ -48,10 +49,15 @@ impl Outbox {
         (self.bytes, self.failure.as_ref().map(|failure| failure.cause.clone()))
     }
 
-    fn next(&mut self) -> Option<(PackId, PackName)> {
-        let (id, pack) = self.packs.iter_mut().find(|(_, pack)| pack.name.is_some() && !pack.is_going)?;
-        pack.is_going = true;
-        Some((*id, pack.name?))
+    /// The oldest that waits, unless `window` bytes are on their way. More would only make each one later.
+    fn next(&mut self, window: u64) -> Option<(PackId, PackName)> {
+        if self.going.values().sum::<u64>() >= window {
+            return None;
+        }
+        let mut waiting = self.packs.iter().filter(|(id, _)| !self.going.contains_key(id));
+        let (id, name, size) = waiting.find_map(|(id, pack)| Some((*id, pack.name?, pack.size)))?;
+        self.going.insert(id, size);
+        Some((id, name))
     }
 
     fn remove(&mut self, id: PackId) -> Option<u64> {
@@ -74,15 +80,20 @@ impl Outbox {
 
 impl PackCache {
     /// Notes that bytes were appended to a pack.
-    pub fn add_unsent(&self, id: PackId, bytes: u64) {
+    pub(super) fn add_unsent(&self, id: PackId, bytes: u64) {
         let mut outbox = self.outbox.lock();
         outbox.packs.entry(id).or_default().size += bytes;
         outbox.bytes += bytes;
     }
 
     /// Has a pack uploaded, now that a durable commit names it.
-    pub fn queue_upload(&self, id: PackId, name: PackName) {
-        self.outbox.lock().packs.entry(id).and_modify(|pack| pack.name = Some(name));
+    pub(super) fn queue_upload(&self, id: PackId, name: PackName) {
+        let mut outbox = self.outbox.lock();
+        let Some(pack) = outbox.packs.get_mut(&id) else { return };
+        pack.name = Some(name);
+        let size = pack.size;
+        drop(outbox);
+        self.small.lock().add(id, size);
         self.outbox_changed.notify_all();
     }
 
@@ -103,12 +114,15 @@ impl PackCache {
                 }
             } else if self.note(result).is_ok() {
                 let size = self.outbox.lock().remove(id);
-                size.inspect(|size| self.shelve(name, *size));
+                if let Some(size) = size {
+                    self.shelve(name, size);
+                }
                 self.make_room(0);
             } else {
+                self.outbox_changed.notify_all();
                 std::thread::sleep(PAUSE);
-                self.outbox.lock().packs.entry(id).and_modify(|pack| pack.is_going = false);
             }
+            self.outbox.lock().going.remove(&id);
             self.outbox_changed.notify_all();
         }
     }
@@ -116,7 +130,7 @@ impl PackCache {
     fn next_upload(&self) -> Option<(PackId, PackName)> {
         let mut outbox = self.outbox.lock();
         while !outbox.stopped {
-            match outbox.next() {
+            match outbox.next(self.remote.bucket().up.window()) {
                 None => self.outbox_changed.wait(&mut outbox),
                 next => return next,
             }
@@ -126,6 +140,7 @@ impl PackCache {
 
     /// Sends a pack as it is, even a damaged one: what is left of it may be the only copy.
     fn upload(&self, id: PackId, name: PackName) -> Result<()> {
+        self.claim()?;
         // In the order in which a pack moves, so that a move cannot hide it.
         self.remote.upload(Kind::Pack, &name.0, || {
             Packs::read_file(&self.layout.open_pack(id))
@@ -176,6 +191,7 @@ impl PackCache {
     /// Waits until `coming` more bytes fit in the cache, or the remote has failed for `patience`.
     /// Sealed packs go up only after a commit, which `commit` is to make.
     pub fn await_room(&self, coming: u64, patience: Duration, commit: impl Fn() -> Result<()>) -> Result<()> {
+        let start = Instant::now();
         while !self.make_room(coming) {
             let mut outbox = self.outbox.lock();
             // The newest pack may be the open one, for which waiting would not help.
@@ -183,7 +199,11 @@ impl PackCache {
                 None => break,
                 Some(None) => MutexGuard::unlocked(&mut outbox, &commit)?,
                 Some(Some(_)) => {
-                    outbox.require_hope(|failure| failure.last >= failure.first + patience)?;
+                    // An upload that is under way may be the end of the failure, however long it takes.
+                    let is_trying = self.remote.bucket().up.is_busy();
+                    outbox.require_hope(|it| {
+                        it.last >= it.first + patience && (it.last > start || !is_trying)
+                    })?;
                     self.outbox_changed.wait_for(&mut outbox, PAUSE);
                 }
             }
@@ -201,7 +221,7 @@ impl PackCache {
         self.outbox.lock().awaited = last;
     }
 
-    pub fn is_awaited(&self, pack: PackRef) -> bool {
+    pub(super) fn is_awaited(&self, pack: PackRef) -> bool {
         let outbox = self.outbox.lock();
         outbox.awaited >= Some(pack.id) && outbox.packs.contains_key(&pack.id)
     }

@@ -1,0 +1,192 @@
+//! One HTTP exchange, which may take any time as long as it moves.
+//!
+//! `object_store` signs requests and reads answers, and this carries them. A general client would not do:
+//! it sees an upload only go into the socket's buffer, which holds half a minute of a slow link.
+
+use std::fmt;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Frame, SizeHint};
+use hyper::client::conn::http1::SendRequest;
+use hyper::{Request, Response};
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse,
+    HttpService,
+};
+use tokio::time::{Sleep, timeout};
+
+use super::Throttle;
+use super::connection::{Connection, Connections};
+use super::failure::{Failure, describe};
+
+/// How often an exchange is looked at.
+const GLANCE: Duration = Duration::from_millis(250);
+/// The more an exchange has moved, the more is lost with it. So it may also stand still for a quarter of
+/// the time that it has taken, up to this.
+const MAX_EARNED: Duration = Duration::from_secs(60);
+/// More than any object is.
+const MAX_ANSWER: usize = 300 << 20;
+
+tokio::task_local! {
+    /// How long the requests of this task may stand still.
+    pub static PATIENCE: Duration;
+}
+
+#[derive(Clone)]
+pub struct Carrier {
+    pub connections: Arc<Connections>,
+    pub throttle: Arc<Throttle>,
+}
+
+impl fmt::Debug for Carrier {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Carrier")
+    }
+}
+
+impl HttpConnector for Carrier {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.clone()))
+    }
+}
+
+#[async_trait::async_trait]
+impl HttpService for Carrier {
+    /// An answer that is no success comes back as its [`Failure`].
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let answer = self.carry(request).await;
+        if let Err(Failure::Stalled) = answer {
+            // Whatever cut one off may have cut them all off.
+            self.connections.clear();
+        }
+        answer.map_err(|failure| HttpError::new(HttpErrorKind::Unknown, failure))
+    }
+}
+
+impl Carrier {
+    async fn carry(&self, mut request: HttpRequest) -> Result<HttpResponse, Failure> {
+        let patience = PATIENCE.try_with(|patience| *patience).unwrap_or(MAX_EARNED);
+        let connected = timeout(patience, self.connections.take(request.uri())).await;
+        let mut connection =
+            connected.map_err(|_| Failure::Unreachable("it takes no connection".into()))??;
+        connection.address(&mut request)?;
+
+        let (moved, has_body) = (Arc::<AtomicU64>::default(), request.body().content_length() > 0);
+        let request = request.map(|body| Upload {
+            body,
+            rest: Bytes::new(),
+            pause: None,
+            throttle: Arc::clone(&self.throttle),
+            moved: Arc::clone(&moved),
+        });
+        let Connection { sender, socket, .. } = &mut connection;
+        let position = || (moved.load(Relaxed), socket.unacknowledged());
+        let answer = while_moving(exchange(sender, request, &moved), position, patience).await?;
+
+        // A server may refuse an upload before it has it all.
+        if answer.status().is_success() || !has_body {
+            self.connections.put_back(connection);
+        }
+        if !answer.status().is_success() {
+            return Err(Failure::of_answer(answer.status(), answer.body()));
+        }
+        Ok(answer.map(Into::into))
+    }
+}
+
+async fn exchange(
+    sender: &mut SendRequest<Upload>,
+    request: Request<Upload>,
+    moved: &AtomicU64,
+) -> Result<Response<Vec<u8>>, Failure> {
+    let broken = |error: hyper::Error| Failure::Passing(describe(&error));
+    sender.ready().await.map_err(broken)?;
+    let (head, mut body) = sender.send_request(request).await.map_err(broken)?.into_parts();
+    moved.fetch_add(1, Relaxed);
+    let mut bytes = Vec::with_capacity(body.size_hint().lower().min(2 << 20) as usize);
+    while let Some(frame) = body.frame().await {
+        let data = frame.map_err(broken)?.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > MAX_ANSWER {
+            return Err(Failure::Final("its answer has no end".into()));
+        }
+        moved.fetch_add(data.len() as u64, Relaxed);
+        bytes.extend_from_slice(&data);
+    }
+    Ok(Response::from_parts(head, bytes))
+}
+
+/// Runs `work` until its `position` has stayed the same for too long.
+async fn while_moving<T, P: PartialEq>(
+    work: impl Future<Output = Result<T, Failure>>,
+    position: impl Fn() -> P,
+    patience: Duration,
+) -> Result<T, Failure> {
+    let (mut work, began) = (pin!(work), Instant::now());
+    let (mut last, mut allowed, mut still) = (position(), patience, Duration::ZERO);
+    // Glances are counted, not the clock, so that a machine that was busy or asleep blames nobody.
+    while still < allowed {
+        if let Ok(outcome) = timeout(GLANCE, &mut work).await {
+            return outcome;
+        }
+        still += GLANCE;
+        if std::mem::replace(&mut last, position()) != last {
+            (allowed, still) = (patience.max((began.elapsed() / 4).min(MAX_EARNED)), Duration::ZERO);
+        }
+    }
+    Err(Failure::Stalled)
+}
+
+/// The body of a request, handed out in steps that are counted and throttled.
+pub struct Upload {
+    body: HttpRequestBody,
+    /// Taken from `body`, and not handed out yet.
+    rest: Bytes,
+    /// Until the next step is due.
+    pause: Option<Pin<Box<Sleep>>>,
+    throttle: Arc<Throttle>,
+    moved: Arc<AtomicU64>,
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = HttpError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
+        let this = self.get_mut();
+        while this.rest.is_empty() {
+            let Some(frame) = ready!(Pin::new(&mut this.body).poll_frame(context)) else {
+                return Poll::Ready(None);
+            };
+            this.rest = frame?.into_data().unwrap_or_default();
+        }
+        let step = this.rest.len().min(this.throttle.step());
+        if this.pause.is_none() {
+            let slot = this.throttle.reserve(step as u64);
+            this.pause = slot.map(|slot| Box::pin(tokio::time::sleep_until(slot.start.into())));
+        }
+        if let Some(pause) = &mut this.pause {
+            ready!(pause.as_mut().poll(context));
+            this.pause = None;
+        }
+        this.moved.fetch_add(step as u64, Relaxed);
+        Poll::Ready(Some(Ok(Frame::data(this.rest.split_to(step)))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.size_hint().lower() == 0
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.rest.len() as u64 + self.body.size_hint().lower())
+    }
+}

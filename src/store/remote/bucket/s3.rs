@@ -1,0 +1,202 @@
+//! An S3 client, set up from the `AWS_*` variables and the profile that they choose.
+
+use std::sync::Arc;
+
+use object_store::RetryConfig;
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey, AwsCredential};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use url::Url;
+
+use super::Throttle;
+use super::connection::Connections;
+use super::http::Carrier;
+use super::keys::{Profile, ProfileKeys};
+use crate::store::remote::{Error, Result};
+
+/// Set to 1, lets the client ask the cloud it runs in for keys: a role, or the instance-metadata address.
+const CLOUD_CREDENTIALS: &str = "ONCEFS_CLOUD_CREDENTIALS";
+const VIRTUAL_HOSTED: &str = "AWS_VIRTUAL_HOSTED_STYLE_REQUEST";
+const KEYS: [&str; 2] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"];
+
+/// The variables that `object_store` is given. It knows more, some of which turn conditional writes off.
+const PASSED_ON: [&str; 11] = [
+    "AWS_ACCESS_KEY_ID",
+    "AWS_SECRET_ACCESS_KEY",
+    "AWS_SESSION_TOKEN",
+    "AWS_REGION",
+    "AWS_DEFAULT_REGION",
+    "AWS_WEB_IDENTITY_TOKEN_FILE",
+    "AWS_ROLE_ARN",
+    "AWS_ROLE_SESSION_NAME",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+    "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
+];
+
+/// What a profile may say in place of a variable. Each is the last of its kind that is looked at.
+const IN_PROFILE: [(&str, &str); 3] =
+    [("AWS_DEFAULT_REGION", "region"), ("AWS_ENDPOINT", "endpoint_url"), ("AWS_CA_BUNDLE", "ca_bundle")];
+
+pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+pub struct S3 {
+    pub client: AmazonS3,
+    profile_keys: Option<Arc<ProfileKeys>>,
+}
+
+impl S3 {
+    /// Sends no request.
+    pub fn new(bucket: &str, variable: Variables<'_>, throttle: &Arc<Throttle>) -> Result<Self> {
+        let variable = &|name: &str| variable(name).filter(|value| !value.is_empty());
+        let profile = choose_profile(variable)?;
+        let settings = profile.as_ref().map(Profile::settings).transpose()?;
+        let variable = &|name: &str| {
+            let in_profile = || settings.as_ref()?.get(IN_PROFILE.iter().find(|it| it.0 == name)?.1);
+            variable(name).or_else(in_profile)
+        };
+
+        let mut builder = pass_on(AmazonS3Builder::new().with_bucket_name(bucket), variable)?;
+        let profile_keys = profile.map(ProfileKeys::load).transpose()?.map(Arc::new);
+        if let Some(keys) = &profile_keys {
+            builder = builder.with_credentials(keys.clone());
+        }
+        let is_virtual = is_virtual_hosted(variable)?;
+        if let Some(endpoint) = endpoint(variable, is_virtual.then_some(bucket))? {
+            builder = builder.with_endpoint(endpoint);
+        }
+        let connections = Arc::new(Connections::new(issuers(variable)?));
+        let builder = builder
+            .with_virtual_hosted_style_request(is_virtual)
+            .with_disable_bulk_delete(true)
+            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
+            .with_http_connector(Carrier { connections, throttle: Arc::clone(throttle) });
+        Ok(Self { client: builder.build().map_err(unusable)?, profile_keys })
+    }
+
+    /// Those of a profile. Variables cannot change, and a cloud role renews its own.
+    pub fn keys(&self) -> Option<Arc<AwsCredential>> {
+        self.profile_keys.as_deref().map(ProfileKeys::current)
+    }
+
+    /// Whether there are other keys to try than those that were `refused`.
+    pub fn renew_keys(&self, refused: Option<&AwsCredential>) -> bool {
+        self.profile_keys
+            .as_ref()
+            .zip(refused)
+            .is_some_and(|(keys, refused)| *keys.renewed(refused) != *refused)
+    }
+}
+
+/// `None` if the keys are in variables, or are to come from the cloud.
+fn choose_profile(variable: Variables<'_>) -> Result<Option<Profile>> {
+    let wants_cloud =
+        variable(CLOUD_CREDENTIALS).as_deref() == Some("1") && variable("AWS_PROFILE").is_none();
+    match KEYS.into_iter().filter(|name| variable(name).is_none()).collect::<Vec<_>>()[..] {
+        [] => Ok(None),
+        [missing] => Err(Error::Setup(format!("only half a key for S3 is given; set {missing} too"))),
+        _ => Ok((!wants_cloud).then(|| Profile::chosen_by(variable))),
+    }
+}
+
+fn pass_on(mut builder: AmazonS3Builder, variable: Variables<'_>) -> Result<AmazonS3Builder> {
+    for name in PASSED_ON {
+        let Some(value) = variable(name) else { continue };
+        // The client panics on a value that fits in no header or host name.
+        let fits = |c: char| match name.ends_with("REGION") {
+            true => c.is_ascii_alphanumeric() || "-_".contains(c),
+            false => c.is_ascii_graphic(),
+        };
+        if !value.chars().all(fits) {
+            return Err(Error::Setup(format!("{name} holds a space, a newline or another stray character")));
+        }
+        let key: AmazonS3ConfigKey = name.to_ascii_lowercase().parse().map_err(unusable)?;
+        builder = builder.with_config(key, value);
+    }
+    Ok(builder)
+}
+
+fn is_virtual_hosted(variable: Variables<'_>) -> Result<bool> {
+    match variable(VIRTUAL_HOSTED).map(|value| value.to_ascii_lowercase()).as_deref() {
+        Some("true" | "1" | "on" | "yes" | "y") => Ok(true),
+        None | Some("false" | "0" | "off" | "no" | "n") => Ok(false),
+        Some(_) => Err(Error::Setup(format!("{VIRTUAL_HOSTED} must be true or false"))),
+    }
+}
+
+/// With no final slash, and with `bucket_in_host` in front of its host unless it is there already.
+fn endpoint(variable: Variables<'_>, bucket_in_host: Option<&str>) -> Result<Option<String>> {
+    let names = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"];
+    let Some((name, value)) = names.into_iter().find_map(|name| Some((name, variable(name)?))) else {
+        return Ok(None);
+    };
+    let mut url = Url::parse(&value)
+        .ok()
+        .filter(|url| ["http", "https"].contains(&url.scheme()) && !url.authority().contains('@'))
+        .filter(|url| url.as_str().chars().all(|c| c.is_ascii_alphanumeric() || "-._:/[]".contains(c)))
+        .ok_or_else(|| Error::Setup(format!("{name} must look like https://HOST[:PORT]")))?;
+    if let Some(bucket) = bucket_in_host {
+        let unfit = || Error::Setup(format!("{VIRTUAL_HOSTED} needs a host name in {name}, not an address"));
+        let host = url.domain().ok_or_else(unfit)?.to_owned();
+        if !host.starts_with(&format!("{bucket}.")) {
+            url.set_host(Some(&format!("{bucket}.{host}"))).map_err(|_| unfit())?;
+        }
+    }
+    Ok(Some(url.as_str().trim_end_matches('/').to_owned()))
+}
+
+fn issuers(variable: Variables<'_>) -> Result<Vec<CertificateDer<'static>>> {
+    let Some(path) = variable("AWS_CA_BUNDLE") else { return Ok(Vec::new()) };
+    let read = CertificateDer::pem_file_iter(&path).and_then(Iterator::collect);
+    read.map_err(|cause| Error::Setup(format!("cannot read AWS_CA_BUNDLE, {path:?}: {cause}")))
+}
+
+fn unusable(error: object_store::Error) -> Error {
+    Error::Setup(format!("cannot set up the S3 client: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ID: (&str, &str) = ("AWS_ACCESS_KEY_ID", "id");
+    const SECRET: (&str, &str) = ("AWS_SECRET_ACCESS_KEY", "hush");
+
+    fn refusal(variables: &[(&str, &str)]) -> String {
+        let home = tempfile::tempdir().unwrap();
+        let variables = [variables, &[("HOME", home.path().to_str().unwrap())]].concat();
+        let variable = |name: &str| variables.iter().find(|pair| pair.0 == name).map(|pair| pair.1.into());
+        let message = S3::new("bucket", &variable, &Arc::default()).map(drop).unwrap_err().to_string();
+        assert!(!message.contains("hush"), "{message}");
+        message
+    }
+
+    #[test]
+    fn missing_keys_are_named() {
+        assert!(refusal(&[]).contains("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,"));
+        assert!(refusal(&[SECRET]).contains("set AWS_ACCESS_KEY_ID too"));
+        assert!(refusal(&[ID, (SECRET.0, "")]).contains("set AWS_SECRET_ACCESS_KEY too"));
+    }
+
+    #[test]
+    fn a_malformed_variable_is_named_and_not_shown() {
+        for bad in [
+            ("AWS_SESSION_TOKEN", "hush\n"),
+            ("AWS_REGION", "a/b"),
+            ("AWS_ENDPOINT_URL", "localhost:9000"),
+            ("AWS_ENDPOINT_URL", "http://id:hush@localhost"),
+            (VIRTUAL_HOSTED, "hush"),
+        ] {
+            assert!(refusal(&[ID, SECRET, bad]).starts_with(bad.0));
+        }
+    }
+
+    #[test]
+    fn a_bucket_goes_in_front_of_the_host_once() {
+        let with_bucket = |url: &str| endpoint(&|_| Some(url.into()), Some("b"));
+        for url in ["https://s3.example:9000", "https://b.s3.example:9000/"] {
+            assert_eq!(with_bucket(url).unwrap().unwrap(), "https://b.s3.example:9000");
+        }
+        assert!(with_bucket("http://127.0.0.1").unwrap_err().to_string().contains("needs a host name"));
+    }
+}

@@ -1,0 +1,105 @@
+//! Adding a remote, its passphrase, and restoring from it.
+
+use super::server::{Call, Fate};
+use super::*;
+use crate::harness::{MIB, eventually, list, noise};
+
+#[test]
+fn a_store_gets_a_remote_and_then_another_passphrase() {
+    let (cloud, bytes) = (Cloud::new(), noise(1, MIB));
+    for (name, text) in [("old", &b"old"[..]), ("new", "caf\u{e9}".as_bytes()), ("windows", b"caf\xe9")] {
+        fs::write(cloud.outside(name), text).unwrap();
+    }
+    let add = format!("remote add store {URL} --passphrase-file old");
+    cloud.run("mount store mnt");
+    cloud.write("file", &bytes);
+    cloud.refuses(&add, "unmount it first");
+    cloud.refuses("remote passphrase store --passphrase-file new", "has no remote");
+    cloud.umount();
+    cloud.run(&add);
+    cloud.refuses(&add, "has a remote already");
+    cloud.refuses(&format!("restore {URL} second --passphrase-file old"), "no copy of a database yet");
+
+    cloud.run("mount store mnt");
+    eventually("the pack is uploaded", || cloud.stat("remote.pending_bytes") == 0);
+    eventually("the first copy is there", || cloud.stat("remote.copied_at") > 0);
+    cloud.server.requests();
+    cloud.run("remote passphrase store --passphrase-file new");
+    assert!(cloud.server.requests().iter().all(|it| it.call != Call::Put || it.key == "p/config"));
+    cloud.umount();
+    cloud.refuses(&format!("restore {URL} second --passphrase-file old"), "does not open");
+    cloud.refuses(&format!("restore {URL} second --passphrase-file windows"), "is not UTF-8");
+    cloud.start_over("--passphrase-file new", "ro");
+    cloud.assert_holds("file", &bytes);
+}
+
+#[test]
+fn to_try_out_a_backup_changes_nothing() {
+    let bytes = noise(1, MIB);
+    let cloud = Cloud::holding("file", &bytes);
+    fs::rename(&cloud.store, cloud.outside("real")).unwrap();
+    cloud.server.requests();
+    cloud.run(&format!("restore {URL} store"));
+    cloud.run("mount store mnt");
+    cloud.shell("ls -lR mnt && du mnt && cat mnt/file >/dev/null && sync mnt/file");
+    cloud.assert_holds("file", &bytes);
+    cloud.run("check --data mnt");
+    cloud.umount();
+    assert!(cloud.server.requests().iter().all(|it| [Call::Get, Call::List].contains(&it.call)));
+    cloud.run("gc real");
+}
+
+#[test]
+fn an_older_copy_is_offered_if_the_newest_is_damaged() {
+    let cloud = Cloud::holding("first", b"1");
+    cloud.run("mount store mnt");
+    cloud.write("second", "2");
+    cloud.umount();
+    let newest = cloud.server.keys("states").pop().unwrap();
+    cloud.server.state.objects.lock().get_mut(&newest).unwrap().0[50] ^= 1;
+
+    let listed = cloud.run(&format!("restore {URL} --list"));
+    let rows: Vec<Vec<&str>> = listed.lines().skip(1).map(|line| line.split_whitespace().collect()).collect();
+    assert!(rows.len() == 3 && rows[2][1] == "damaged", "{listed}");
+    let flag = format!("--copy {}", rows[1][0]);
+    cloud.refuses(&format!("restore {URL} other"), &flag);
+    cloud.refuses(&format!("restore {URL} other --copy 99"), "has no copy 99");
+
+    cloud.start_over(&flag, "ro");
+    assert_eq!(list(&cloud.point), ["first"]);
+    cloud.umount();
+    cloud.refuses("mount store mnt", "older copy");
+    cloud.run("mount store mnt -o take_over");
+    cloud.write("third", "3");
+    cloud.umount();
+    cloud.start_over("", "rw");
+    assert_eq!(list(&cloud.point), ["first", "third"]);
+    cloud.run("check --data mnt");
+}
+
+#[test]
+fn a_restore_that_was_cut_short_goes_on() {
+    let cloud = Cloud::mounted();
+    for seed in 0..200 {
+        let file = cloud.open(seed.to_string());
+        rustix::fs::fsetxattr(file, "user.a", &noise(seed, 50_000), rustix::fs::XattrFlags::empty()).unwrap();
+    }
+    cloud.run("gc mnt");
+    cloud.umount();
+    fs::remove_dir_all(&cloud.store).unwrap();
+    let (parts, mut allowed) = (cloud.server.keys("parts").len(), 0..6);
+    cloud.server.on_request(move |request| {
+        match request.is(Call::Get, "parts") && allowed.next().is_none() {
+            true => Fate::Refused(403, "AccessDenied"),
+            false => Fate::Works,
+        }
+    });
+    cloud.refuses(&format!("restore {URL} store"), "the same command goes on");
+    cloud.refuses("mount store mnt", "was cut short");
+
+    cloud.server.on_request(|_| Fate::Works);
+    cloud.server.requests();
+    cloud.run(&format!("restore {URL} store"));
+    assert_eq!(cloud.traffic(Call::Get, "parts").0, parts - 6);
+    cloud.run("check --data store");
+}

@@ -1,0 +1,114 @@
+//! Links that are slow, or lose requests.
+
+use std::os::unix::fs::FileExt;
+
+use super::server::{Call, Fate};
+use super::*;
+use crate::harness::{MIB, assert_same, noise, sync};
+
+#[test]
+fn a_transfer_that_is_slow_and_moves_is_made_once() {
+    let (cloud, bytes) = (Cloud::mounted(), noise(1, MIB));
+    // Twice as long as any request may stand still, each way.
+    cloud.server.limit(Some(40_000));
+    cloud.write("file", &bytes[..500_000]);
+    cloud.umount();
+    assert_eq!(cloud.traffic(Call::Put, "packs").0, 1);
+    cloud.start_over("", "ro");
+    cloud.assert_holds("file", &bytes[..500_000]);
+    assert!(cloud.traffic(Call::Get, "packs").1 < 520_000);
+}
+
+#[test]
+fn only_the_request_that_fails_is_made_again() {
+    let (cloud, bytes) = (Cloud::mounted(), noise(1, 3 * MIB));
+    cloud.server.requests();
+    cloud.server.once_each(&[
+        (Call::List, "states", Fate::Hangs),
+        (Call::Put, "parts", Fate::Hangs),
+        (Call::Put, "packs", Fate::Refused(400, "RequestTimeout")),
+        (Call::Put, "states", Fate::Refused(409, "ConditionalRequestConflict")),
+        (Call::Put, "states", Fate::ReplyLost),
+        (Call::Get, "packs", Fate::Hangs),
+        (Call::Get, "packs", Fate::HangsMidway),
+        (Call::Get, "packs", Fate::Refused(503, "SlowDown")),
+    ]);
+    cloud.write("file", &bytes);
+    cloud.umount();
+    assert_eq!((cloud.traffic(Call::Put, "packs").0, cloud.server.keys("packs").len()), (2, 1));
+    cloud.start_over("", "ro");
+    cloud.assert_holds("file", &bytes);
+    assert_eq!(fs::read_to_string(cloud.store.join("log")).unwrap_or_default(), "");
+}
+
+#[test]
+fn with_one_request_in_four_failing_everything_works() {
+    let (cloud, bytes, mut random) = (Cloud::new(), noise(1, 8 * MIB), fastrand::Rng::with_seed(1));
+    let faults = [Fate::Reset, Fate::ReplyLost, Fate::Refused(500, "InternalError"), Fate::Refused(429, "")];
+    cloud.server.on_request(move |_| faults.get(random.usize(..16)).copied().unwrap_or(Fate::Works));
+    cloud.run(&format!("init store --remote {URL}"));
+    cloud.run("mount store mnt");
+    cloud.write("deleted", noise(2, MIB));
+    cloud.run("gc mnt");
+    fs::remove_file(cloud.path("deleted")).unwrap();
+    cloud.write("file", &bytes);
+    cloud.run("gc mnt");
+    cloud.umount();
+    cloud.start_over("", "rw");
+    cloud.assert_holds("file", &bytes);
+    cloud.run("check --data mnt");
+}
+
+#[test]
+fn a_scattered_file_fetches_at_most_three_times_what_is_read() {
+    const PIECE: usize = 16 << 10;
+    let (cloud, bytes) = (Cloud::mounted(), noise(1, 100 * MIB));
+    // Copied from a shuffled file, so that the kernel cannot put the pieces in order.
+    let mut places = Vec::from_iter((0..bytes.len()).step_by(PIECE));
+    fastrand::Rng::with_seed(1).shuffle(&mut places);
+    cloud.write("shuffled", &bytes);
+    let (shuffled, file) = (cloud.open("shuffled"), cloud.open("file"));
+    places.truncate(24 * MIB / PIECE);
+    for place in &places {
+        rustix::fs::copy_file_range(&shuffled, Some(&mut (*place as u64)), &file, None, PIECE).unwrap();
+    }
+    drop((shuffled, file));
+    cloud.umount();
+
+    cloud.start_over("", "ro,cache_size=64m");
+    cloud.server.requests();
+    cloud.assert_holds("file", places.iter().map(|at| &bytes[*at..][..PIECE]).collect::<Vec<_>>().concat());
+    let fetched = cloud.traffic(Call::Get, "packs").1;
+    assert!((24 * MIB..72 * MIB).contains(&fetched), "{fetched}");
+
+    let (shuffled, mut found) = (fs::File::open(cloud.path("shuffled")).unwrap(), vec![0; PIECE]);
+    shuffled.read_exact_at(&mut found, places[1000] as u64).unwrap();
+    assert_same(&found, &bytes[places[1000]..][..PIECE]);
+}
+
+#[test]
+fn a_new_version_is_as_small_with_a_cold_cache_as_with_a_warm_one() {
+    let mut bytes = noise(1, 8 * MIB);
+    let cloud = Cloud::holding("old", &bytes);
+    bytes.iter_mut().step_by(50_000).for_each(|byte| *byte ^= 1);
+    cloud.start_over("", "rw");
+    cloud.server.limit(Some(4 * MIB));
+    cloud.server.requests();
+    cloud.write("new", &bytes);
+    cloud.umount();
+    let sent = cloud.traffic(Call::Put, "packs").1;
+    assert!(sent < 20_000, "{sent}");
+}
+
+#[test]
+fn an_upload_limit_holds_a_pack_back() {
+    let cloud = Cloud::holding("first", b"");
+    cloud.run("mount store mnt -o upload_limit=200k");
+    cloud.write("file", noise(1, 600 << 10));
+    sync(cloud.path("file"));
+    // Only a lower bound, which no busy machine can break.
+    let start = std::time::Instant::now();
+    cloud.umount();
+    assert!(start.elapsed().as_millis() >= 2900);
+    assert_eq!(cloud.traffic(Call::Put, "packs").0, 1);
+}
