@@ -10,9 +10,10 @@ use smallvec::SmallVec;
 
 use super::Ingest;
 use super::known::Stored;
-use super::matcher::{Known, Trail};
+use super::matcher::Trail;
 use super::queue::Job;
 use super::section::{Plan, Role, Section};
+use super::source::Known;
 use super::stream::{Claim, Urge, Window};
 use crate::blocks::Filled;
 use crate::chunker::Cut;

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::Ingest;
-use super::matcher::Known;
+use super::source::Known;
 use crate::error::Result;
 use crate::meta::{ChunkList, Extent, Key};
 use crate::store::frame::Head;

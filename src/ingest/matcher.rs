@@ -4,34 +4,16 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
 use super::narrow::Bearings;
-use crate::meta::{Chunk, ChunkList, Extent, Fingerprint, Key};
-use crate::store::{Block, BlockId};
+use super::source::Known;
+use crate::meta::{Chunk, ChunkList, Fingerprint, Key};
+use crate::store::BlockId;
 
 const FOLLOWED_LISTS: usize = 4;
 /// The chunks that a new version may have replaced between two that it kept.
 const LOOK_AHEAD: usize = 8;
 /// While the index samples, a run is followed across this many new chunks, since no hint may lead back to it.
 const LONGEST_CHANGE: usize = 32;
-
-/// What is stored already. Whatever cannot be had is simply not there.
-pub trait Known {
-    /// The blocks whose lists may have the key, newest first. `may_start` says that the key's chunk is the
-    /// first of its stream, or follows a duplicate.
-    fn hints(&mut self, key: Key, may_start: bool) -> SmallVec<[BlockId; 2]>;
-
-    /// Whether there are hints only for a sample of the keys, and for the starts of runs.
-    fn is_sampling(&self) -> bool;
-
-    fn list(&mut self, block: BlockId) -> Arc<ChunkList>;
-
-    fn block(&mut self, block: BlockId) -> Option<Arc<Block>>;
-
-    /// Whether a file may point at these extents of `chunk`. If so they stay until the next commit.
-    fn claim(&mut self, extents: &[Extent], chunk: &[u8]) -> bool;
-}
 
 /// A place in a block's list.
 #[derive(Clone)]
@@ -177,12 +159,4 @@ fn search(
             && chunk.len as usize == bytes.len()
             && known.claim(&chunk.extents, bytes)
     })
-}
-
-/// The newest stored chunk that has this key of likeness.
-pub(super) fn alike(known: &mut impl Known, key: Key, may_start: bool) -> Option<Chunk> {
-    known
-        .hints(key, may_start)
-        .into_iter()
-        .find_map(|block| known.list(block).0.iter().rfind(|it| it.likeness.contains(&key)).cloned())
 }

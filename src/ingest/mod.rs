@@ -14,6 +14,7 @@ mod overlay;
 mod queue;
 mod recut;
 mod section;
+mod source;
 mod stream;
 
 use std::ops::Range;
@@ -25,9 +26,10 @@ use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 pub use fingerprint::Fingerprinter;
 pub use guard::{FileGuard, LockedFiles, Released};
 pub use index::Index;
-pub use matcher::{Known, Trail};
+pub use matcher::Trail;
 pub use recut::Recutter;
 pub use section::{Plan, Role, Section};
+pub use source::Known;
 pub use stream::Urge;
 
 use self::overlay::{Meter, Overlay};

@@ -10,7 +10,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::delta::{MIN_STRETCH, Old};
-use super::matcher::{Known, alike};
+use super::source::Known;
 use crate::meta::{Chunk, Extent, Key, extent};
 use crate::store::BlockId;
 
@@ -79,6 +79,14 @@ impl<'a> Narrowed<'a> {
     fn is_done(&self) -> bool {
         !self.shared.is_empty() && self.new.iter().all(|range| range.len() < MIN_STRETCH)
     }
+}
+
+/// The newest stored chunk that has this key of likeness.
+fn alike(known: &mut impl Known, key: Key, may_start: bool) -> Option<Chunk> {
+    known
+        .hints(key, may_start)
+        .into_iter()
+        .find_map(|block| known.list(block).0.iter().rfind(|it| it.likeness.contains(&key)).cloned())
 }
 
 impl Bearings {

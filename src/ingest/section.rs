@@ -8,8 +8,9 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use super::fingerprint::Fingerprinter;
-use super::matcher::{Known, Trail};
+use super::matcher::Trail;
 use super::narrow::{Narrowed, subtract};
+use super::source::Known;
 use crate::blocks::Filler;
 use crate::meta::{Chunk, Extent, Fingerprint, Key, extent};
 

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;
 
 use super::vfs::{APPLICATION_ID, FRAME, Files, PAGE, Part, cold, log_path, record_path};
-use super::{Access, Image, Meta, Totals, migration, totals};
+use super::{Access, Image, Meta, Totals, totals};
 use crate::bell::Bell;
 use crate::error::{Error, IoContext, Result, require};
 use crate::escape;
@@ -65,7 +65,11 @@ impl Meta {
     pub(super) fn open(files: &Arc<Files>, connection: Connection) -> Result<Self> {
         let format = files.format();
         if format == Format::One {
-            migration::disguise(&connection)?;
+            // The place of temporary tables cannot change once there are any, and an audit wants this one.
+            connection.execute_batch(concat!(
+                "PRAGMA temp_store = FILE;",
+                include_str!("migration/disguise.sql")
+            ))?;
         }
         // What is read here and later must be of one commit, if this is a view.
         connection.execute_batch("BEGIN")?;

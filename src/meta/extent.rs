@@ -2,11 +2,17 @@
 
 use std::ops::Range;
 
+use super::Ino;
+use crate::error::Error;
 use crate::store::BlockId;
 use crate::wire::{self, Reader};
 
 /// No file is longer, so no sum of an offset and a length can overflow.
 pub const MAX_FILE_SIZE: u64 = 1 << 60;
+
+pub(super) fn damaged(ino: Ino) -> Error {
+    Error::Damaged(format!("the chunk map of {ino} is damaged"))
+}
 
 /// `len` bytes at `at` of a file or a chunk lie at `offset` of `block`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

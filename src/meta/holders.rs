@@ -8,8 +8,7 @@ use rangemap::RangeSet;
 use rusqlite::params;
 use rustc_hash::FxHashMap;
 
-use super::extent::{self, Extent};
-use super::maps::damaged;
+use super::extent::{self, Extent, damaged};
 use super::sql::blob;
 use super::{Ino, Meta, SnapshotId};
 use crate::error::Result;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rusqlite::params;
 
-use super::extent::{self, Edit, Extent, MAX_FILE_SIZE};
+use super::extent::{self, Edit, Extent, MAX_FILE_SIZE, damaged};
 use super::history::{as_of, of_any_epoch};
 use super::sql::blob;
 use super::{Ino, Meta};
@@ -16,10 +16,6 @@ pub const MAX_INLINE: usize = 8;
 const SLICE_RUNS: u32 = 64;
 /// The runs erased in one step: so few that a nearly full disk has room to commit it.
 const ERASED_RUNS: u32 = 4;
-
-pub(super) fn damaged(ino: Ino) -> Error {
-    Error::Damaged(format!("the chunk map of {ino} is damaged"))
-}
 
 impl Meta {
     pub(super) fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {

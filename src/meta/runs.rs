@@ -8,10 +8,9 @@ use std::ops::{ControlFlow, Range};
 use rusqlite::{Row, params};
 use twox_hash::XxHash3_64;
 
-use super::extent::{self, Extent, MAX_FILE_SIZE};
+use super::extent::{self, Extent, MAX_FILE_SIZE, damaged};
 use super::history::of_any_epoch;
-use super::maps::damaged;
-use super::sql::blob;
+use super::sql::{blob, stored_as_inner};
 use super::{Ino, Meta, SnapshotId};
 use crate::error::Result;
 
@@ -25,6 +24,7 @@ const START_ODDS_IF_STRAY: u64 = 4;
 /// Never reused, so a row that outlives its run cannot come to name another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RunId(pub i64);
+stored_as_inner!(RunId);
 
 /// A row of `file_runs`, less its inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ pub(super) struct Run {
 }
 
 impl Placement {
-    /// From a row that has `start`, `run` and `checksum` after its first column; and that checksum.
+    /// From a row that has `start`, `run` and `checksum` after its first stored_as_inner; and that checksum.
     pub fn read(row: &Row<'_>) -> rusqlite::Result<(Self, i64)> {
         Ok((Self { start: row.get::<_, i64>(1)? as u64, run: row.get(2)? }, row.get(3)?))
     }

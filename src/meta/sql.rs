@@ -1,29 +1,29 @@
 //! How our types go into columns and come out of them.
 
-use rusqlite::types::{Assign, FromSql, FromSqlResult, ToSql, ValueRef};
 use rusqlite::{Result, Row};
 
-use super::runs::RunId;
 use super::{BatchId, Ino, Key, SnapshotId};
 use crate::store::{BlockId, PackId, PackName};
 
-macro_rules! column {
+/// Lets types that wrap one value be bound and read as that value.
+macro_rules! stored_as_inner {
     ($($name:ident),*) => {$(
-        impl ToSql for $name {
-            fn to_sql(&self, assign: Assign) -> Result<()> {
+        impl rusqlite::ToSql for $name {
+            fn to_sql(&self, assign: rusqlite::types::Assign) -> rusqlite::Result<()> {
                 self.0.to_sql(assign)
             }
         }
 
-        impl FromSql for $name {
-            fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
-                FromSql::column_result(value).map(Self)
+        impl rusqlite::types::FromSql for $name {
+            fn column_result(value: rusqlite::types::ValueRef<'_>) -> rusqlite::types::FromSqlResult<Self> {
+                rusqlite::types::FromSql::column_result(value).map(Self)
             }
         }
     )*};
 }
+pub(super) use stored_as_inner;
 
-column!(BatchId, BlockId, Ino, Key, PackId, PackName, RunId, SnapshotId);
+stored_as_inner!(BatchId, BlockId, Ino, Key, PackId, PackName, SnapshotId);
 
 /// A blob, without a copy.
 pub fn blob<'a>(row: &'a Row<'_>, column: usize) -> Result<&'a [u8]> {

@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 
 use clap::builder::styling::{AnsiColor, Color};
 
-use super::figures::{Rates, factor, lag, percent, settled, stored_label, warnings, written};
+use super::figures::{Rates, Sample, factor, lag, percent, settled, stored_label, warnings, written};
 use super::screen::Style;
-use super::watch::Sample;
 use crate::cli::output::{counted, describe};
 use crate::fs::{Activity, Stats};
 use crate::size::human;

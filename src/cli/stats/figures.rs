@@ -57,6 +57,13 @@ pub struct Rates {
     pub cache_hits: Option<f64>,
 }
 
+/// One look at the figures.
+pub struct Sample {
+    pub stats: Stats,
+    /// Since the sample before, if the store was mounted for both.
+    pub rates: Option<Rates>,
+}
+
 impl Rates {
     pub fn between(before: &Activity, after: &Activity, elapsed: Duration) -> Self {
         // A new mount counts from zero again.

@@ -8,7 +8,7 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::dashboard::Dashboard;
-use super::figures::{Rates, percent, written};
+use super::figures::{Rates, Sample, percent, written};
 use super::screen::{self, Event, Screen};
 use crate::cli::output;
 use crate::cli::target::Target;
@@ -17,12 +17,6 @@ use crate::escape;
 use crate::fs::{Activity, Stats};
 use crate::fuse::control::Request;
 use crate::size::human;
-
-pub struct Sample {
-    pub stats: Stats,
-    /// Since the sample before, if the store was mounted for both.
-    pub rates: Option<Rates>,
-}
 
 /// Shares are of at least this long, since small files reach the pipeline only with each commit.
 const SHARE_SPAN: Duration = Duration::from_secs(5);

@@ -95,11 +95,6 @@ const FILE_RUNS: Table = Table {
     is_per_file: false,
 };
 
-pub(super) fn disguise(connection: &Connection) -> Result<()> {
-    // The place of temporary tables cannot change once there are any, and an audit wants this one.
-    Ok(connection.execute_batch(concat!("PRAGMA temp_store = FILE;", include_str!("disguise.sql")))?)
-}
-
 impl Database {
     /// Makes a database of the current format at `path` from the one of format 1 at `old`.
     pub fn migrate(old: &Path, path: &Path, disk: &Disk, progress: &Progress) -> Result<()> {
