@@ -64,7 +64,10 @@ fn calls_only_go_down() {
     let mut upwards = Vec::new();
     for source in sources() {
         let module = source.module();
-        assert!(depth(module) < LAYERS.len() || source.path.iter().count() == 1, "{module} is no known layer");
+        assert!(
+            depth(module) < LAYERS.len() || source.path.iter().count() == 1,
+            "{module} is no known layer"
+        );
         for used in source.names_after("crate::") {
             if depth(used) < depth(module) && !EXCEPTIONS.contains(&(module, used)) {
                 upwards.push(format!("{} uses {used}", source.path.display()));

@@ -13,7 +13,7 @@ use crate::store::{BlockId, Span};
 const MAX_QUEUED: usize = 1024;
 
 #[derive(Default)]
-pub(super) struct Queue {
+pub(super) struct Backlog {
     state: Mutex<(VecDeque<BlockId>, bool)>,
     changed: Condvar,
 }

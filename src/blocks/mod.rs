@@ -41,7 +41,7 @@ pub struct Blocks {
     first_unwritten: AtomicU64,
     writer: Mutex<write::Writer>,
     guards: Mutex<collect::Guards>,
-    ahead: ahead::Queue,
+    ahead: ahead::Backlog,
 }
 
 impl Blocks {
@@ -63,7 +63,7 @@ impl Blocks {
             first_unwritten: AtomicU64::new(next.0),
             writer: Mutex::default(),
             guards: Mutex::default(),
-            ahead: ahead::Queue::default(),
+            ahead: ahead::Backlog::default(),
         }
     }
 

@@ -7,7 +7,7 @@ use super::output;
 use super::target::{Target, locate};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::fs::{Usage, Usages};
+use crate::fs::{Footprint, Footprints};
 use crate::fuse::Mount;
 use crate::fuse::control::Request;
 use crate::size::human;
@@ -32,14 +32,14 @@ pub struct Du {
 #[derive(Serialize)]
 struct Report {
     paths: Vec<Row>,
-    total: Usage,
+    total: Footprint,
 }
 
 #[derive(Serialize)]
 struct Row {
     path: String,
     #[serde(flatten)]
-    usage: Usage,
+    usage: Footprint,
 }
 
 impl Du {
@@ -54,7 +54,7 @@ impl Du {
             )));
         }
         let target = Target::of(&mounts[0])?;
-        let Usages { each, total } = target.ask(&Request::Du { paths })?;
+        let Footprints { each, total } = target.ask(&Request::Du { paths })?;
         let rows = self.paths.iter().zip(each).map(|(path, usage)| Row { path: escape::path(path), usage });
         output::report(&Report { paths: rows.collect(), total }, self.json, table)?;
         match total.unreadable {
@@ -83,7 +83,7 @@ fn table(report: &Report) -> String {
     let line = |cells: [String; 4], name: &str| {
         format!("{}{name}", cells.map(|cell| format!("{cell:>11}  ")).concat())
     };
-    let row = |it: &Usage, name: &str| {
+    let row = |it: &Footprint, name: &str| {
         line([it.logical_bytes, it.shared_bytes, it.exclusive_bytes, it.freeable_bytes].map(human), name)
     };
     let mut lines = vec![line(["SIZE", "SHARED", "EXCLUSIVE", "FREES"].map(String::from), "PATH")];

@@ -123,7 +123,11 @@ impl Fs {
             let mut copy = if source.links > 1 && !source.is_directory() {
                 linked
                     .update([source.ino.0, 0, 0], |known| match *known {
-                        0 => meta.copy_inode(source).inspect(|copy| *known = copy.ino.0),
+                        0 => {
+                            let copy = meta.copy_inode(source)?;
+                            *known = copy.ino.0;
+                            Ok(copy)
+                        }
                         ino => meta.inode(Ino(ino)),
                     })
                     // Nothing of this name has been made yet, so it is no reason to halt.

@@ -6,7 +6,7 @@ use super::flags::{require_may_add, require_may_alter, require_may_write_at};
 use super::inodes::{regular, require_file, require_not_deleted, writable};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::extent::MAX_FILE_SIZE;
 use crate::meta::{Ino, Inode, Meta};
 use crate::volume::Whence;
@@ -115,7 +115,7 @@ impl Fs {
 
     /// Makes everything durable, not just one file.
     pub fn fsync(&self) -> Result<()> {
-        self.volume.sync(Urge::Fsync)
+        self.volume.sync(FlushReason::Fsync)
     }
 
     pub fn seek(&self, ino: Ino, offset: u64, whence: Whence) -> Result<u64> {

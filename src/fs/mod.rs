@@ -33,7 +33,7 @@ pub use clone::Requester;
 pub use contents::{Purpose, Stamp};
 pub use diff::{Change, Difference};
 pub use directories::Node;
-pub use du::{Usage, Usages};
+pub use du::{Footprint, Footprints};
 pub use names::MAX_NAME;
 pub use privileges::{Caller, Changing};
 pub use rename::{Replace, Whiteout};

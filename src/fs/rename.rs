@@ -22,10 +22,10 @@ pub struct Whiteout {
 }
 
 /// A directory, and a name in it.
-type Place<'a> = (Ino, &'a [u8]);
+type DirName<'a> = (Ino, &'a [u8]);
 
 impl Fs {
-    pub fn rename(&self, from: Place<'_>, to: Place<'_>, replace: Replace) -> Result<()> {
+    pub fn rename(&self, from: DirName<'_>, to: DirName<'_>, replace: Replace) -> Result<()> {
         self.admit_change(|meta| meta.entry(from.0, from.1))?;
         self.volume.change(|meta| move_name(meta, from, to, replace))
     }
@@ -33,8 +33,8 @@ impl Fs {
     /// Renames, and puts a whiteout under the old name in the same step.
     pub fn rename_and_hide(
         &self,
-        from: Place<'_>,
-        to: Place<'_>,
+        from: DirName<'_>,
+        to: DirName<'_>,
         replace: Replace,
         Whiteout { uid, gid }: Whiteout,
     ) -> Result<()> {
@@ -54,7 +54,7 @@ impl Fs {
     }
 }
 
-fn move_name(meta: &mut Meta, from: Place<'_>, to: Place<'_>, replace: Replace) -> Result<()> {
+fn move_name(meta: &mut Meta, from: DirName<'_>, to: DirName<'_>, replace: Replace) -> Result<()> {
     let mut target_parent = directory(meta, to.0)?;
     let source_parent = directory(meta, from.0)?;
     let mut source = child(meta, from.0, from.1)?.ok_or(Error::Posix(libc::ENOENT))?;
@@ -102,7 +102,7 @@ fn contains(meta: &Meta, inode: &Inode, mut ino: Ino) -> Result<bool> {
 }
 
 /// Enters an inode that has left the directory `from` under its new name.
-fn place(meta: &mut Meta, inode: &mut Inode, from: Ino, (to, name): Place<'_>) -> Result<()> {
+fn place(meta: &mut Meta, inode: &mut Inode, from: Ino, (to, name): DirName<'_>) -> Result<()> {
     let moved = i32::from(inode.is_directory() && from != to);
     for (parent, links) in [(to, moved), (from, -moved)].into_iter().take(if from == to { 1 } else { 2 }) {
         let mut parent = writable(meta, parent)?;

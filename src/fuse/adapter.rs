@@ -183,6 +183,7 @@ impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // Two are left out on purpose. With WRITEBACK_CACHE the kernel acknowledges writes that we may
         // have to refuse, and with ASYNC_DIO it keeps stale pages that were read beside a direct write.
+        // `tests/mounted/space.rs` and `races.rs` hold us to both.
         for wanted in [
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_DO_READDIRPLUS,

@@ -33,7 +33,7 @@ pub struct Relay {
 struct State {
     /// Threads that have not had a turn yet. They are reading the device too, uncounted.
     unseen: usize,
-    /// Threads that are reading the device, or on their way to it. Each has a [`Seat`].
+    /// Threads that are reading the device, or on their way to it. Each has a [`ThreadGuard`].
     listeners: usize,
     /// The newest leaves first, so that few threads ever touch their buffers. The oldest watches.
     parked: Vec<Arc<Condvar>>,
@@ -71,16 +71,16 @@ impl State {
 
 /// A serving thread's own. Its end frees the parked threads, since a listener's exit is all that
 /// fuser shows of an unmount until every thread has ended.
-struct Seat {
+struct ThreadGuard {
     relay: Arc<Relay>,
-    bell: Arc<Condvar>,
+    wakeup: Arc<Condvar>,
 }
 
 thread_local! {
-    static SEAT: OnceCell<Seat> = const { OnceCell::new() };
+    static THREAD: OnceCell<ThreadGuard> = const { OnceCell::new() };
 }
 
-impl Drop for Seat {
+impl Drop for ThreadGuard {
     fn drop(&mut self) {
         let mut state = self.relay.state.lock();
         state.closed = true;
@@ -141,11 +141,11 @@ impl Relay {
 
     fn begin(self: &Arc<Self>, replies: bool) -> Turn<'_> {
         let mut state = self.state.lock();
-        SEAT.with(|seat| {
-            if seat.get().is_some() {
+        THREAD.with(|guard| {
+            if guard.get().is_some() {
                 state.listeners -= 1;
             } else {
-                seat.get_or_init(|| Seat { relay: Arc::clone(self), bell: Arc::default() });
+                guard.get_or_init(|| ThreadGuard { relay: Arc::clone(self), wakeup: Arc::default() });
                 state.unseen -= 1;
             }
         });
@@ -165,13 +165,13 @@ impl Relay {
     }
 
     /// Returns once this thread has been made a listener.
-    fn park(state: &mut MutexGuard<'_, State>, bell: &Arc<Condvar>) {
-        state.parked.push(Arc::clone(bell));
-        while let Some(place) = state.parked.iter().position(|parked| Arc::ptr_eq(parked, bell)) {
+    fn park(state: &mut MutexGuard<'_, State>, wakeup: &Arc<Condvar>) {
+        state.parked.push(Arc::clone(wakeup));
+        while let Some(place) = state.parked.iter().position(|parked| Arc::ptr_eq(parked, wakeup)) {
             let latest = state.latest;
             if place > 0 || !state.watching {
-                bell.wait(state);
-            } else if bell.wait_for(state, PATIENCE).timed_out() && state.latest == latest {
+                wakeup.wait(state);
+            } else if wakeup.wait_for(state, PATIENCE).timed_out() && state.latest == latest {
                 state.stuck = state.stuck.or(state.leader);
                 state.relieve();
                 state.watching = false;
@@ -232,7 +232,8 @@ impl Drop for Turn<'_> {
         state.excuse(self.number);
         state.running.retain(|turn| *turn != self.number);
         if self.replies && state.listeners > 0 && !state.closed {
-            return SEAT.with(|seat| seat.get().into_iter().for_each(|it| Relay::park(&mut state, &it.bell)));
+            return THREAD
+                .with(|guard| guard.get().into_iter().for_each(|it| Relay::park(&mut state, &it.wakeup)));
         }
         state.listeners += 1;
         let now = Instant::now();

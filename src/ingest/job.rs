@@ -14,7 +14,7 @@ use super::matcher::Trail;
 use super::queue::Job;
 use super::section::{Plan, Role, Section};
 use super::source::Known;
-use super::stream::{Claim, Urge, Window};
+use super::stream::{FlushReason, Task, Window};
 use crate::blocks::Filled;
 use crate::chunker::Cut;
 use crate::error::Result;
@@ -30,7 +30,7 @@ struct Part {
 
 /// What a job found out about its stream.
 #[derive(Clone, Copy)]
-struct Progress {
+struct StreamPosition {
     /// The stream goes on from here.
     cut: u64,
     at_end: bool,
@@ -76,8 +76,8 @@ impl Ingest {
     fn carry(&self, mut job: Job) -> Result<()> {
         self.index.prepare();
         let slices = std::mem::take(&mut job.slices);
-        let (parts, progress) = match &job.claim {
-            Claim::Window(window) => match self.compose(job.ino, window.range.clone(), slices, None) {
+        let (parts, position) = match &job.task {
+            Task::Window(window) => match self.compose(job.ino, window.range.clone(), slices, None) {
                 Ok(bytes) => self.cut_window(&job, window, bytes),
                 Err(error) => {
                     log::warn!("{} cannot be cut in order: {error}", job.ino);
@@ -85,32 +85,34 @@ impl Ingest {
                     self.cut_patches(&job)
                 }
             },
-            Claim::Patches(_) => self.cut_patches(&job),
+            Task::Patches(_) => self.cut_patches(&job),
         };
         let sections =
             parts.iter().map(|it| Section::new(it.at, &it.bytes, it.chunks.iter().copied(), &self.keys));
         let sections: Vec<Section<'_>> = sections.collect();
 
         let mut trail = self.await_turn(&job)?;
-        let (edits, filled) = self.store(&parts, sections, progress.cut, &mut trail)?;
-        self.land(&job, &edits, progress, trail)?;
+        let (edits, filled) = self.store(&parts, sections, position.cut, &mut trail)?;
+        self.land(&job, &edits, position, trail)?;
         drop((job, parts));
         self.write_blocks(filled)
     }
 
-    fn cut_window(&self, job: &Job, window: &Window, mut bytes: Vec<u8>) -> (Vec<Part>, Progress) {
+    fn cut_window(&self, job: &Job, window: &Window, mut bytes: Vec<u8>) -> (Vec<Part>, StreamPosition) {
         let Range { start, end } = window.range;
         let mut chunks = whole(self.chunker.cuts_on(&bytes, job.cutters), Role::Whole);
         let safe = self.sizes.last_safe_cut(end);
-        let ends =
-            chunks.iter().scan(start, |at, (len, _)| Some(*at + *len as u64).inspect(|end| *at = *end));
-        let (kept, cut) =
-            ends.take_while(|end| *end <= safe).fold((0, start), |(kept, _), end| (kept + 1, end));
+        let (mut kept, mut cut) = (0, start);
+        while let Some((len, _)) = chunks.get(kept)
+            && cut + *len as u64 <= safe
+        {
+            (kept, cut) = (kept + 1, cut + *len as u64);
+        }
         if window.last {
             push_tail(
                 &mut chunks,
                 bytes.len(),
-                if job.urge == Some(Urge::Fsync) { Role::Provisional } else { Role::Whole },
+                if job.reason == Some(FlushReason::Fsync) { Role::Provisional } else { Role::Whole },
             );
         } else {
             chunks.truncate(kept);
@@ -119,11 +121,11 @@ impl Ingest {
         self.end_cutting(job, cut, start + bytes.len() as u64);
         (
             vec![Part { at: start, bytes, chunks }],
-            Progress { cut, at_end: window.at_end, scattered: window.adrift },
+            StreamPosition { cut, at_end: window.at_end, scattered: window.adrift },
         )
     }
 
-    fn cut_patches(&self, job: &Job) -> (Vec<Part>, Progress) {
+    fn cut_patches(&self, job: &Job) -> (Vec<Part>, StreamPosition) {
         let part = |range: Range<u64>| {
             let bytes = job.flight.slices(range.clone()).map(|(_, bytes)| bytes).collect::<Vec<_>>().concat();
             let mut chunks = whole(self.chunker.cuts(&bytes), Role::Patch);
@@ -132,7 +134,7 @@ impl Ingest {
         };
         (
             job.flight.stretches(0, u64::MAX).map(part).collect(),
-            Progress { cut: 0, at_end: false, scattered: true },
+            StreamPosition { cut: 0, at_end: false, scattered: true },
         )
     }
 
@@ -213,15 +215,15 @@ impl Ingest {
     }
 
     /// The chunk map changes before the flight goes, so a reader always finds the bytes in one of them.
-    fn land(&self, job: &Job, mut edits: &[Edit], progress: Progress, trail: Trail) -> Result<()> {
+    fn land(&self, job: &Job, mut edits: &[Edit], position: StreamPosition, trail: Trail) -> Result<()> {
         while !edits.is_empty() {
             edits = &edits[self.db.change(|meta| meta.splice(job.ino, edits))?..];
         }
         self.db.change(|meta| {
-            if progress.at_end && progress.cut > 0 {
-                meta.set_resume(job.ino, progress.cut)?;
+            if position.at_end && position.cut > 0 {
+                meta.set_resume(job.ino, position.cut)?;
             }
-            if progress.scattered { meta.set_scattered(job.ino, true) } else { Ok(()) }
+            if position.scattered { meta.set_scattered(job.ino, true) } else { Ok(()) }
         })?;
         let mut queue = self.queue.lock();
         if let Some(file) = queue.files.get_mut(&job.ino) {

@@ -19,7 +19,7 @@ const MIN_ROW: usize = 4;
 pub struct Stored<'a> {
     ingest: &'a Ingest,
     /// Damage has been seen in this store, so no block is trusted unread.
-    wary: bool,
+    verifies: bool,
     is_sampling: bool,
     /// What each claimed block holds; `None` if it is gone.
     claimed: FxHashMap<BlockId, Option<Head>>,
@@ -31,10 +31,10 @@ pub struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     pub fn new(ingest: &'a Ingest) -> Self {
-        let wary = ingest.db.lock().totals.damaged;
+        let verifies = ingest.db.lock().totals.damaged;
         Self {
             ingest,
-            wary,
+            verifies,
             is_sampling: ingest.index.is_sampling(),
             claimed: FxHashMap::default(),
             mends: BTreeMap::new(),
@@ -67,7 +67,7 @@ impl<'a> Stored<'a> {
     fn head(&mut self, id: BlockId) -> Option<&Head> {
         let blocks = &self.ingest.blocks;
         let claim = || match blocks.claim(id).ok()?? {
-            head if self.wary => Some(Head { gaps: blocks.load(id).ok()?.1.gaps, ..head }),
+            head if self.verifies => Some(Head { gaps: blocks.load(id).ok()?.1.gaps, ..head }),
             head => Some(head),
         };
         self.claimed.entry(id).or_insert_with(claim).as_ref()
@@ -98,11 +98,11 @@ impl Known for Stored<'_> {
     }
 
     fn claim(&mut self, extents: &[Extent], chunk: &[u8]) -> bool {
-        let (wary, first_unwritten) = (self.wary, self.ingest.blocks.first_unwritten());
+        let (verifies, first_unwritten) = (self.verifies, self.ingest.blocks.first_unwritten());
         for extent in extents.iter().filter(|extent| extent.block < first_unwritten) {
             match self.head(extent.block) {
                 Some(head) if head.holds(extent.in_block()) => {}
-                Some(head) if wary && extent.in_block().end <= head.len => {
+                Some(head) if verifies && extent.in_block().end <= head.len => {
                     self.mends
                         .entry(extent.block)
                         .or_default()

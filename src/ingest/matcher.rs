@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::narrow::Bearings;
+use super::narrow::Narrower;
 use super::source::Known;
 use crate::meta::{Chunk, ChunkList, Fingerprint, Key};
 use crate::store::BlockId;
@@ -37,7 +37,7 @@ pub struct Trail {
     misses: usize,
     /// The key of the stream's last chunk, if that was new.
     pub(super) last_new: Option<Key>,
-    pub(super) bearings: Bearings,
+    pub(super) narrower: Narrower,
 }
 
 impl Trail {

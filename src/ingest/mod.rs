@@ -30,7 +30,7 @@ pub use matcher::Trail;
 pub use recut::Recutter;
 pub use section::{Plan, Role, Section};
 pub use source::Known;
-pub use stream::Urge;
+pub use stream::FlushReason;
 
 use self::overlay::{Meter, Overlay};
 use self::queue::{DirtyFile, Job, Queue};
@@ -153,12 +153,12 @@ impl Ingest {
         }
     }
 
-    fn urge(&self, queue: &Queue) -> Option<Urge> {
-        queue.flushing.or((self.meter.bytes() > self.limit / 2).then_some(Urge::Pressure))
+    fn flush_reason(&self, queue: &Queue) -> Option<FlushReason> {
+        queue.flushing.or((self.meter.bytes() > self.limit / 2).then_some(FlushReason::Pressure))
     }
 
     fn enlist(&self, queue: &mut Queue, ino: Ino) {
-        if queue.enlist(ino, &self.sizes) || (self.urge(queue).is_some() && queue.has_waiting()) {
+        if queue.enlist(ino, &self.sizes) || (self.flush_reason(queue).is_some() && queue.has_waiting()) {
             self.work.notify_one();
         }
     }
@@ -167,8 +167,8 @@ impl Ingest {
     pub fn run_worker(&self) {
         let mut queue = self.queue.lock();
         while !queue.stopped && self.db.failure().is_none() {
-            let urge = self.urge(&queue);
-            match queue.next_job(&self.sizes, urge) {
+            let reason = self.flush_reason(&queue);
+            match queue.next_job(&self.sizes, reason) {
                 Some(job) => MutexGuard::unlocked(&mut queue, || self.run(job)),
                 None => {
                     // Memory can also be freed by a reader, who tells nobody.
@@ -208,10 +208,10 @@ impl Ingest {
     }
 
     /// Gets every written byte into a chunk map and a pack.
-    pub fn flush(&self, _: &ClosedGate<'_>, urge: Urge) -> Result<()> {
-        self.queue.lock().flushing = Some(urge);
+    pub fn flush(&self, _: &ClosedGate<'_>, reason: FlushReason) -> Result<()> {
+        self.queue.lock().flushing = Some(reason);
         let drained = self.help(
-            |queue| queue.next_job(&self.sizes, Some(urge)),
+            |queue| queue.next_job(&self.sizes, Some(reason)),
             |it| it.files.is_empty() && it.running == 0,
         );
         self.queue.lock().end_flush();
@@ -221,7 +221,7 @@ impl Ingest {
 
     fn flush_file(&self, ino: Ino) -> Result<()> {
         self.help(
-            |queue| queue.job_for(ino, &self.sizes, Some(Urge::Flush)),
+            |queue| queue.job_for(ino, &self.sizes, Some(FlushReason::Flush)),
             |queue| !queue.files.contains_key(&ino),
         )
     }

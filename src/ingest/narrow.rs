@@ -31,7 +31,7 @@ const BLOCKS_AT_HAND: usize = 96;
 
 /// Where in the stored bytes a stream is, and how well following them has paid.
 #[derive(Clone, Default)]
-pub struct Bearings {
+pub struct Narrower {
     /// Newest first. The second outlives a short detour through other data.
     cursors: SmallVec<[Cursor; 2]>,
     /// After a false likeness, ever more chunks go by without trying one.
@@ -89,7 +89,7 @@ fn alike(known: &mut impl Known, key: Key, may_start: bool) -> Option<Chunk> {
         .find_map(|block| known.list(block).0.iter().rfind(|it| it.likeness.contains(&key)).cloned())
 }
 
-impl Bearings {
+impl Narrower {
     /// Narrows a chunk as far as it pays. `keys` are its head and its tail.
     pub fn narrow(
         &mut self,

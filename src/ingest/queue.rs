@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::matcher::Trail;
 use super::overlay::Overlay;
-use super::stream::{Claim, Sizes, Stream, Urge};
+use super::stream::{FlushReason, Sizes, Stream, Task};
 use crate::meta::Ino;
 
 /// This many jobs' worth of one file is a backlog.
@@ -43,8 +43,8 @@ impl DirtyFile {
 
 pub struct Job {
     pub ino: Ino,
-    pub claim: Claim,
-    pub urge: Option<Urge>,
+    pub task: Task,
+    pub reason: Option<FlushReason>,
     /// The threads to cut it on.
     pub cutters: usize,
     pub flight: Arc<Overlay>,
@@ -63,7 +63,7 @@ pub struct Queue {
     /// Jobs taken and not finished. A job finishes after it has landed, once its blocks are written.
     pub running: usize,
     pub idle_workers: usize,
-    pub flushing: Option<Urge>,
+    pub flushing: Option<FlushReason>,
     pub stopped: bool,
 }
 
@@ -114,17 +114,17 @@ impl Queue {
         }
     }
 
-    pub fn next_job(&mut self, sizes: &Sizes, urge: Option<Urge>) -> Option<Job> {
+    pub fn next_job(&mut self, sizes: &Sizes, reason: Option<FlushReason>) -> Option<Job> {
         while let Some(ino) = self.ready.pop_front() {
             self.files.entry(ino).and_modify(|file| file.in_ready = false);
             if let Some(job) = self.job_for(ino, sizes, None) {
                 return Some(job);
             }
         }
-        urge?;
+        reason?;
         while let Some(ino) = self.waiting.pop_front() {
             self.files.entry(ino).and_modify(|file| file.in_waiting = false);
-            if let Some(job) = self.job_for(ino, sizes, urge) {
+            if let Some(job) = self.job_for(ino, sizes, reason) {
                 return Some(job);
             }
         }
@@ -132,21 +132,21 @@ impl Queue {
     }
 
     /// A file that is being cut has no job now, and is enlisted again when that is done.
-    pub fn job_for(&mut self, ino: Ino, sizes: &Sizes, urge: Option<Urge>) -> Option<Job> {
+    pub fn job_for(&mut self, ino: Ino, sizes: &Sizes, reason: Option<FlushReason>) -> Option<Job> {
         let file = self.files.get_mut(&ino).filter(|file| !file.cutting)?;
-        let claim = file.stream.claim(&file.fresh, sizes, urge)?;
+        let task = file.stream.claim(&file.fresh, sizes, reason)?;
         // Workers that are idle beside a backlog wait for this cut: the stream has outrun one cutter.
         let is_outrun = file.fresh.len() >= BACKLOG * sizes.job;
         let cutters = if is_outrun { MAX_CUTTERS.min(1 + self.idle_workers) } else { 1 };
         let mut flight = Overlay::default();
-        let slices = match &claim {
-            Claim::Window(window) => {
+        let slices = match &task {
+            Task::Window(window) => {
                 let slices = file.slices(window.range.clone());
                 file.fresh.take_into(window.range.clone(), &mut flight);
                 file.cutting = true;
                 slices
             }
-            Claim::Patches(patches) => {
+            Task::Patches(patches) => {
                 patches.iter().for_each(|patch| file.fresh.take_into(patch.clone(), &mut flight));
                 Vec::new()
             }
@@ -155,6 +155,6 @@ impl Queue {
         file.flights.push_back(Arc::clone(&flight));
         self.running += 1;
         self.enlist(ino, sizes);
-        Some(Job { ino, claim, urge, cutters, flight, slices })
+        Some(Job { ino, task, reason, cutters, flight, slices })
     }
 }

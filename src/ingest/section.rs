@@ -120,7 +120,7 @@ impl<'a> Section<'a> {
             let after =
                 std::mem::replace(&mut trail.last_new, found.is_none().then(|| piece.fingerprint.key()));
             if let Some(chunk) = found {
-                trail.bearings.follow(&chunk.extents, bytes.len());
+                trail.narrower.follow(&chunk.extents, bytes.len());
                 return Plan::Duplicate(chunk);
             }
             let mut narrowed = Narrowed::new(bytes, self.data_in(&piece.range).collect());
@@ -133,7 +133,7 @@ impl<'a> Section<'a> {
                 likeness
                     .extend([if is_first { keys.sketch(bytes) } else { keys.head(bytes) }, keys.tail(bytes)]);
             }
-            trail.bearings.narrow(known, &mut narrowed, &likeness, after.is_none());
+            trail.narrower.narrow(known, &mut narrowed, &likeness, after.is_none());
             // What has changed once is likely to change again, and no cursor leads to its new form.
             if narrowed.shared.is_empty() {
                 let sampled = |head: &Key| is_first || head.0.is_multiple_of(ALIKE_SAMPLE);

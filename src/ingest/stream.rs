@@ -4,6 +4,19 @@
 //! cut is stored provisionally when it must be, and cut again once more has come. Holes count as
 //! the zeros they stand for. Bytes written anywhere else are patches, stored as they are.
 //!
+//! A stored file has been patched near its start, and appended to:
+//!
+//! ```text
+//!   0                           cut     end = mapped_end
+//!   |----------- stored ---------|---------|
+//!         ====                             ==================    written, not stored yet
+//!         patch                  |--------- window ---------|
+//! ```
+//!
+//! The window starts at `cut`, so the provisional bytes up to `end` are cut again with the new ones. It ends
+//! with the written bytes, or after a job's worth. `end` falls short of `mapped_end` only while the stream
+//! follows a long overwrite in mid-file. The test at the end of this file has the drawing in numbers.
+//!
 //! None of this bears on what a file holds: a job reads the true contents of whatever range it gets.
 
 use std::ops::Range;
@@ -20,7 +33,7 @@ const LONG: u64 = 256 << 10;
 
 /// Why bytes are stored although more may be coming.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urge {
+pub enum FlushReason {
     /// Memory is short.
     Pressure,
     Flush,
@@ -84,7 +97,7 @@ pub struct Stream {
     adrift: bool,
 }
 
-pub enum Claim {
+pub enum Task {
     Window(Window),
     Patches(Vec<Range<u64>>),
 }
@@ -115,27 +128,29 @@ impl Stream {
             && self.window(fresh, sizes, fresh.len() >= REORDER).is_some_and(|it| !it.last)
     }
 
-    /// What to store next. With an urge, there is something as long as `fresh` holds anything.
-    pub fn claim(&mut self, fresh: &Overlay, sizes: &Sizes, urge: Option<Urge>) -> Option<Claim> {
-        let window = match urge {
+    /// What to store next. With a reason to flush, there is something as long as `fresh` holds anything.
+    pub fn claim(&mut self, fresh: &Overlay, sizes: &Sizes, reason: Option<FlushReason>) -> Option<Task> {
+        let window = match reason {
             None => self.window(fresh, sizes, fresh.len() >= REORDER).filter(|window| !window.last)?,
-            Some(urge) => match self.urged_window(fresh, sizes, urge) {
+            Some(reason) => match self.flushed_window(fresh, sizes, reason) {
                 Some(window) => window,
-                None => return self.claim_elsewhere(fresh, sizes, urge),
+                None => return self.claim_elsewhere(fresh, sizes, reason),
             },
         };
         self.end = self.end.max(window.data_end);
         self.mapped_end = self.mapped_end.max(self.end);
-        Some(Claim::Window(window))
+        Some(Task::Window(window))
     }
 
-    fn urged_window(&self, fresh: &Overlay, sizes: &Sizes, urge: Urge) -> Option<Window> {
+    fn flushed_window(&self, fresh: &Overlay, sizes: &Sizes, reason: FlushReason) -> Option<Window> {
         // A writer that stopped at the end of a page is likely still at it: leave it its tail.
         let unfinished = |it: &Window| {
             it.range.end - it.range.start >= sizes.reach && it.range.end.is_multiple_of(sizes.page)
         };
-        let partial =
-            (urge == Urge::Pressure).then(|| self.window(fresh, sizes, false)).flatten().filter(unfinished);
+        let partial = (reason == FlushReason::Pressure)
+            .then(|| self.window(fresh, sizes, false))
+            .flatten()
+            .filter(unfinished);
         partial.map(|window| Window { last: false, ..window }).or_else(|| self.window(fresh, sizes, true))
     }
 
@@ -173,7 +188,7 @@ impl Stream {
     }
 
     /// Nothing goes on from the cut: move the stream to a long overwrite, or store short ones.
-    fn claim_elsewhere(&mut self, fresh: &Overlay, sizes: &Sizes, urge: Urge) -> Option<Claim> {
+    fn claim_elsewhere(&mut self, fresh: &Overlay, sizes: &Sizes, reason: FlushReason) -> Option<Task> {
         let mapped_end = self.mapped_end;
         let is_stream = |it: &Range<u64>| {
             it.end - it.start >= LONG || it.end > mapped_end || (it.start == 0 && it.end == mapped_end)
@@ -182,13 +197,35 @@ impl Stream {
         if is_stream(&first) {
             let adrift = first.start > 0 || first.end < mapped_end;
             *self = Self { cut: first.start, end: first.start, mapped_end, adrift };
-            return self.claim(fresh, sizes, Some(urge));
+            return self.claim(fresh, sizes, Some(reason));
         }
         let mut bytes = 0;
         let patches = fresh.stretches(0, LONG).take_while(|patch| {
             bytes += (patch.end - patch.start).max(sizes.page);
             bytes <= sizes.job && !is_stream(patch)
         });
-        Some(Claim::Patches(patches.collect()))
+        Some(Task::Patches(patches.collect()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_append_goes_on_from_the_last_cut_and_a_short_overwrite_is_a_patch() {
+        let sizes = Sizes::new(&Chunker::new(&Default::default()));
+        let (mut stream, mut fresh) = (Stream::open(290_000, 300_000, &sizes), Overlay::default());
+        fresh.write(10_000, vec![1; 4000].into());
+        assert!(stream.claim(&fresh, &sizes, None).is_none(), "more may be coming");
+        let mut flush = |fresh: &Overlay| stream.claim(fresh, &sizes, Some(FlushReason::Flush));
+        assert!(
+            matches!(flush(&fresh), Some(Task::Patches(all)) if all.len() == 1 && all[0] == (10_000..14_000))
+        );
+
+        fresh.write(300_000, vec![2; 100_000].into());
+        let Some(Task::Window(window)) = flush(&fresh) else { panic!("the append is no window") };
+        assert_eq!(window.range, 290_000..400_000);
+        assert!(window.last && window.at_end && !window.adrift);
     }
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::Volume;
 use crate::error::Result;
 use crate::gate::ClosedGate;
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::{Access, Image, Meta};
 
 /// Removing a pack takes a while, and the next fsync waits for it.
@@ -31,7 +31,7 @@ pub(super) struct Committer {
 
 impl Volume {
     /// Returns once all that was acknowledged before the call is durable. Callers share commits.
-    pub fn sync(&self, urge: Urge) -> Result<()> {
+    pub fn sync(&self, reason: FlushReason) -> Result<()> {
         if self.db.access() == Access::ReadOnly {
             return Ok(());
         }
@@ -40,12 +40,12 @@ impl Volume {
         if committer.durable > begun {
             return self.db.require_writable();
         }
-        self.commit_as(committer, urge, |closed| self.write_transaction(closed))
+        self.commit_as(committer, reason, |closed| self.write_transaction(closed))
     }
 
     /// Commits if the transaction could outgrow the disk otherwise. Hold no gate.
     pub fn commit_if_urgent(&self) -> Result<()> {
-        if self.is_commit_urgent() { self.sync(Urge::Flush) } else { Ok(()) }
+        if self.is_commit_urgent() { self.sync(FlushReason::Flush) } else { Ok(()) }
     }
 
     /// Commits until every dead block is forgotten and every freed pack is gone, bar those being read.
@@ -53,7 +53,7 @@ impl Volume {
         loop {
             let committer = &mut self.committing.lock();
             let (live_bytes, removed_packs) = (self.db.lock().totals.live_bytes, committer.removed_packs);
-            self.commit_as(committer, Urge::Flush, |closed| self.write_transaction(closed))?;
+            self.commit_as(committer, FlushReason::Flush, |closed| self.write_transaction(closed))?;
             if committer.removed_packs == removed_packs && self.db.lock().totals.live_bytes >= live_bytes {
                 return Ok(());
             }
@@ -62,7 +62,7 @@ impl Volume {
 
     /// Commits, with `change` as the last part of the transaction.
     pub fn commit_with<T>(&self, change: impl FnOnce(&ClosedGate<'_>) -> Result<T>) -> Result<T> {
-        self.commit_as(&mut self.committing.lock(), Urge::Flush, |closed| {
+        self.commit_as(&mut self.committing.lock(), FlushReason::Flush, |closed| {
             let outcome = change(closed)?;
             self.write_transaction(closed).map(|()| outcome)
         })
@@ -70,7 +70,7 @@ impl Volume {
 
     /// Commits, and runs `look` before anything else can change.
     pub fn commit_then<T>(&self, look: impl FnOnce(&ClosedGate<'_>) -> Result<T>) -> Result<T> {
-        self.commit_as(&mut self.committing.lock(), Urge::Flush, |closed| {
+        self.commit_as(&mut self.committing.lock(), FlushReason::Flush, |closed| {
             self.write_transaction(closed)?;
             look(closed)
         })
@@ -118,7 +118,7 @@ impl Volume {
         after: impl FnOnce() -> Result<()>,
     ) -> Result<Option<Image<'_>>> {
         let committer = &mut self.committing.lock();
-        self.commit_as(committer, Urge::Flush, |closed| {
+        self.commit_as(committer, FlushReason::Flush, |closed| {
             before().and_then(|()| self.write_transaction(closed))
         })?;
         self.db.image()?.map(|image| after().map(|()| image)).transpose()
@@ -128,18 +128,18 @@ impl Volume {
     fn commit_as<T>(
         &self,
         committer: &mut Committer,
-        urge: Urge,
+        reason: FlushReason,
         write: impl FnOnce(&ClosedGate<'_>) -> Result<T>,
     ) -> Result<T> {
         self.db.require_writable()?;
-        if urge == Urge::Fsync && (1..SMALL_COMMIT).contains(&self.ingest.unstored_bytes()) {
+        if reason == FlushReason::Fsync && (1..SMALL_COMMIT).contains(&self.ingest.unstored_bytes()) {
             self.blocks.expect_small_commits();
         } else {
             // Most of the waiting for the disk can be done with the gate open.
             self.db.or_halt(self.blocks.packs.sync())?;
         }
         let closed = self.gate.close();
-        self.db.or_halt(self.ingest.flush(&closed, urge).and_then(|()| self.blocks.flush()))?;
+        self.db.or_halt(self.ingest.flush(&closed, reason).and_then(|()| self.blocks.flush()))?;
         let number = self.commits_begun.fetch_add(1, SeqCst) + 1;
         let outcome = write(&closed).inspect_err(|_| self.db.commit_soon())?;
         let sealed = self.blocks.sealed();
@@ -209,7 +209,7 @@ impl Volume {
     pub fn run_commits(&self) {
         let mut was_full = false;
         while self.db.commit_bell.wait() && self.db.failure().is_none() {
-            let is_full = self.sync(Urge::Flush).is_err_and(|error| error.is_no_room());
+            let is_full = self.sync(FlushReason::Flush).is_err_and(|error| error.is_no_room());
             if is_full {
                 self.db.commit_soon();
             }

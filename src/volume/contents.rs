@@ -13,7 +13,7 @@ const SLACK: u64 = 1 << 20;
 
 /// A file that is being read in order.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Reader {
+pub(super) struct ReadPattern {
     next: u64,
     streak: u64,
     fetched: u64,
@@ -52,10 +52,10 @@ impl Volume {
     /// What to fetch next for a reader in order: the further it has come, the further ahead.
     fn range_ahead(&self, ino: Ino, read: &Range<u64>) -> Option<Range<u64>> {
         let mut readers = self.readers.lock();
-        let reader = readers.get_or_insert_mut(ino, Reader::default);
+        let reader = readers.get_or_insert_mut(ino, ReadPattern::default);
         let len = read.end - read.start;
         if read.start.abs_diff(reader.next) > SLACK.min(8 * len) {
-            *reader = Reader { next: read.end, ..Reader::default() };
+            *reader = ReadPattern { next: read.end, ..ReadPattern::default() };
             return None;
         }
         (reader.next, reader.streak) = (reader.next.max(read.end), reader.streak + len);

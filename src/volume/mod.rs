@@ -84,7 +84,7 @@ pub struct Volume {
     committing: Mutex<Committer>,
     commits_begun: AtomicU64,
     file_locks: [Mutex<()>; 251],
-    readers: Mutex<LruCache<Ino, contents::Reader>>,
+    readers: Mutex<LruCache<Ino, contents::ReadPattern>>,
     /// Last, so that it is released after every file of the store is closed.
     _lock: StoreLock,
 }

@@ -21,7 +21,7 @@ use crate::store::BlockId;
 
 /// The names of these fields are those of `du --json`, and stay as they are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
+pub struct Footprint {
     /// Regular files, and the sum of their sizes. Hard links count once.
     pub files: u64,
     pub logical_bytes: u64,
@@ -35,15 +35,15 @@ pub struct Usage {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usages {
-    pub each: Vec<Usage>,
+pub struct Footprints {
+    pub each: Vec<Footprint>,
     /// Of all the paths as one. It can free more than their sum.
-    pub total: Usage,
+    pub total: Footprint,
 }
 
 impl Fs {
     /// Each path starts at the root, and has no symlink, `.` or `..` in it.
-    pub fn du(&self, paths: &[Vec<u8>], requester: &Requester, progress: &Progress) -> Result<Usages> {
+    pub fn du(&self, paths: &[Vec<u8>], requester: &Requester, progress: &Progress) -> Result<Footprints> {
         // What was deleted holds its bytes until it is erased.
         if self.volume.db.require_writable().is_ok() {
             self.reap(progress)?;
@@ -53,7 +53,7 @@ impl Fs {
     }
 }
 
-fn measure(walker: &Walker<'_>, paths: &[Vec<u8>]) -> Result<Usages> {
+fn measure(walker: &Walker<'_>, paths: &[Vec<u8>]) -> Result<Footprints> {
     let find = |path: &Vec<u8>| {
         Fs::resolve_in(walker.view, path, walker.requester).map_err(|error| match error {
             Error::Posix(_) => Error::Refused(format!("cannot measure {}: {error}", escape::name(path))),
@@ -71,7 +71,7 @@ fn measure(walker: &Walker<'_>, paths: &[Vec<u8>]) -> Result<Usages> {
         sets.iter().map(|tops| add_up(walker, tops, &trees, &mut census)).collect::<Result<Vec<_>>>()?;
     let total = usages[usages.len() - 1];
     usages.truncate(tops.len());
-    Ok(Usages { each: usages, total })
+    Ok(Footprints { each: usages, total })
 }
 
 /// Leaves out each path that repeats another or lies in it, so that no name is counted twice.
@@ -86,8 +86,8 @@ fn outermost(paths: &[Vec<u8>], tops: &[Inode]) -> Vec<Inode> {
     sorted.into_iter().map(|(_, top)| top.clone()).collect()
 }
 
-fn add_up(walker: &Walker<'_>, tops: &[Inode], trees: &Trees, census: &mut Census<'_>) -> Result<Usage> {
-    let (view, mut usage, mut claim) = (walker.view, Usage::default(), Claim::new(trees, walker.limit));
+fn add_up(walker: &Walker<'_>, tops: &[Inode], trees: &Trees, census: &mut Census<'_>) -> Result<Footprint> {
+    let (view, mut usage, mut claim) = (walker.view, Footprint::default(), Claim::new(trees, walker.limit));
     usage.unreadable = walker.each_file(tops, |file| {
         if file.is_first_name {
             usage.files += 1;

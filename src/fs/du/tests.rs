@@ -8,7 +8,7 @@ use crate::testing::{noise, prose};
 
 const MIB: u64 = 1 << 20;
 
-fn du_with(fs: &Fixture, paths: &[&str], requester: &Requester, limit: usize) -> Result<Usages> {
+fn du_with(fs: &Fixture, paths: &[&str], requester: &Requester, limit: usize) -> Result<Footprints> {
     let paths: Vec<Vec<u8>> = paths.iter().map(|path| path.as_bytes().to_vec()).collect();
     fs.reap(&Progress::default())?;
     measure(&Walker { view: &fs.volume.view()?, requester, progress: &Progress::default(), limit }, &paths)

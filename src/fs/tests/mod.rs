@@ -25,7 +25,7 @@ use tempfile::TempDir;
 
 use super::{Difference, Fs, Node, Requester, Running, Stamp, Stats, Threads};
 use crate::error::Result;
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::Ino;
 use crate::progress::Progress;
 use crate::settings::Settings;
@@ -165,7 +165,7 @@ impl Fixture {
     }
 
     pub fn commit(&self) {
-        self.volume.sync(Urge::Flush).unwrap();
+        self.volume.sync(FlushReason::Flush).unwrap();
     }
 
     pub fn collect(&self) {

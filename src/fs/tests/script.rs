@@ -9,7 +9,7 @@ use twox_hash::XxHash3_64;
 use super::Fixture;
 use crate::error::{Error, Result};
 use crate::fs::{Allocation, Changes, Fs, Node, Replace, Requester, Stamp};
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::{Ino, Inode, Kind};
 use crate::progress::Progress;
 use crate::upkeep::Pace;
@@ -34,7 +34,7 @@ pub enum Op<P = String> {
     Clone(P, P),
     Snapshot(&'static str),
     DeleteSnapshot(&'static str),
-    Sync(Urge),
+    Sync(FlushReason),
     /// What the background thread would do.
     Tend(Pace),
     Gc,
@@ -127,7 +127,9 @@ impl Player {
             Op::Hold(path) => {
                 let (parent, name) = self.place(path)?;
                 let inode = fs.lookup(parent, name)?.ok_or(Error::Posix(libc::ENOENT))?;
-                self.held.replace(inode.ino).inspect(|old| fs.forget(*old, 1));
+                if let Some(old) = self.held.replace(inode.ino) {
+                    fs.forget(old, 1);
+                }
                 Ok(())
             }
             Op::Clone(from, to) => {
@@ -136,7 +138,7 @@ impl Player {
             }
             Op::Snapshot(name) => fs.create_snapshot(name.as_bytes()),
             Op::DeleteSnapshot(name) => fs.delete_snapshot(name.as_bytes()),
-            Op::Sync(urge) => fs.volume.sync(*urge),
+            Op::Sync(reason) => fs.volume.sync(*reason),
             Op::Tend(pace) => fs.reap(progress).and_then(|_| fs.collector.tend(&fs.volume, *pace, progress)),
             Op::Gc => fs.gc(progress).map(drop),
             Op::Migrate => {

@@ -23,12 +23,12 @@ struct Map {
     found: u32,
     room: u32,
     _reserved: u32,
-    extent: Extent,
+    extent: MappedRange,
 }
 
 #[repr(C)]
 #[derive(Default)]
-struct Extent {
+struct MappedRange {
     start: u64,
     _on_disk: u64,
     len: u64,
@@ -38,7 +38,7 @@ struct Extent {
 }
 
 /// `None` too on a filesystem that does not tell.
-fn next_extent(file: &File, start: u64) -> Option<Extent> {
+fn next_extent(file: &File, start: u64) -> Option<MappedRange> {
     let mut map = Map { start, len: u64::MAX, flags: SYNC_FIRST, room: 1, ..Map::default() };
     // SAFETY: `map` is laid out as the kernel expects, and has the room that it says it has.
     let status = unsafe { libc::ioctl(file.as_raw_fd(), MAP_EXTENTS, &raw mut map) };

@@ -2,7 +2,7 @@
 
 use super::aside::Aside;
 use crate::error::Result;
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::{Inode, PackUse};
 use crate::progress::Progress;
 use crate::store::frame::Head;
@@ -76,7 +76,7 @@ impl Mender<'_> {
                 self.offer(&mut offer, name, &head.decode(frame))?;
             }
         }
-        self.volume.sync(Urge::Flush)?;
+        self.volume.sync(FlushReason::Flush)?;
         self.progress.advance(1)
     }
 
@@ -154,7 +154,7 @@ impl Mender<'_> {
             drop(guard);
             self.offered_bytes += bytes.len() as u64;
             if volume.ingest.is_over_budget() {
-                volume.sync(Urge::Flush)?;
+                volume.sync(FlushReason::Flush)?;
             }
         }
         Ok(())

@@ -12,7 +12,7 @@ use super::super::backup::{Effort, Manifest, PartName};
 use super::pending::Pending;
 use super::{Volume, behind_mark};
 use crate::error::{Error, Result};
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::Access;
 use crate::progress::Progress;
 use crate::store::remote::{Keep, Kind, Name, PackCache};
@@ -60,7 +60,7 @@ impl Volume {
                 Ok(()) | Err(Error::Posix(libc::ECANCELED)) => {}
                 Err(error @ Error::Stale(_)) => {
                     // What was acknowledged stays readable here.
-                    let _ = self.sync(Urge::Flush);
+                    let _ = self.sync(FlushReason::Flush);
                     self.db.halt(&error);
                 }
                 failed => {
@@ -106,7 +106,7 @@ impl Volume {
     pub(super) fn catch_up(&self, cache: &PackCache, what: Sending, progress: &Progress) -> Result<()> {
         progress.begin("waiting for the remote", 0);
         self.stop_only_reading();
-        self.sync(Urge::Flush)?;
+        self.sync(FlushReason::Flush)?;
         let (pending, held, mut is_copied) = (&mut *self.uplink.pending.lock(), what != Sending::Last, false);
         cache.persist(PATIENCE, || {
             progress.advance(0)?;
@@ -144,7 +144,7 @@ impl Volume {
         let Some(cache) = self.pack_cache().filter(|_| self.db.access() == Access::ReadWrite) else {
             return Ok(());
         };
-        self.sync(Urge::Flush)?;
+        self.sync(FlushReason::Flush)?;
         if self.is_only_reading() {
             return Ok(());
         }

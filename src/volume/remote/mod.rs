@@ -21,7 +21,7 @@ use self::pending::Pending;
 use super::{Options, Volume};
 use crate::bell::Bell;
 use crate::error::{Error, Result};
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::{Access, Meta, Time};
 use crate::progress::Progress;
 use crate::store::remote::{self, PackCache, Remote, RunningCache, Writer};
@@ -244,7 +244,7 @@ impl Volume {
     /// Makes a writer that has outrun the uploads wait. Call it holding no lock.
     pub fn await_uploads(&self, bytes: u64) -> Result<()> {
         let Some(cache) = self.pack_cache() else { return Ok(()) };
-        let commit = || self.sync(Urge::Flush);
+        let commit = || self.sync(FlushReason::Flush);
         match cache.await_room(bytes + self.ingest.unstored_bytes() as u64, WRITE_PATIENCE, commit) {
             Err(Error::Remote(cause)) => Err(Error::CacheFull(cause)),
             result => result,

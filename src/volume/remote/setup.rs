@@ -5,7 +5,7 @@ use std::fs;
 use super::{Options, Volume, behind_mark};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::{Database, Meta};
 use crate::settings::Settings;
 use crate::store::remote::{Location, NewRemote, Passphrase, Remote};
@@ -51,7 +51,7 @@ impl Volume {
         disk.rename(&draft, &layout.remote())?;
         disk.sync_parent(&draft)?;
         volume.change(Meta::set_has_remote)?;
-        volume.sync(Urge::Flush)?;
+        volume.sync(FlushReason::Flush)?;
         // Now, since the first copy may take days, and until then the place would seem to be free.
         if let Err(error) = Remote::open(&layout.remote())?.claim(false) {
             log::warn!("{error}; the next mount tries again");

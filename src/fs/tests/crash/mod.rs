@@ -19,13 +19,13 @@ use super::script::{Data, HELD, Listing, Op, Player, listing};
 use super::{Fixture, rounds};
 use crate::error::Result;
 use crate::fs::{Allocation, Replace};
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::store::Step;
 use crate::testing::{noise, prose};
 use crate::volume::Options;
 
 fn script() -> Vec<Op<&'static str>> {
-    let (file, sync) = (libc::S_IFREG | 0o644, Op::Sync(Urge::Fsync));
+    let (file, sync) = (libc::S_IFREG | 0o644, Op::Sync(FlushReason::Fsync));
     let write = |path, at, bytes: Vec<u8>| Op::Write(path, at, Data(bytes.into()));
     vec![
         Op::Make("folder", libc::S_IFDIR | 0o755),
@@ -45,7 +45,7 @@ fn script() -> Vec<Op<&'static str>> {
         Op::Remove("folder/b", false),
         write(HELD, 6100, noise(5, 2000)),
         Op::Allocate("clone/b", (1000, 3000), Allocation::Punch, false),
-        Op::Sync(Urge::Flush),
+        Op::Sync(FlushReason::Flush),
         Op::DeleteSnapshot("first"),
         Op::Truncate("clone/a", 3000),
         Op::Gc,

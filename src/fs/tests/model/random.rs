@@ -5,7 +5,7 @@ use fastrand::Rng;
 use super::plain::Model;
 use crate::fs::tests::script::{Data, HELD, Op};
 use crate::fs::{Allocation, Replace};
-use crate::ingest::Urge;
+use crate::ingest::FlushReason;
 use crate::meta::Kind;
 use crate::testing::{noise, prose};
 use crate::upkeep::Pace;
@@ -112,7 +112,7 @@ impl Dice {
             79..82 => Op::SetXattr(any, self.pick(["user.a", "user.b"]), self.pick([None, Some(1), Some(2)])),
             82..85 if !any.starts_with("/.") => Op::Hold(any),
             82..87 => Op::DeleteSnapshot(snapshot),
-            87..94 => Op::Sync(self.pick([Urge::Fsync, Urge::Flush])),
+            87..94 => Op::Sync(self.pick([FlushReason::Fsync, FlushReason::Flush])),
             94..97 => Op::Tend(self.pick([Pace::Busy, Pace::Idle, Pace::Closing])),
             97..99 => Op::Gc,
             _ if self.random.bool() => Op::Migrate,
