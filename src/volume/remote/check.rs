@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::super::backup::{self, Manifest};
 use super::Volume;
-use super::copy::{Sending, remote_name};
+use super::copy::Sending;
+use super::pending::remote_name;
 use crate::error::Result;
 use crate::meta::Database;
 use crate::progress::Progress;

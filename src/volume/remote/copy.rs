@@ -9,7 +9,7 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use super::super::backup::{Effort, Manifest, PartName};
-use super::pending::Pending;
+use super::pending::{Pending, remote_name};
 use super::{Volume, behind_mark};
 use crate::error::{Error, Result};
 use crate::ingest::FlushReason;
@@ -33,10 +33,6 @@ const PATIENCE: Duration = Duration::from_millis(if cfg!(test) { 100 } else { 20
 struct Schedule {
     collection: Instant,
     copy: Instant,
-}
-
-pub(super) fn remote_name(part: &PartName) -> Name {
-    std::array::from_fn(|at| part.get(at).copied().unwrap_or(0))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

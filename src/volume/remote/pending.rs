@@ -6,12 +6,15 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-use super::super::backup::Manifest;
-use super::copy::remote_name;
+use super::super::backup::{Manifest, PartName};
 use crate::error::Result;
 use crate::store::remote::{Copy, Kind, Name, Remote};
 use crate::store::{Disk, Layout, PackId, PackName, PackRef};
 use crate::wire::{self, Reader};
+
+pub(super) fn remote_name(part: &PartName) -> Name {
+    std::array::from_fn(|at| part.get(at).copied().unwrap_or(0))
+}
 
 pub(super) struct Pending {
     pub manifest: Manifest,

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::super::backup::{self, Import, Manifest};
 use super::Volume;
-use super::copy::remote_name;
+use super::pending::remote_name;
 use super::setup::{remove_unfinished, require_apart};
 use crate::error::{Error, Result};
 use crate::meta::{Access, Database};

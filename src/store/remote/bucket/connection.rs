@@ -22,7 +22,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use super::failure::{Failure, describe};
-use super::http::Upload;
+use super::upload::Upload;
 
 /// Servers and routers drop a connection that has been idle for longer, not always with a word.
 const MAX_IDLE: Duration = Duration::from_secs(15);

@@ -4,27 +4,26 @@
 //! it sees an upload only go into the socket's buffer, which holds half a minute of a slow link.
 
 use std::fmt;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, SizeHint};
+use hyper::body::Body;
 use hyper::client::conn::http1::SendRequest;
 use hyper::{Request, Response};
 use object_store::ClientOptions;
 use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse,
-    HttpService,
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
-use tokio::time::{Sleep, timeout};
+use tokio::time::timeout;
 
 use super::Throttle;
 use super::connection::{Connection, Connections};
 use super::failure::{Failure, describe};
+use super::upload::Upload;
 
 /// How often an exchange is looked at.
 const GLANCE: Duration = Duration::from_millis(250);
@@ -141,52 +140,4 @@ async fn while_moving<T, P: PartialEq>(
         }
     }
     Err(Failure::Stalled)
-}
-
-/// The body of a request, handed out in steps that are counted and throttled.
-pub struct Upload {
-    body: HttpRequestBody,
-    /// Taken from `body`, and not handed out yet.
-    rest: Bytes,
-    /// Until the next step is due.
-    pause: Option<Pin<Box<Sleep>>>,
-    throttle: Arc<Throttle>,
-    moved: Arc<AtomicU64>,
-}
-
-impl Body for Upload {
-    type Data = Bytes;
-    type Error = HttpError;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
-        let this = self.get_mut();
-        while this.rest.is_empty() {
-            let Some(frame) = ready!(Pin::new(&mut this.body).poll_frame(context)) else {
-                return Poll::Ready(None);
-            };
-            this.rest = frame?.into_data().unwrap_or_default();
-        }
-        let step = this.rest.len().min(this.throttle.step());
-        if this.pause.is_none() {
-            let slot = this.throttle.reserve(step as u64);
-            this.pause = slot.map(|slot| Box::pin(tokio::time::sleep_until(slot.start.into())));
-        }
-        if let Some(pause) = &mut this.pause {
-            ready!(pause.as_mut().poll(context));
-            this.pause = None;
-        }
-        this.moved.fetch_add(step as u64, Relaxed);
-        Poll::Ready(Some(Ok(Frame::data(this.rest.split_to(step)))))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.size_hint().lower() == 0
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.rest.len() as u64 + self.body.size_hint().lower())
-    }
 }

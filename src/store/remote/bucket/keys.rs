@@ -13,10 +13,11 @@ use object_store::aws::AwsCredential;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::s3::Variables;
 use crate::escape;
 use crate::store::remote::{Error, Result};
 use crate::store::with_own_rights;
+
+pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 const MAX_TEXT: u64 = 1 << 20;
 /// Keys are read again after this long, and no sooner than `LEAST_LIFE` if they are refused.

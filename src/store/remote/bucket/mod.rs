@@ -14,6 +14,7 @@ mod location;
 mod pace;
 mod retry;
 mod s3;
+mod upload;
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -11,7 +11,7 @@ use url::Url;
 use super::Throttle;
 use super::connection::Connections;
 use super::http::Carrier;
-use super::keys::{Profile, ProfileKeys};
+use super::keys::{Profile, ProfileKeys, Variables};
 use crate::store::remote::{Error, Result};
 
 /// Set to 1, lets the client ask the cloud it runs in for keys: a role, or the instance-metadata address.
@@ -37,8 +37,6 @@ const PASSED_ON: [&str; 11] = [
 /// What a profile may say in place of a variable. Each is the last of its kind that is looked at.
 const IN_PROFILE: [(&str, &str); 3] =
     [("AWS_DEFAULT_REGION", "region"), ("AWS_ENDPOINT", "endpoint_url"), ("AWS_CA_BUNDLE", "ca_bundle")];
-
-pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 pub struct S3 {
     pub client: AmazonS3,

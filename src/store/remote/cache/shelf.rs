@@ -64,7 +64,9 @@ impl Shelf {
     }
 
     fn take(&mut self, item: Item) -> Option<Entry> {
-        self.entries.pop(&item).inspect(|entry| self.bytes -= entry.size)
+        let entry = self.entries.pop(&item)?;
+        self.bytes -= entry.size;
+        Some(entry)
     }
 
     fn oldest_beyond(&self, bytes: u64) -> Option<Item> {

@@ -61,7 +61,9 @@ impl Outbox {
     }
 
     fn remove(&mut self, id: PackId) -> Option<u64> {
-        self.packs.remove(&id).map(|pack| pack.size).inspect(|size| self.bytes -= size)
+        let size = self.packs.remove(&id)?.size;
+        self.bytes -= size;
+        Some(size)
     }
 
     fn awaited_bytes(&self) -> u64 {
