@@ -2,7 +2,9 @@
 
 use std::str::FromStr;
 
+use crate::settings::Level;
 use crate::size;
+use crate::store::chain;
 
 const MIB: usize = 1 << 20;
 /// The needs of any mount: the program, the requests and jobs in hand.
@@ -39,6 +41,22 @@ impl Budget {
 
     pub fn block_cache(self) -> usize {
         (self.spare() / 7).min(1024 * MIB)
+    }
+
+    /// The chains that readers can be in the middle of. Each may take twice its bytes.
+    pub fn chain_decoders(self) -> usize {
+        (self.spare() / 56 / MIB).clamp(2, 32)
+    }
+
+    /// How many bytes of blocks are recompressed as one chain. A random read decodes half of that, so only
+    /// the levels that are meant for archives get more.
+    pub fn chain_bytes(self, level: Level) -> usize {
+        if level >= Level(16) { (self.spare() / 32).clamp(MIB, chain::MAX_BYTES) } else { MIB }
+    }
+
+    /// The most threads that may recompress at once. zstd's tables take up to 16 times a chain's bytes.
+    pub fn recompressors(self, level: Level) -> usize {
+        (self.spare() / 3 / (18 * self.chain_bytes(level))).max(1)
     }
 
     pub fn chunk_lists(self) -> usize {

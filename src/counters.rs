@@ -17,6 +17,8 @@ impl Counter {
 
 #[derive(Default)]
 pub struct Counters {
+    /// Requests of any kind. Background work gives way to them.
+    pub calls: Counter,
     pub written_bytes: Counter,
     pub read_bytes: Counter,
     /// Bytes that went through the pipeline, and those of them that no block had to take.

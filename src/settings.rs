@@ -4,10 +4,13 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::chunker::Spec;
 use crate::size;
 
 pub const BLOCK_SIZES: RangeInclusive<u32> = 4 << 10..=4 << 20;
+pub const MAX_PARITY: u8 = 25;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -16,6 +19,8 @@ pub struct Settings {
     pub hash: Hash,
     pub compression: Compression,
     pub narrowing: bool,
+    /// In percent of each pack.
+    pub parity: u8,
 }
 
 impl Default for Settings {
@@ -26,6 +31,7 @@ impl Default for Settings {
             hash: Hash::Sha1,
             compression: Compression::Zstd(DEFAULT_LEVEL),
             narrowing: true,
+            parity: 2,
         }
     }
 }
@@ -35,6 +41,12 @@ pub fn parse_block_size(text: &str) -> Result<u32, String> {
         .ok()
         .filter(|size| BLOCK_SIZES.contains(size))
         .ok_or_else(|| "a block takes from 4k to 4m; the default is 128k".to_owned())
+}
+
+pub fn parse_parity(text: &str) -> Result<u8, String> {
+    let percent =
+        text.strip_suffix('%').unwrap_or(text).parse().ok().filter(|percent| *percent <= MAX_PARITY);
+    percent.ok_or_else(|| format!("use a whole number of percent from 0 to {MAX_PARITY}; the default is 2"))
 }
 
 /// The key of a store's fingerprints and directory order. It has no `Debug`, so no log can show it.
@@ -97,6 +109,36 @@ const DEFAULT_LEVEL: i32 = 3;
 pub enum Compression {
     None,
     Zstd(i32),
+}
+
+impl Compression {
+    /// The level at which settled data is compressed again, unless the user names one.
+    pub fn settled_level(self) -> Level {
+        const SETTLED: u8 = 10;
+        match self {
+            Self::None => Level::LEFT,
+            Self::Zstd(level) => Level(SETTLED.max(level as u8)),
+        }
+    }
+}
+
+/// The level of zstd at which a block has been recompressed, or found not to shrink any further.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Level(pub u8);
+
+impl Level {
+    /// As it was first written. An idle mount will get to it, or leaves it to `gc --recompress`.
+    pub const WAITING: Self = Self(0);
+    pub const LEFT: Self = Self(1);
+}
+
+impl FromStr for Level {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let level = text.parse().ok().filter(|level| (3..=19).contains(level));
+        level.map(Self).ok_or_else(|| "use a level from 3 to 19".to_owned())
+    }
 }
 
 impl FromStr for Compression {

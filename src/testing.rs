@@ -45,3 +45,8 @@ pub fn mangle(random: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
         }
     }
 }
+
+/// How many rounds a seeded test runs. `ONCEFS_TEST_EFFORT=50` makes it fifty times as many.
+pub fn rounds(usual: u64) -> u64 {
+    usual * std::env::var("ONCEFS_TEST_EFFORT").map_or(1, |effort| effort.parse().unwrap())
+}

@@ -7,6 +7,7 @@ mod ledger;
 mod model;
 mod pipeline;
 mod report;
+mod settling;
 #[cfg(test)]
 mod tests;
 mod turns;

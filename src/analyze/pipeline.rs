@@ -14,6 +14,7 @@ use rustix::time::{ClockId, clock_gettime};
 use super::inputs::{Inputs, Span};
 use super::ledger::Ledger;
 use super::report::{Report, Tally};
+use super::settling::Settling;
 use super::turns::Turns;
 use crate::blocks::Filled;
 use crate::chunker::{Chunker, Cut};
@@ -34,6 +35,7 @@ struct Pipeline<'a> {
     tail: Turns<Vec<u8>>,
     ledger: Turns<Ledger<'a>>,
     tally: Mutex<Tally>,
+    settling: Settling,
 }
 
 /// A span, as it lies in a worker's buffer.
@@ -63,6 +65,7 @@ pub fn analyze(
         tail: Turns::new(Vec::new()),
         ledger: Turns::new(Ledger::new(inputs, settings)),
         tally: Mutex::default(),
+        settling: Settling::new(settings),
     };
     let jobs = Mutex::new(inputs.jobs(job_len).enumerate());
     let next_job = || jobs.lock().next();
@@ -87,7 +90,8 @@ pub fn analyze(
 
     let (counts, last_blocks) = pipeline.ledger.into_inner().finish();
     let mut tally = pipeline.tally.into_inner();
-    tally.compressed_bytes += compressed_len(&last_blocks, settings);
+    tally.compressed_bytes += compressed_len(&last_blocks, settings, &pipeline.settling);
+    tally.recompression_saves = pipeline.settling.finish();
     Ok(Report::new(inputs, settings, &tally, &counts))
 }
 
@@ -111,7 +115,7 @@ impl Pipeline<'_> {
         let filled: Vec<_> = self.ledger.take(number, |ledger| {
             sections.iter().flat_map(|(file, section)| ledger.store(*file, section, narrowing)).collect()
         });
-        let compressed_bytes = compressed_len(&filled, self.settings);
+        let compressed_bytes = compressed_len(&filled, self.settings, &self.settling);
 
         let mut tally = self.tally.lock();
         parts.iter().flat_map(|part| &part.cuts).for_each(|cut| tally.count(*cut));
@@ -150,9 +154,14 @@ impl Pipeline<'_> {
 }
 
 /// What blocks would take in their packs.
-fn compressed_len(blocks: &[Filled], settings: &Settings) -> u64 {
-    let frames = blocks.iter().map(|it| frame::encode(it.id, 0, &it.block, settings.compression).1);
-    frames.map(|frame| (frame.len() + pack::ENTRY) as u64).sum()
+fn compressed_len(blocks: &[Filled], settings: &Settings, settling: &Settling) -> u64 {
+    let mut bytes = 0;
+    for Filled { id, block, .. } in blocks {
+        let (head, frame) = frame::encode(*id, 0, block, settings.compression);
+        bytes += (frame.len() + pack::ENTRY) as u64;
+        settling.add(head, block);
+    }
+    bytes
 }
 
 /// Of this thread alone, so that waiting for a core does not count against a chunker.

@@ -9,6 +9,8 @@ use super::inputs::Inputs;
 use super::ledger::Counts;
 use crate::chunker::Cut;
 use crate::settings::Settings;
+use crate::store::pack::TARGET_SIZE;
+use crate::store::parity::Code;
 
 /// `bytes` = `duplicate_bytes` + `unique_bytes`, and `stored_bytes` = `compressed_bytes` + `metadata_bytes`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -29,9 +31,11 @@ pub struct Report {
     pub unique_bytes: u64,
     /// The unique bytes as they lie in packs.
     pub compressed_bytes: u64,
-    /// The database, its copy and the index.
+    /// The database, its copy, the index and the parity.
     pub metadata_bytes: u64,
     pub stored_bytes: u64,
+    /// The same once an idle mount has recompressed the data.
+    pub settled_bytes: u64,
 
     pub chunks: u64,
     pub mean_chunk_bytes: u64,
@@ -62,6 +66,7 @@ pub struct Tally {
     forced_cuts: u64,
     histogram: BTreeMap<u64, u64>,
     pub chunking_time: Duration,
+    pub recompression_saves: u64,
     pub compressed_bytes: u64,
 }
 
@@ -80,7 +85,9 @@ impl Report {
         let matched_bytes = counts.mapped_bytes - counts.unique_bytes;
         // A chunk that was narrowed may yet turn out to be a duplicate, or keep a few bytes of its own.
         let narrowed_bytes = counts.narrowed_bytes.min(matched_bytes);
-        let metadata_bytes = metadata_bytes(inputs, counts);
+        let (rows, settled) =
+            (metadata_bytes(inputs, counts), tally.compressed_bytes - tally.recompression_saves);
+        let metadata_bytes = rows + parity_bytes(tally.compressed_bytes, settings);
         Self {
             chunker: settings.chunker.to_string(),
             files: inputs.files(),
@@ -94,6 +101,7 @@ impl Report {
             compressed_bytes: tally.compressed_bytes,
             metadata_bytes,
             stored_bytes: tally.compressed_bytes + metadata_bytes,
+            settled_bytes: settled + rows + parity_bytes(settled, settings),
             chunks,
             mean_chunk_bytes: tally.bytes.checked_div(chunks).unwrap_or(0),
             forced_cuts: tally.forced_cuts,
@@ -109,6 +117,12 @@ impl Report {
             read_jumps: counts.jumps,
         }
     }
+}
+
+fn parity_bytes(frames: u64, settings: &Settings) -> u64 {
+    let of_pack =
+        |len| if settings.parity > 0 && len > 0 { Code::new(len, settings.parity).added_to(len) } else { 0 };
+    frames / TARGET_SIZE * of_pack(TARGET_SIZE) + of_pack(frames % TARGET_SIZE)
 }
 
 /// Bytes on disk, as measured in real stores. The tests hold them against one.

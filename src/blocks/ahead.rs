@@ -11,6 +11,8 @@ use crate::store::frame::Codec;
 use crate::store::{BlockId, Span};
 
 const MAX_QUEUED: usize = 1024;
+/// A thread takes up to this many blocks at a time, or all threads would wait for each other in one chain.
+const MAX_TAKEN: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Backlog {
@@ -38,8 +40,8 @@ impl Blocks {
                 if !self.cache.contains(extent.block)
                     && let Some(stored) = meta.block(extent.block)?
                 {
-                    let part = stored.head.locate(&extent.in_block()).unwrap_or(0..stored.head.size);
-                    let offset = u64::from(stored.offset) + u64::from(part.start);
+                    let part = stored.head.locate(&extent.in_block()).unwrap_or(0..stored.head.reach());
+                    let offset = stored.span().offset + u64::from(part.start);
                     spans.push(Span { pack: stored.pack, offset, len: part.len() as u32 });
                 }
             }
@@ -50,7 +52,7 @@ impl Blocks {
 
     /// The body of a read-ahead thread. Errors are left for the reader to meet.
     pub fn run_read_ahead(&self) {
-        while let Some(id) = self.next_ahead() {
+        for id in std::iter::from_fn(|| self.next_ahead()).flatten() {
             let stored = self.db.read(|meta| meta.block(id));
             match stored {
                 // Raw blocks are read straight from their pack, and a local one the kernel reads ahead best.
@@ -61,10 +63,11 @@ impl Blocks {
         }
     }
 
-    fn next_ahead(&self) -> Option<BlockId> {
+    fn next_ahead(&self) -> Option<Vec<BlockId>> {
         let mut state = self.ahead.state.lock();
         self.ahead.changed.wait_while(&mut state, |(queue, stopped)| queue.is_empty() && !*stopped);
-        state.0.pop_front()
+        let count = state.0.len().min(MAX_TAKEN);
+        (count > 0).then(|| state.0.drain(..count).collect())
     }
 
     pub fn stop_read_ahead(&self) {

@@ -12,11 +12,11 @@ use std::sync::Arc;
 use rustc_hash::FxHashSet;
 
 use super::Blocks;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::gate::ClosedGate;
-use crate::meta::{Extent, Ino, Meta, StoredBlock};
+use crate::meta::{Extent, Ino};
+use crate::store::BlockId;
 use crate::store::frame::Head;
-use crate::store::{BlockId, Gaps};
 
 #[derive(Default)]
 pub(super) struct Guards {
@@ -31,7 +31,7 @@ impl Guards {
         self.pins.iter().any(|pin| pin.iter().any(|extent| extent.block == id))
     }
 
-    fn may_blank(&self, id: BlockId) -> bool {
+    pub(super) fn may_blank(&self, id: BlockId) -> bool {
         id < self.first_new && !self.claimed.contains(&id) && !self.is_pinned(id)
     }
 }
@@ -104,44 +104,4 @@ impl Blocks {
         }
         Ok(true)
     }
-
-    /// Moves a block to the open pack, without its dead ranges unless somebody may still use them.
-    /// A damaged block stays where it is, for `check --repair` to deal with.
-    pub fn relocate(&self, old: &StoredBlock) -> Result<()> {
-        let id = old.head.id;
-        let frame = self.read_frame(old)?;
-        if !old.head.is_intact(&frame) {
-            if self.db.lock().block(id)?.as_ref() == Some(old) {
-                self.suspect(&Error::Damaged(format!(
-                    "{id} in {} fails its checksum or is missing",
-                    old.pack
-                )));
-            }
-            return Ok(());
-        }
-        let dead = &self.db.read(|meta| meta.dead_ranges(id))?;
-        if !dead.is_empty() && self.guards.lock().may_blank(id) {
-            let mut block = old.head.decode(&frame);
-            if block.gaps == old.head.gaps {
-                block.gaps.extend(dead.iter().cloned());
-                let allow = |meta: &mut Meta| {
-                    let still_dead = meta.dead_ranges(id)?;
-                    let allowed = dead.iter().all(|range| still_dead.gaps(range).next().is_none())
-                        && self.guards.lock().may_blank(id);
-                    if allowed { drop_chunks_in(meta, id, dead).map(|()| true) } else { Ok(false) }
-                };
-                if self.replace(old, self.encode_anew(old, &block), allow)? {
-                    return Ok(());
-                }
-            }
-        }
-        self.replace(old, (old.head.clone(), frame), |_| Ok(true)).map(drop)
-    }
-}
-
-/// Drops the fingerprints of a block's chunks that have bytes in `dead`.
-fn drop_chunks_in(meta: &mut Meta, id: BlockId, dead: &Gaps) -> Result<()> {
-    let mut list = meta.chunk_list(id)?;
-    list.0.retain(|chunk| !chunk.extents.iter().any(|it| it.block == id && dead.overlaps(&it.in_block())));
-    meta.set_chunk_list(id, &list)
 }

@@ -7,6 +7,9 @@
 mod ahead;
 mod collect;
 mod filler;
+mod heat;
+mod mend;
+mod moves;
 mod read;
 mod write;
 
@@ -17,6 +20,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 pub use filler::{Filled, Filler};
+pub use moves::{Coders, Treatment};
 
 use crate::bell::Bell;
 use crate::budget::Budget;
@@ -33,7 +37,11 @@ pub struct Blocks {
     counters: Arc<Counters>,
     compression: Compression,
     stamp: u32,
+    budget: Budget,
     cache: Cache<BlockId, Block>,
+    decoders: read::Decoders,
+    heat: Mutex<heat::Heat>,
+    mends: Mutex<mend::Mends>,
     filler: Mutex<Filler>,
     /// Filled, and not yet in a pack.
     unwritten: Mutex<FxHashMap<BlockId, Arc<Block>>>,
@@ -58,6 +66,10 @@ impl Blocks {
             compression: settings.compression,
             stamp: u32::from_le_bytes(settings::random()),
             cache: Cache::new(budget.block_cache(), |block| block.bytes.capacity()),
+            budget,
+            decoders: read::Decoders::new(budget.chain_decoders()),
+            heat: Mutex::default(),
+            mends: Mutex::default(),
             filler: Mutex::new(Filler::new(next, settings.block_size)),
             unwritten: Mutex::default(),
             first_unwritten: AtomicU64::new(next.0),

@@ -1,14 +1,37 @@
 //! Reading blocks. Damage gives an error, never wrong bytes.
 
+use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::Blocks;
 use crate::error::{Error, Result};
 use crate::meta::{Extent, StoredBlock};
-use crate::store::{Block, BlockId, Span, Wait};
+use crate::store::chain::Decoder;
+use crate::store::{Appended, Block, BlockId, Wait};
 
-fn frame_of(stored: &StoredBlock) -> Span {
-    Span { pack: stored.pack, offset: stored.offset.into(), len: stored.head.size }
+/// Decoders, each with the start of the chain that it was last asked for. The newest comes first.
+pub(super) struct Decoders {
+    limit: usize,
+    recent: Mutex<VecDeque<(Appended, Arc<Mutex<Decoder>>)>>,
+}
+
+impl Decoders {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, recent: Mutex::default() }
+    }
+
+    /// A decoder that is given another chain starts over by itself.
+    fn of(&self, start: Appended) -> Arc<Mutex<Decoder>> {
+        let recent = &mut *self.recent.lock();
+        let oldest = (recent.len() >= self.limit).then(|| recent.len() - 1);
+        let place = recent.iter().position(|(chain, _)| *chain == start).or(oldest);
+        let decoder = place.and_then(|place| recent.remove(place)).map(|it| it.1).unwrap_or_default();
+        recent.push_front((start, Arc::clone(&decoder)));
+        decoder
+    }
 }
 
 impl Blocks {
@@ -35,7 +58,7 @@ impl Blocks {
     fn read_part(&self, extent: &Extent, out: &mut Vec<u8>) -> Result<bool> {
         let Some(stored) = self.db.read(|meta| meta.block(extent.block))? else { return Ok(false) };
         let Some(part) = stored.head.locate(&extent.in_block()) else { return Ok(false) };
-        let bytes = self.read_pack(&stored, part.start, part.len() as u32)?;
+        let bytes = self.read_pack(&stored, part)?;
         self.counters.cache_misses.add(1);
         Ok(stored.head.decode_part(&bytes, extent.in_block(), out))
     }
@@ -69,18 +92,17 @@ impl Blocks {
         };
         let mut stored = find()?;
         loop {
-            let block = stored.head.decode(&self.read_frame(&stored)?);
+            let block = match stored.chain() {
+                Some(start) => self.decode(&stored, &mut self.decoders.of(start).lock())?,
+                None => self.decode_frame(&stored)?,
+            };
             if block.gaps == stored.head.gaps {
                 return Ok((stored, block));
             }
             // Compaction may have moved it, and removed its pack, since we looked it up.
             let now = find()?;
-            if now == stored {
-                self.suspect(&Error::Damaged(format!(
-                    "{id} in {} fails its checksum or is missing",
-                    stored.pack
-                )));
-                return Ok((stored, block));
+            if now.place() == stored.place() {
+                return self.suspect_block(&stored).map(|()| (stored, block));
             }
             stored = now;
         }
@@ -94,35 +116,69 @@ impl Blocks {
     pub fn is_at_hand(&self, id: BlockId, wait: Wait) -> bool {
         let Some(backing) = self.packs.backing().filter(|_| !self.cache.contains(id)) else { return true };
         let Ok(stored) = self.db.lock().block(id) else { return false };
-        stored.is_none_or(|it| backing.is_at_hand(frame_of(&it), wait))
+        stored.is_none_or(|it| backing.is_at_hand(it.span(), wait))
     }
 
-    /// Gets a frame onto the local disk, for a caller who is about to read it while holding up others.
-    pub fn bring_near(&self, stored: &StoredBlock) -> Result<()> {
-        self.packs.backing().map_or(Ok(()), |_| self.read_frame(stored).map(drop))
+    /// Whatever can be had of a block. With one decoder, the blocks of a chain are decoded once.
+    pub fn decode(&self, stored: &StoredBlock, decoder: &mut Decoder) -> Result<Block> {
+        let Some(start) = stored.chain() else { return self.decode_frame(stored) };
+        match decoder.take(start, &stored.head, |range| self.read_pack(stored, range))? {
+            Some(block) => Ok(block),
+            None => Ok(stored.head.decode(&self.read_frame(stored)?)),
+        }
     }
 
-    /// A frame that is damaged on the local disk is swapped for the backing's, if that is intact.
+    fn decode_frame(&self, stored: &StoredBlock) -> Result<Block> {
+        let (head, block) =
+            (&stored.head, stored.head.decode(&self.read_pack(stored, 0..stored.head.reach())?));
+        Ok(if block.gaps == head.gaps { block } else { head.decode(&self.read_frame(stored)?) })
+    }
+
+    /// A block's frame with its lead. If that is damaged, it comes from the backing or from the parity.
     pub fn read_frame(&self, stored: &StoredBlock) -> Result<Vec<u8>> {
-        let (head, frame) = (&stored.head, self.read_pack(stored, 0, stored.head.size)?);
-        if let Some(backing) = self.packs.backing().filter(|_| !head.is_intact(&frame))
-            && let Some(fresh) = backing.read_afresh(frame_of(stored))?.filter(|it| head.is_intact(it))
+        let (head, frame) = (&stored.head, self.read_pack(stored, 0..stored.head.reach())?);
+        if head.is_intact(&frame) {
+            return Ok(frame);
+        }
+        // The parity is worth a try even if the backing cannot be reached.
+        let fresh = self.packs.backing().map_or(Ok(None), |backing| backing.read_afresh(stored.span()));
+        if let Ok(Some(fresh)) = &fresh
+            && head.is_intact(fresh)
         {
             log::warn!("{} in {} is damaged on the local disk, and was fetched again", head.id, stored.pack);
-            return Ok(fresh);
+            return Ok(fresh.clone());
         }
-        Ok(frame)
+        if let Some(mended) = self.mended_frame(stored)? {
+            return Ok(mended);
+        }
+        // The slices of a raw block that lie beside a dead sector are still good.
+        let mut left = vec![0; head.reach() as usize];
+        self.packs.read_leniently(stored.pack, stored.span().offset, &mut left)?;
+        fresh.map(|_| left)
     }
 
-    /// Bytes that are gone come back as none, and fail their checksum like any others.
-    fn read_pack(&self, stored: &StoredBlock, offset: u32, len: u32) -> Result<Vec<u8>> {
-        match self.packs.read(stored.pack, u64::from(stored.offset) + u64::from(offset), len) {
+    /// A range of the block's [`StoredBlock::span`]. Bytes that are gone come back as none, and fail their
+    /// checksum like any others.
+    fn read_pack(&self, stored: &StoredBlock, range: Range<u32>) -> Result<Vec<u8>> {
+        match self.packs.read(stored.pack, stored.span().offset + u64::from(range.start), range.len() as u32)
+        {
             Err(error) if error.is_damage() => {
                 log::debug!("{error}");
                 Ok(Vec::new())
             }
             result => result,
         }
+    }
+
+    /// For a block that has failed its checksum. That means nothing if it has moved meanwhile.
+    pub fn suspect_block(&self, stored: &StoredBlock) -> Result<()> {
+        if self.db.lock().block(stored.head.id)?.is_some_and(|now| now.place() == stored.place()) {
+            self.suspect(&Error::Damaged(format!(
+                "{} in {} fails its checksum or is missing",
+                stored.head.id, stored.pack
+            )));
+        }
+        Ok(())
     }
 
     /// Damage seldom comes alone. From the first, writers check every block before they rely on it.

@@ -13,7 +13,7 @@ use crate::store::{Appended, Block, BlockId, OpenPack, PackId, PackName, PackRef
 /// The frames in one write, and so the rows in one hold of the database's lock.
 const MAX_BATCH: usize = 64;
 
-type Frame = (Head, Vec<u8>);
+pub(super) type Frame = (Head, Vec<u8>);
 
 #[derive(Default)]
 pub(super) struct Writer {
@@ -120,7 +120,7 @@ impl Blocks {
     }
 
     /// Appends frames, and has `record` note where. ENOSPC leaves all as it was; any other failure halts the store.
-    fn append<T>(
+    pub(super) fn append<T>(
         &self,
         writer: &mut Writer,
         frames: &[Frame],
@@ -142,7 +142,7 @@ impl Blocks {
                 .packs
                 .append(pack, &frames.iter().map(|(head, it)| (head.id, &it[..])).collect::<Vec<_>>())?;
             let result = self.db.change(|meta| {
-                meta.grow_pack(place.pack, frames.iter().map(|(head, _)| u64::from(head.size)).sum(), None)?;
+                meta.grow_pack(place.pack, frames.iter().map(|(head, _)| u64::from(head.size)).sum())?;
                 record(meta, place)
             })?;
             match self.seal_if_full(writer) {
@@ -163,10 +163,10 @@ impl Blocks {
 
     fn seal_open(&self, writer: &mut Writer) -> Result<()> {
         let Some(pack) = &mut writer.open else { return Ok(()) };
-        let (id, (name, added)) = (pack.id(), self.packs.seal(pack)?);
+        let (id, sealed) = (pack.id(), self.packs.seal(pack)?);
         writer.open = None;
-        writer.sealed.push((id, name));
-        self.db.change(|meta| meta.grow_pack(id, added, Some(name)))
+        writer.sealed.push((id, sealed.name));
+        self.db.change(|meta| meta.seal_pack(id, sealed))
     }
 
     /// Ends the open pack, however short it is.
@@ -195,27 +195,8 @@ impl Blocks {
     /// Removes packs that a durable commit has freed.
     pub fn remove_packs(&self, freed: &[PackRef]) -> Result<()> {
         self.writer.lock().sealed.retain(|(id, _)| freed.iter().all(|pack| pack.id != *id));
+        freed.iter().for_each(|pack| self.forget_patches(pack.id));
         self.packs.remove(freed)
-    }
-
-    /// Gives a block a new frame, unless it has changed since `old` was read or `allow` objects.
-    pub(super) fn replace(
-        &self,
-        old: &StoredBlock,
-        frame: Frame,
-        allow: impl FnOnce(&mut Meta) -> Result<bool>,
-    ) -> Result<bool> {
-        let head = &frame.0;
-        let replaced =
-            self.append(&mut self.writer.lock(), std::slice::from_ref(&frame), |meta, place| {
-                let unchanged = meta.block(head.id)?.is_some_and(|now| now.place() == old.place());
-                let go = unchanged && allow(meta)?;
-                if go { meta.place_block(head, place, Some(old)).map(|()| true) } else { Ok(false) }
-            })?;
-        if head.gaps != old.head.gaps {
-            self.cache.remove(head.id);
-        }
-        Ok(replaced)
     }
 
     pub(super) fn encode_anew(&self, old: &StoredBlock, block: &Block) -> Frame {
@@ -228,7 +209,13 @@ impl Blocks {
         loop {
             let (old, mut block) = self.load(id)?;
             mend(&mut block);
-            if self.replace(&old, self.encode_anew(&old, &block), |_| Ok(true))? {
+            let frame = self.encode_anew(&old, &block);
+            let record =
+                |meta: &mut Meta, place| match meta.block(id)?.filter(|now| now.place() == old.place()) {
+                    Some(now) => meta.place_block(&frame.0, place, Some(&now)).map(|()| true),
+                    None => Ok(false),
+                };
+            if self.append(&mut self.writer.lock(), std::slice::from_ref(&frame), record)? {
                 self.cache.remove(id);
                 return Ok(());
             }

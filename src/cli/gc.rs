@@ -6,6 +6,7 @@ use super::output;
 use super::target::Target;
 use crate::error::Result;
 use crate::fuse::control::Request;
+use crate::settings::Level;
 use crate::size::human;
 use crate::upkeep::Collected;
 
@@ -18,6 +19,14 @@ pub struct Gc {
     /// A mount point, or a store, mounted or not
     path: PathBuf,
 
+    /// Also recompress all data now, on every core, and give parity to the packs that lack it
+    ///
+    /// LEVEL is zstd's, from 3 to 19; the default is 10, as on an idle mount. From 16 on it is for archives:
+    /// a tenth smaller, ten times slower to make, and slower to read at random. It can be interrupted, and
+    /// goes on where it was when it is run again.
+    #[arg(long, value_name = "LEVEL", require_equals = true)]
+    recompress: Option<Option<Level>>,
+
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -25,7 +34,8 @@ pub struct Gc {
 
 impl Gc {
     pub fn run(self) -> Result<()> {
-        let collected: Collected = Target::find(&self.path)?.ask(&Request::Gc)?;
+        let request = self.recompress.map_or(Request::Gc, |level| Request::Recompress { level });
+        let collected: Collected = Target::find(&self.path)?.ask(&request)?;
         output::report(&collected, self.json, |it| {
             let recut = if it.recut_files > 0 {
                 format!("; scattered files cut anew: {}", it.recut_files)

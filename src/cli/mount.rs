@@ -87,6 +87,10 @@ upload_limit=RATE: with a remote, the most to send in a second: bytes such as 50
 
 take_over: write to a remote that a lost store never let go of.
 
+recompress=off: do not recompress data while the mount is idle.
+
+scrub=DAYS, scrub=off: how often all data is read and verified in the background; every 30 days.
+
 threads=N, memory=SIZE: as --threads and --memory.
 
 suid, dev, noexec, noatime, sync and their opposites: as for any filesystem. What fstab lines carry \
@@ -155,6 +159,8 @@ impl Mount {
             cache_size: Some(options.cache_size),
             take_over: options.take_over,
             upload_limit: options.upload_limit,
+            recompress: options.recompress,
+            scrub: options.scrub,
             ..Options::default()
         };
         let threads = Threads { workers: workers.unwrap_or(Threads::default().workers), timers: true };

@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 
@@ -35,6 +36,18 @@ pub fn report<T: Serialize>(value: &T, json: bool, text: impl FnOnce(&T) -> Stri
     } else {
         text(value)
     })
+}
+
+/// From seconds since 1970.
+pub fn time_of(seconds: i64) -> SystemTime {
+    /// The end of the year 9999, beyond which there is no such date to print.
+    const LAST: i64 = 253_402_300_799;
+    UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, LAST) as u64)
+}
+
+/// `2026-01-31T12:00:00Z`.
+pub fn timestamp(seconds: i64) -> String {
+    humantime::format_rfc3339_seconds(time_of(seconds)).to_string()
 }
 
 /// `1,234,567`.

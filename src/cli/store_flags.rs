@@ -3,7 +3,7 @@
 use clap::Args;
 
 use crate::chunker::Spec;
-use crate::settings::{Compression, Hash, Settings, parse_block_size};
+use crate::settings::{Compression, Hash, Settings, parse_block_size, parse_parity};
 
 #[derive(Args)]
 pub struct StoreFlags {
@@ -22,11 +22,15 @@ pub struct StoreFlags {
     /// Store a changed chunk whole, instead of only the bytes that differ
     #[arg(long)]
     no_narrowing: bool,
+
+    /// The parity that mends dead sectors, in percent of each pack; 0 if the disk is redundant itself
+    #[arg(long, value_name = "PERCENT", default_value_t = Settings::default().parity, value_parser = parse_parity)]
+    parity: u8,
 }
 
 impl StoreFlags {
     pub fn settings(&self, chunker: Spec) -> Settings {
-        let Self { block_size, hash, compression, no_narrowing } = *self;
-        Settings { chunker, block_size, hash, compression, narrowing: !no_narrowing }
+        let Self { block_size, hash, compression, no_narrowing, parity } = *self;
+        Settings { chunker, block_size, hash, compression, narrowing: !no_narrowing, parity }
     }
 }

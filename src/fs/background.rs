@@ -4,20 +4,18 @@ use std::num::NonZeroUsize;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Fs;
-use crate::error::{Error, IoContext, Result};
+use super::chores::Chores;
+use crate::error::{IoContext, Result};
 use crate::meta::Access;
 use crate::progress::Progress;
 use crate::store::Layout;
-use crate::upkeep::Pace;
+use crate::upkeep::{Pace, scrub};
 use crate::volume::backup::Effort;
 use crate::volume::{Options, Volume};
 
-/// This long without a commit counts as idle. It outlasts the wait for a commit that is due.
-const IDLE: Duration = Duration::from_secs(5);
-const RETRY: Duration = Duration::from_secs(60);
 const ROOM_POLL: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +55,7 @@ impl Fs {
             lookups: Default::default(),
             reaping: Default::default(),
             background: Progress::default(),
-            resting: Default::default(),
+            chores: Chores::new(options),
             searched: Default::default(),
         });
         let mut running = Running { fs: Arc::clone(&fs), workers: Vec::new(), timers: Vec::new() };
@@ -81,6 +79,9 @@ impl Fs {
             running.timers.push(spawn("commit", |fs| fs.volume.run_commits())?);
             running.timers.push(spawn("sync", |fs| fs.volume.run_early_syncs())?);
             running.timers.push(spawn("upkeep", Self::run_upkeep)?);
+            if fs.chores.scrub.is_some() {
+                running.timers.push(spawn("scrub", Self::run_scrub)?);
+            }
             if fs.volume.has_remote() {
                 running.timers.push(spawn("uplink", |fs| fs.volume.run_uplink())?);
             }
@@ -88,82 +89,6 @@ impl Fs {
         }
         Ok(running)
     }
-
-    /// Commits, and begins no more background work until something is changed.
-    pub fn rest(&self, progress: &Progress) -> Result<()> {
-        if self.volume.db.access() == Access::ReadOnly {
-            return Ok(());
-        }
-        self.fsync()?;
-        progress.begin("waiting for background work", 0);
-        let mut resting = self.resting.lock();
-        self.volume.settle()?;
-        *resting = Some(self.volume.db.changed_rows());
-        Ok(())
-    }
-
-    fn run_upkeep(&self) {
-        let mut rounds = Rounds { commits: 0, changed: Instant::now(), is_trimmed: false, backed_up: 0 };
-        while self.volume.upkeep_bell.wait() {
-            let resting = self.resting.lock();
-            if *resting == Some(self.volume.db.changed_rows()) {
-                continue;
-            }
-            match self.upkeep_round(&mut rounds) {
-                Ok(()) => {}
-                Err(Error::Halted(_) | Error::Posix(libc::ECANCELED)) => return,
-                // Collection must not go on acting on a database that contradicts itself.
-                Err(error) if error.is_damage() => return self.volume.db.halt(&error),
-                Err(error) => {
-                    log::warn!("background collection failed, and will be tried again: {error}");
-                    self.volume.upkeep_bell.ring_in(RETRY);
-                }
-            }
-            self.background.begin("", 0);
-        }
-    }
-
-    fn upkeep_round(&self, rounds: &mut Rounds) -> Result<()> {
-        let (volume, progress) = (&self.volume, &self.background);
-        if volume.is_only_reading() {
-            return Ok(());
-        }
-        let commits = || volume.counters.commits.get();
-        progress.begin("freeing deleted files", 0);
-        self.reap(progress)?;
-        if commits() != rounds.commits {
-            (rounds.changed, rounds.is_trimmed) = (Instant::now(), false);
-        }
-        let is_idle = rounds.changed.elapsed() >= IDLE;
-        self.collector.tend(volume, if is_idle { Pace::Idle } else { Pace::Busy }, progress)?;
-        if commits() != rounds.backed_up {
-            let due_in = volume.backup_due_in()?;
-            if due_in.is_zero() {
-                progress.begin("copying the database", 0);
-                volume.try_back_up(Effort::Usual);
-                rounds.backed_up = commits();
-            } else {
-                volume.upkeep_bell.ring_in(due_in.max(IDLE));
-            }
-        }
-        if !is_idle {
-            volume.upkeep_bell.ring_in(IDLE.saturating_sub(rounds.changed.elapsed()));
-        } else if !std::mem::replace(&mut rounds.is_trimmed, true) {
-            volume.trim_log()?;
-            crate::allocator::trim();
-        }
-        rounds.commits = commits();
-        Ok(())
-    }
-}
-
-/// What the upkeep thread remembers from round to round.
-struct Rounds {
-    /// The count of commits after the last round, and when it was last seen to grow by others' doing.
-    commits: u64,
-    changed: Instant,
-    is_trimmed: bool,
-    backed_up: u64,
 }
 
 impl Running {
@@ -205,6 +130,7 @@ impl Running {
         if volume.is_only_reading() {
             return Ok(());
         }
+        scrub::pause(volume)?;
         self.lookups.lock().clear();
         if self.reap(&progress)? {
             volume.settle()?;
@@ -220,6 +146,7 @@ impl Running {
 
     fn stop_timers(&mut self) {
         self.fs.background.cancel();
+        self.fs.chores.stop_scrub();
         self.fs.volume.upkeep_bell.stop();
         self.fs.volume.stop_uplink();
         self.fs.volume.db.commit_bell.stop();

@@ -5,6 +5,7 @@
 mod acl;
 mod attributes;
 mod background;
+mod chores;
 mod clone;
 mod contents;
 mod diff;
@@ -44,7 +45,8 @@ pub use stats::{Activity, Stats};
 use crate::error::{Error, Result};
 use crate::meta::Totals;
 use crate::progress::Progress;
-use crate::upkeep::{self, Collected, Collector, Report};
+use crate::settings::Level;
+use crate::upkeep::{self, Collected, Collector, Recompression, Report};
 use crate::volume::Volume;
 
 /// What a new inode or name is taken to need on disk.
@@ -58,8 +60,7 @@ pub struct Fs {
     /// Held while orphans are erased.
     reaping: Mutex<()>,
     background: Progress,
-    /// Held by each round of background work. None begins while the count of changed rows is still this.
-    resting: Mutex<Option<u64>>,
+    chores: chores::Chores,
     /// The totals as the last search for room left them. Until they change, another would find nothing.
     searched: Mutex<Option<Totals>>,
 }
@@ -82,6 +83,16 @@ impl Fs {
 
     /// Gives back all the space that it can, now.
     pub fn gc(&self, progress: &Progress) -> Result<Collected> {
-        self.collector.collect(&self.volume, || self.reap(progress).map(drop), progress)
+        self.collector.collect(&self.volume, Recompression::No, || self.reap(progress).map(drop), progress)
+    }
+
+    /// The same, and it recompresses all that is below the level.
+    pub fn recompress(&self, level: Option<Level>, progress: &Progress) -> Result<Collected> {
+        self.collector.collect(
+            &self.volume,
+            Recompression::At(level),
+            || self.reap(progress).map(drop),
+            progress,
+        )
     }
 }

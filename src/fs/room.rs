@@ -50,7 +50,7 @@ impl Fs {
         if !is_refused(&second) {
             return second;
         }
-        drop(self.collector.pause());
+        drop(self.collector.pause(volume));
         self.collector.tend(volume, Pace::Idle, &progress)?;
         volume.trim_log()?;
         let totals = volume.db.lock().totals;

@@ -16,6 +16,8 @@ pub struct Stats {
     pub hash: String,
     pub compression: String,
     pub narrowing: bool,
+    #[serde(default)]
+    pub parity_percent: u8,
 
     /// Regular files outside snapshots, and the sum of their sizes. Hard links count once.
     pub files: u64,
@@ -33,6 +35,19 @@ pub struct Stats {
     pub free_bytes: u64,
     /// Damage has been seen, and no `check --data` has come out clean since.
     pub damaged: bool,
+    /// What of the compressed bytes an idle mount has yet to recompress.
+    #[serde(default)]
+    pub recompress_pending_bytes: u64,
+    #[serde(default)]
+    pub parity_bytes: u64,
+    /// How often parity has made up for the damage of a pack, in the life of the store.
+    #[serde(default)]
+    pub mended_packs: u64,
+    /// When the last scrub ended, in seconds since 1970, and whether one is under way.
+    #[serde(default)]
+    pub last_scrub: Option<i64>,
+    #[serde(default)]
+    pub scrubbing: bool,
     /// Only for a mounted store.
     pub mount: Option<Activity>,
     /// Only for a store that has one.
@@ -74,6 +89,7 @@ impl Fs {
             hash: settings.hash.to_string(),
             compression: settings.compression.to_string(),
             narrowing: settings.narrowing,
+            parity_percent: settings.parity,
             files: totals.files.0,
             logical_bytes: totals.logical_bytes.0,
             snapshots: snapshots.len() as u64,
@@ -84,6 +100,11 @@ impl Fs {
             stored_bytes: if is_mounted { volume.stored_bytes() } else { volume.measure() },
             free_bytes: volume.available()?,
             damaged: totals.damaged,
+            recompress_pending_bytes: totals.waiting.0,
+            parity_bytes: totals.parity_bytes.0,
+            mended_packs: totals.mended_packs.0,
+            last_scrub: totals.scrub.ended,
+            scrubbing: totals.scrub.next_pack.is_some(),
             mount: is_mounted.then(|| self.activity()),
             remote: volume.remote_stats(is_mounted),
         })

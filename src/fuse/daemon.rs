@@ -57,7 +57,7 @@ impl Daemon {
         let connect = || {
             let (mut config, threads) = (Config::default(), fs.volume.budget.serving_threads());
             config.n_threads = Some(threads);
-            let relay = Relay::new(device.try_clone()?, threads);
+            let relay = Relay::new(device.try_clone()?, threads, Arc::clone(&fs.volume.counters));
             let notifier = Arc::new(OnceLock::new());
             let adapter = Adapter::new(
                 Arc::clone(&fs),

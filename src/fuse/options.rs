@@ -2,11 +2,13 @@
 
 use std::num::NonZeroUsize;
 use std::str::FromStr;
+use std::time::Duration;
 
 use rustix::mount::MountFlags;
 
 use crate::budget::Budget;
 use crate::size;
+use crate::volume::{DAY, Options};
 
 /// Below this the database's own needs would leave no room for files.
 const MIN_SIZE: u64 = 16 << 20;
@@ -58,6 +60,8 @@ pub struct MountOptions {
     pub take_over: bool,
     pub remount: bool,
     pub upload_limit: Option<u64>,
+    pub recompress: bool,
+    pub scrub: Option<Duration>,
 }
 
 impl Default for MountOptions {
@@ -72,6 +76,8 @@ impl Default for MountOptions {
             take_over: false,
             remount: false,
             upload_limit: None,
+            recompress: Options::default().recompress,
+            scrub: Options::default().scrub,
         }
     }
 }
@@ -120,6 +126,14 @@ impl MountOptions {
             Some(("threads", count)) => {
                 self.threads = Some(count.parse().map_err(|_| "threads= takes a number, at least 1")?);
             }
+            Some(("recompress", switch @ ("on" | "off"))) => self.recompress = switch == "on",
+            Some(("recompress", _)) => return Err("recompress= takes on or off".into()),
+            Some(("scrub", "off")) => self.scrub = None,
+            Some(("scrub", days)) => {
+                let days = days.parse::<u16>().ok().filter(|days| *days > 0);
+                self.scrub =
+                    Some(DAY * days.ok_or("scrub= takes a number of days, at least 1, or off")?.into());
+            }
             Some(("memory", size)) => self.memory = Some(size.parse()?),
             // For a remount, `mount` passes on the ids that the kernel shows.
             Some(("comment" | "user" | "user_id" | "group_id", _)) => {}
@@ -165,7 +179,7 @@ mod tests {
     fn threads_and_memory_are_options_too() {
         let options: MountOptions = "threads=3,memory=1g".parse().unwrap();
         assert_eq!((options.threads, options.memory), (NonZeroUsize::new(3), Some(Budget::new(1 << 30))));
-        for wrong in ["threads=0", "memory=1m"] {
+        for wrong in ["threads=0", "memory=1m", "scrub=0", "scrub=", "recompress=9"] {
             assert!(wrong.parse::<MountOptions>().is_err() && MountOptions::knows(wrong), "{wrong}");
         }
         assert!(!MountOptions::knows("thread=3"));

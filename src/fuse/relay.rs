@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use crate::counters::Counters;
+
 /// How long after a reply the listener stays awake for the caller's next request.
 const LINGER: Duration = Duration::from_micros(100);
 /// Lingering that overruns by this much gave its CPU to other work, and a request may have waited.
@@ -27,6 +29,7 @@ const BULK: usize = 256 << 10;
 /// Shared by all of a session's threads.
 pub struct Relay {
     device: OwnedFd,
+    counters: Arc<Counters>,
     state: Mutex<State>,
 }
 
@@ -92,7 +95,7 @@ impl Drop for ThreadGuard {
 }
 
 impl Relay {
-    pub fn new(device: OwnedFd, threads: usize) -> Arc<Self> {
+    pub fn new(device: OwnedFd, threads: usize, counters: Arc<Counters>) -> Arc<Self> {
         let state = State {
             unseen: threads,
             listeners: 0,
@@ -106,7 +109,7 @@ impl Relay {
             back_off_until: Instant::now(),
             closed: false,
         };
-        Arc::new(Self { device, state: Mutex::new(state) })
+        Arc::new(Self { device, counters, state: Mutex::new(state) })
     }
 
     /// Begins a handler. Drop the turn after the reply, with no lock held: it may park the thread.
@@ -140,6 +143,7 @@ impl Relay {
     }
 
     fn begin(self: &Arc<Self>, replies: bool) -> Turn<'_> {
+        self.counters.calls.add(1);
         let mut state = self.state.lock();
         THREAD.with(|guard| {
             if guard.get().is_some() {

@@ -93,6 +93,15 @@ impl Ingest {
 
         let mut trail = self.await_turn(&job)?;
         let (edits, filled) = self.store(&parts, sections, position.cut, &mut trail)?;
+        if let Task::Patches(_) = job.task {
+            for edit in &edits {
+                self.blocks.note_random_use(
+                    job.ino,
+                    edit.range.start,
+                    edit.extents.first().map(|it| it.block),
+                );
+            }
+        }
         self.land(&job, &edits, position, trail)?;
         drop((job, parts));
         self.write_blocks(filled)

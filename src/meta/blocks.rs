@@ -5,8 +5,9 @@ use rusqlite::{Row, params};
 
 use super::Meta;
 use crate::error::Result;
+use crate::settings::{Compression, Level};
 use crate::store::frame::{Codec, Head};
-use crate::store::{Appended, BlockId, Gaps, PackId, PackRef, pack};
+use crate::store::{Appended, BlockId, Gaps, PackId, PackRef, Span, chain, pack};
 use crate::wire::{self, Reader};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,12 +15,13 @@ pub struct StoredBlock {
     pub head: Head,
     pub pack: PackRef,
     pub offset: u32,
+    pub level: Level,
 }
 
 macro_rules! select_blocks {
     ($condition:literal) => {
         concat!(
-            "SELECT b.id, stamp, b.size, len, codec, gaps, pack, name, offset
+            "SELECT b.id, stamp, b.size, len, codec, gaps, pack, name, offset, lead, level
              FROM blocks b LEFT JOIN packs p ON p.id = pack WHERE ",
             $condition
         )
@@ -31,6 +33,17 @@ impl StoredBlock {
         Appended { pack: self.pack.id, offset: self.offset }
     }
 
+    /// What has to be read: its frame, and the lead of that.
+    pub fn span(&self) -> Span {
+        Span { pack: self.pack, offset: (self.offset - self.head.lead).into(), len: self.head.reach() }
+    }
+
+    /// Where its chain starts, if it is in one.
+    pub fn chain(&self) -> Option<Appended> {
+        (self.head.codec == Codec::Chained)
+            .then(|| Appended { pack: self.pack.id, offset: self.offset - self.head.lead })
+    }
+
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let invalid = || FromSqlError::Other("the description of a block makes no sense".into());
         let gaps = row.get_ref(5)?.as_blob_or_null()?.unwrap_or_default();
@@ -40,10 +53,13 @@ impl StoredBlock {
             size: row.get(2)?,
             len: row.get(3)?,
             codec: Codec::from_code(row.get(4)?).ok_or_else(invalid)?,
+            lead: row.get(9)?,
             gaps: decode_gaps(gaps).ok_or_else(invalid)?,
         };
-        let head = Some(head).filter(Head::is_plausible).ok_or_else(invalid)?;
-        Ok(Self { head, pack: PackRef { id: row.get(6)?, name: row.get(7)? }, offset: row.get(8)? })
+        let (pack, offset) = (PackRef { id: row.get(6)?, name: row.get(7)? }, row.get(8)?);
+        let head =
+            Some(head).filter(|head| head.is_plausible() && head.lead <= offset).ok_or_else(invalid)?;
+        Ok(Self { head, pack, offset, level: row.get(10)? })
     }
 }
 
@@ -79,13 +95,25 @@ impl Meta {
         self.each(select_blocks!("b.id > 0"), [], |row| Ok(StoredBlock::read(row).map(&mut visit)?))
     }
 
-    /// Records a block's frame, in place of `old` if it had one.
+    /// Records a frame as it is first written, in place of `old` if the block had one.
     pub fn place_block(&mut self, head: &Head, place: Appended, old: Option<&StoredBlock>) -> Result<()> {
+        let waits = self.settings.compression != Compression::None && chain::may_shrink(head);
+        self.place_at_level(head, if waits { Level::WAITING } else { Level::LEFT }, place, old)
+    }
+
+    pub fn place_at_level(
+        &mut self,
+        head: &Head,
+        level: Level,
+        place: Appended,
+        old: Option<&StoredBlock>,
+    ) -> Result<()> {
         let before = old.map(|_| self.references(head.id)).transpose()?.flatten();
         self.change(
-            "INSERT INTO blocks (id, pack, offset, stamp, size, len, codec, gaps) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
-             ON CONFLICT DO UPDATE SET (pack, offset, stamp, size, len, codec, gaps, released)
-                 = (?2, ?3, ?4, ?5, ?6, ?7, ?8, 0)",
+            "INSERT INTO blocks (id, pack, offset, stamp, size, len, codec, gaps, lead, level)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
+             ON CONFLICT DO UPDATE SET (pack, offset, stamp, size, len, codec, gaps, lead, level, released)
+                 = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, 0)",
             params![
                 head.id,
                 place.pack,
@@ -95,10 +123,12 @@ impl Meta {
                 head.len,
                 head.codec as u8,
                 encode_gaps(&head.gaps),
+                head.lead,
+                level,
             ],
         )?;
         self.totals.next_block = self.totals.next_block.max(head.id.next());
-        self.count_frame(head, place.pack, 1)?;
+        self.count_frame(head, level, place.pack, 1)?;
         let Some(old) = old else { return Ok(()) };
         if let Some((before, mut now)) = before.zip(self.references(head.id)?) {
             self.count_released(old.pack.id, before.released.wrapping_neg())?;
@@ -106,14 +136,27 @@ impl Meta {
             now.coverage = before.coverage;
             self.save_references(head.id, &now)?;
         }
-        self.count_frame(&old.head, old.pack.id, -1)
+        self.count_frame(&old.head, old.level, old.pack.id, -1)
     }
 
-    fn count_frame(&mut self, head: &Head, pack: PackId, sign: i64) -> Result<()> {
+    /// Takes a block off those that wait for recompression.
+    pub fn leave_block(&mut self, id: BlockId) -> Result<()> {
+        let Some(block) = self.block(id)?.filter(|block| block.level == Level::WAITING) else {
+            return Ok(());
+        };
+        self.change("UPDATE blocks SET level = ? WHERE id = ?", params![Level::LEFT, id])?;
+        self.count_frame(&block.head, block.level, block.pack.id, -1)?;
+        self.count_frame(&block.head, Level::LEFT, block.pack.id, 1)
+    }
+
+    fn count_frame(&mut self, head: &Head, level: Level, pack: PackId, sign: i64) -> Result<()> {
         let size = sign * (i64::from(head.size) + pack::ENTRY as i64);
         self.totals.live_bytes += size as u64;
         self.totals.unique_bytes += (sign * i64::from(head.kept())) as u64;
-        self.change("UPDATE packs SET live = live + ? WHERE id = ?", params![size, pack]).map(drop)
+        let waiting = if level == Level::WAITING { sign * i64::from(head.size) } else { 0 };
+        self.totals.waiting += waiting as u64;
+        let sql = "UPDATE packs SET live = live + ?, waiting = waiting + ? WHERE id = ?";
+        self.change(sql, params![size, waiting, pack]).map(drop)
     }
 
     /// Blocks that no extent points into, as of the last [`Self::settle_refs`].
@@ -125,6 +168,6 @@ impl Meta {
     pub fn remove_block(&mut self, block: &StoredBlock) -> Result<()> {
         self.change("DELETE FROM blocks WHERE id = ?", [block.head.id])?;
         self.remove_chunk_list(block.head.id)?;
-        self.count_frame(&block.head, block.pack.id, -1)
+        self.count_frame(&block.head, block.level, block.pack.id, -1)
     }
 }

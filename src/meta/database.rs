@@ -362,8 +362,9 @@ impl Database {
             if !meta.connection.is_autocommit() {
                 meta.connection.execute_batch("ROLLBACK")?;
             }
-            let Totals { next_inode, damaged, .. } = meta.totals;
-            meta.totals = Totals { next_inode, damaged, ..Totals::load(&meta.connection)? };
+            let Totals { next_inode, damaged, mended_packs, scrub, .. } = meta.totals;
+            meta.totals =
+                Totals { next_inode, damaged, mended_packs, scrub, ..Totals::load(&meta.connection)? };
             (meta.unsettled, meta.recent, meta.changes, meta.erasure) = Default::default();
             meta.find_newest()?;
             self.logged_rows.store(self.changed_rows(), Relaxed);

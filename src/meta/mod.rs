@@ -57,7 +57,7 @@ pub use pages::{Image, RawPages};
 pub use runs::{pack_run, runs_of};
 pub use scratch::Scratch;
 pub use snapshots::{Snapshot, SnapshotId};
-pub use totals::Totals;
+pub use totals::{Scrub, Totals};
 pub use vfs::{Access, CopyId, PAGE, Page, PageSet};
 
 use crate::error::Result;

@@ -4,7 +4,7 @@ use rusqlite::{Row, params};
 
 use super::Meta;
 use crate::error::Result;
-use crate::store::{PackId, PackName, PackRef, pack};
+use crate::store::{PackId, PackRef, Sealed, pack};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PackUse {
@@ -14,12 +14,16 @@ pub struct PackUse {
     pub live: u64,
     /// What of that lies in dead ranges.
     pub released: u64,
+    /// The frames that wait for recompression.
+    pub waiting: u64,
+    /// What of its size is parity.
+    pub parity: u64,
 }
 
 impl PackUse {
     /// Whether it has frames that no block lies in.
     pub fn has_dead_frames(&self) -> bool {
-        self.size > self.live + pack::FOOT as u64
+        self.size > self.live + self.parity + pack::FOOT as u64
     }
 
     /// What compacting it would have to write.
@@ -38,7 +42,14 @@ fn read_ref(row: &Row<'_>) -> rusqlite::Result<PackRef> {
 
 fn read_use(row: &Row<'_>) -> rusqlite::Result<PackUse> {
     let sum = |column| row.get(column).map(|sum: i64| sum.max(0) as u64);
-    Ok(PackUse { pack: read_ref(row)?, size: row.get(2)?, live: sum(3)?, released: sum(4)? })
+    Ok(PackUse {
+        pack: read_ref(row)?,
+        size: row.get(2)?,
+        live: sum(3)?,
+        released: sum(4)?,
+        waiting: sum(5)?,
+        parity: sum(6)?,
+    })
 }
 
 impl Meta {
@@ -49,21 +60,35 @@ impl Meta {
         Ok(id)
     }
 
-    /// Records that `bytes` were appended to a pack, and its name if they sealed it.
-    pub fn grow_pack(&mut self, id: PackId, bytes: u64, name: Option<PackName>) -> Result<()> {
-        self.change("UPDATE packs SET size = size + ?, name = ? WHERE id = ?", params![bytes, name, id])?;
+    /// Records that frames were appended to a pack.
+    pub fn grow_pack(&mut self, id: PackId, bytes: u64) -> Result<()> {
+        self.change("UPDATE packs SET size = size + ? WHERE id = ?", params![bytes, id])?;
         self.totals.pack_bytes += bytes;
         Ok(())
     }
 
+    pub fn seal_pack(&mut self, id: PackId, sealed: Sealed) -> Result<()> {
+        self.grow_pack(id, sealed.table + sealed.parity)?;
+        self.change(
+            "UPDATE packs SET name = ?, parity = ? WHERE id = ?",
+            params![sealed.name, sealed.parity, id],
+        )?;
+        self.totals.parity_bytes += sealed.parity;
+        Ok(())
+    }
+
     pub fn pack(&self, id: PackId) -> Result<Option<PackUse>> {
-        self.row("SELECT id, name, size, live, released FROM packs WHERE id = ?", [id], read_use)
+        self.row(
+            "SELECT id, name, size, live, released, waiting, parity FROM packs WHERE id = ?",
+            [id],
+            read_use,
+        )
     }
 
     /// The open pack, which is always the newest.
     pub fn open_pack(&self) -> Result<Option<PackUse>> {
         let newest = self.row(
-            "SELECT id, name, size, live, released FROM packs WHERE id = (SELECT max(id) FROM packs)",
+            "SELECT id, name, size, live, released, waiting, parity FROM packs WHERE id = (SELECT max(id) FROM packs)",
             [],
             read_use,
         )?;
@@ -71,25 +96,32 @@ impl Meta {
     }
 
     pub fn packs(&self, after: PackId, limit: u32) -> Result<Vec<PackUse>> {
-        let sql = "SELECT id, name, size, live, released FROM packs WHERE id > ? ORDER BY id LIMIT ?";
+        let sql = "SELECT id, name, size, live, released, waiting, parity FROM packs WHERE id > ? ORDER BY id LIMIT ?";
         self.rows(sql, params![after, limit], read_use)
+    }
+
+    /// The next pack that has blocks waiting for recompression.
+    pub fn waiting_pack(&self, after: PackId) -> Result<Option<PackUse>> {
+        let sql = "SELECT id, name, size, live, released, waiting, parity FROM packs
+                   WHERE waiting > 0 AND id > ? ORDER BY id LIMIT 1";
+        self.row(sql, [after], read_use)
     }
 
     /// The next packs of which more than `percent` would come free, the emptiest first.
     pub fn wasteful_packs(&self, percent: u32, after: Option<Rank>) -> Result<Vec<(PackUse, Rank)>> {
         let Rank(waste, id) = after.unwrap_or(Rank(i64::MAX, PackId(0)));
         self.rows(
-            "SELECT id, name, size, live, released, waste FROM packs
+            "SELECT id, name, size, live, released, waiting, parity, waste FROM packs
              WHERE waste > 0 AND waste > ?1 AND waste <= ?2 AND (waste < ?2 OR id < ?3)
              ORDER BY waste DESC, id DESC LIMIT 256",
             params![percent * 10_000, waste, id],
-            |row| Ok((read_use(row)?, Rank(row.get(5)?, row.get(0)?))),
+            |row| Ok((read_use(row)?, Rank(row.get(7)?, row.get(0)?))),
         )
     }
 
     /// Moves the sealed packs that hold no block to the list of those that may be removed.
     pub fn free_empty_packs(&mut self) -> Result<()> {
-        let sql = "SELECT id, name, size, live, released FROM packs p WHERE live = 0 AND name NOT NULL
+        let sql = "SELECT id, name, size, live, released, waiting, parity FROM packs p WHERE live = 0 AND name NOT NULL
                    AND NOT EXISTS (SELECT 1 FROM blocks WHERE pack = p.id)";
         for empty in self.rows(sql, [], read_use)? {
             self.change("DELETE FROM packs WHERE id = ?", [empty.pack.id])?;
@@ -98,6 +130,7 @@ impl Meta {
                 params![empty.pack.id, empty.pack.name],
             )?;
             self.totals.pack_bytes -= empty.size;
+            self.totals.parity_bytes -= empty.parity;
         }
         Ok(())
     }

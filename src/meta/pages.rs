@@ -49,7 +49,7 @@ impl<'a> Image<'a> {
 
 impl Meta {
     /// Fails unless every page on the disk has its checksum, the free ones too. For a view.
-    pub(super) fn verify_checksums(&self, progress: &Progress) -> Result<()> {
+    pub fn verify_checksums(&self, progress: &Progress) -> Result<()> {
         const EXAMPLES: usize = 5;
         if !self.files.is_checked {
             return Ok(());

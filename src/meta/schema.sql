@@ -20,7 +20,13 @@ CREATE TABLE totals (               -- one row, rewritten by every commit
     pack_bytes    INTEGER NOT NULL, -- the sum of packs.size
     released      INTEGER NOT NULL, -- the sum of packs.released
     damaged       INTEGER NOT NULL, -- 1 from the first damage seen until a clean `check --data`
-    commits       INTEGER NOT NULL DEFAULT 0    -- makes this page differ from one commit to the next
+    commits       INTEGER NOT NULL DEFAULT 0,   -- makes this page differ from one commit to the next
+    waiting       INTEGER NOT NULL DEFAULT 0,   -- the sum of packs.waiting
+    parity_bytes  INTEGER NOT NULL DEFAULT 0,   -- the sum of packs.parity
+    mended_packs  INTEGER NOT NULL DEFAULT 0,   -- how often parity has made up for a pack's damage
+    scrub_began   INTEGER NOT NULL DEFAULT 0,   -- seconds since 1970; the next scrub is due from then on
+    scrub_ended   INTEGER NOT NULL DEFAULT 0,   -- 0 if none has
+    scrub_next    INTEGER NOT NULL DEFAULT 0    -- the pack that a scrub goes on with; 0 if none is under way
 ) STRICT;
 
 CREATE TABLE settings (             -- fixed by `init`
@@ -151,6 +157,8 @@ CREATE TABLE blocks (
     len    INTEGER NOT NULL,
     codec  INTEGER NOT NULL,
     gaps   BLOB,
+    lead   INTEGER NOT NULL DEFAULT 0,
+    level  INTEGER NOT NULL DEFAULT 0,  -- of its recompression; 0 while it waits for that, 1 if it was left as it is
     released INTEGER NOT NULL DEFAULT 0,    -- what leaving out its dead ranges would take off its size
     coverage BLOB DEFAULT x''       -- how many of those extents hold each byte; NULL if one holds each
 ) STRICT;
@@ -169,8 +177,11 @@ CREATE TABLE packs (
     size INTEGER NOT NULL,          -- bytes that were synced before the commit
     live INTEGER NOT NULL,          -- its blocks' frames, and their lines in its table
     released INTEGER NOT NULL DEFAULT 0,    -- the sum of blocks.released
-    waste INTEGER AS (CAST(1e6 * (size - 20 - live + released) / max(size, 1) AS INTEGER))  -- in millionths
+    waiting  INTEGER NOT NULL DEFAULT 0,    -- the sum of blocks.size where the level is 0
+    parity   INTEGER NOT NULL DEFAULT 0,    -- what follows its table
+    waste INTEGER AS (CAST(1e6 * (size - parity - 20 - live + released) / max(size, 1) AS INTEGER))  -- in millionths
 ) STRICT;
+CREATE INDEX waiting_packs ON packs (id) WHERE waiting > 0;
 CREATE INDEX wasteful_packs ON packs (waste) WHERE waste > 0;
 CREATE INDEX empty_packs ON packs (live) WHERE live = 0;
 

@@ -3,12 +3,12 @@
 use std::num::Wrapping;
 use std::str::FromStr;
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, OptionalExtension, params};
 
 use super::runs::RunId;
 use super::{Ino, Meta, SnapshotId};
 use crate::error::{Error, Result};
-use crate::settings::{BLOCK_SIZES, Secret, Settings};
+use crate::settings::{BLOCK_SIZES, MAX_PARITY, Secret, Settings};
 use crate::store::{BlockId, Format, PackId};
 
 /// A sum that cannot panic, whatever a damaged store or a pile of huge sparse files adds to it.
@@ -31,12 +31,32 @@ pub struct Totals {
     pub pack_bytes: Sum,
     pub released: Sum,
     pub damaged: bool,
+    pub waiting: Sum,
+    pub parity_bytes: Sum,
+    pub mended_packs: Sum,
+    pub scrub: Scrub,
+}
+
+/// The times are in seconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Scrub {
+    /// 0 until the first mount.
+    pub began: i64,
+    pub ended: Option<i64>,
+    /// While one is under way.
+    pub next_pack: Option<PackId>,
 }
 
 impl Totals {
     pub(super) fn load(connection: &Connection) -> Result<Self> {
         Ok(connection.query_row("SELECT * FROM totals WHERE rowid = 1", [], |row| {
             let sum = |column| row.get(column).map(|sum: i64| Wrapping(sum as u64));
+            // Format 1 has none of these.
+            let newer = |column| match sum(column) {
+                Err(rusqlite::Error::InvalidColumnName(_)) => Ok(Wrapping(0)),
+                sum => sum,
+            };
+            let if_set = |column| newer(column).map(|sum| Some(sum.0 as i64).filter(|it| *it > 0));
             Ok(Self {
                 next_inode: row.get("next_inode")?,
                 next_block: row.get("next_block")?,
@@ -52,6 +72,14 @@ impl Totals {
                 pack_bytes: sum("pack_bytes")?,
                 released: sum("released")?,
                 damaged: row.get("damaged")?,
+                waiting: newer("waiting")?,
+                parity_bytes: newer("parity_bytes")?,
+                mended_packs: newer("mended_packs")?,
+                scrub: Scrub {
+                    began: if_set("scrub_began")?.unwrap_or(0),
+                    ended: if_set("scrub_ended")?,
+                    next_pack: if_set("scrub_next")?.map(|id| PackId(id as u64)),
+                },
             })
         })?)
     }
@@ -86,7 +114,13 @@ impl Meta {
         let it = self.totals;
         let sum = |sum: Sum| sum.0 as i64;
         if self.format == Format::CURRENT {
-            self.change("UPDATE totals SET commits = (commits & 0xffffffffffff) + 1 WHERE rowid = 1", [])?;
+            let Scrub { began, ended, next_pack } = it.scrub;
+            self.change(
+                "UPDATE totals SET commits = (commits & 0xffffffffffff) + 1,
+                     (waiting, parity_bytes, mended_packs, scrub_began, scrub_ended, scrub_next)
+                     = (?, ?, ?, ?, coalesce(?, 0), coalesce(?, 0)) WHERE rowid = 1",
+                params![sum(it.waiting), sum(it.parity_bytes), sum(it.mended_packs), began, ended, next_pack],
+            )?;
         }
         self.change(
             "UPDATE totals SET (next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files,
@@ -127,13 +161,14 @@ impl Meta {
 pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secret: Secret) -> Result<()> {
     connection.execute(
         "INSERT INTO settings VALUES ('chunker', ?), ('block_size', ?), ('hash', ?), ('compression', ?),
-             ('narrowing', ?), ('secret', ?)",
+             ('narrowing', ?), ('parity', ?), ('secret', ?)",
         params![
             settings.chunker.to_string(),
             settings.block_size.to_string(),
             settings.hash.to_string(),
             settings.compression.to_string(),
             settings.narrowing.to_string(),
+            settings.parity.to_string(),
             secret.0,
         ],
     )?;
@@ -155,13 +190,19 @@ pub(super) fn load_settings(connection: &Connection) -> Result<(Settings, Secret
         let text: String = connection.query_row(SELECT, [name], |row| row.get(0))?;
         text.parse().map_err(|_| invalid(name))
     }
+    // A store of format 1 has none, and will get the default.
+    let has_parity = connection.query_row(SELECT, ["parity"], |_| Ok(())).optional()?.is_some();
     let settings = Settings {
         chunker: parse(connection, "chunker")?,
         block_size: parse(connection, "block_size")?,
         hash: parse(connection, "hash")?,
         compression: parse(connection, "compression")?,
         narrowing: parse(connection, "narrowing")?,
+        parity: if has_parity { parse(connection, "parity")? } else { Settings::default().parity },
     };
+    if settings.parity > MAX_PARITY {
+        return Err(invalid("parity"));
+    }
     if !BLOCK_SIZES.contains(&settings.block_size) {
         return Err(invalid("block_size"));
     }

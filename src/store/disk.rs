@@ -20,10 +20,16 @@ pub enum Step<'a> {
 #[cfg(test)]
 pub type Watcher = std::sync::Arc<dyn Fn(Step<'_>, &Path) -> io::Result<()> + Send + Sync>;
 
+#[cfg(test)]
+pub type DeadSectors = std::sync::Arc<parking_lot::Mutex<Vec<(super::PackId, std::ops::Range<u64>)>>>;
+
 #[derive(Clone, Default)]
 pub struct Disk {
     #[cfg(test)]
     pub watcher: Option<Watcher>,
+    /// The ranges of packs whose reading fails with EIO.
+    #[cfg(test)]
+    pub dead_sectors: DeadSectors,
 }
 
 impl Disk {
@@ -96,6 +102,8 @@ impl Disk {
     ) -> Result<()> {
         let mut left = &mut parts.to_vec()[..];
         self.step(Step::Write, path, || {
+            // It drops any empty parts at the start.
+            IoSlice::advance_slices(&mut left, 0);
             while !left.is_empty() {
                 match rustix::io::retry_on_intr(|| rustix::io::pwritev(file, left, offset))? {
                     0 => return Err(io::ErrorKind::WriteZero.into()),

@@ -3,19 +3,20 @@
 //! The checksums are seeded with the head, and a reader derives the head from the database. So
 //! bytes pass only if they are intact and are the very block that the database means.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::ops::Range;
 
 use twox_hash::XxHash3_64;
 use zstd::bulk::{Compressor, Decompressor};
 
-use super::{Block, BlockId, Gaps};
+use super::{Block, BlockId, Gaps, chain};
 use crate::settings::{BLOCK_SIZES, Compression};
 use crate::wire::Reader;
 
 /// A raw block has a checksum for each slice of this size, so a small read fetches little.
 const SLICE: usize = 4096;
-const CHECKSUM: usize = 8;
+pub(super) const CHECKSUM: usize = 8;
 /// zstd at this level looks only for repeats, and hurries over bytes that have none.
 const PROBE_LEVEL: i32 = -1;
 /// A block is stored raw unless compression saves one part in this many.
@@ -27,11 +28,13 @@ const GAP: usize = 8;
 pub enum Codec {
     Raw = 0,
     Zstd = 1,
+    /// It goes on with the zstd stream of the frames before it: see [`chain`].
+    Chained = 2,
 }
 
 impl Codec {
     pub fn from_code(code: u8) -> Option<Self> {
-        [Self::Raw, Self::Zstd].get(usize::from(code)).copied()
+        [Self::Raw, Self::Zstd, Self::Chained].get(usize::from(code)).copied()
     }
 }
 
@@ -47,6 +50,8 @@ pub struct Head {
     /// The bytes in the block, gaps included.
     pub len: u32,
     pub codec: Codec,
+    /// The bytes of its chain that lie before the frame. It cannot be read without them.
+    pub lead: u32,
     pub gaps: Gaps,
 }
 
@@ -56,18 +61,13 @@ thread_local! {
 }
 
 pub fn encode(id: BlockId, stamp: u32, block: &Block, compression: Compression) -> (Head, Vec<u8>) {
-    let squeezed;
-    let mut body = &block.bytes[..];
-    if !block.gaps.is_empty() {
-        squeezed =
-            block.gaps.gaps(&(0..block.len())).map(|kept| &body[wide(kept)]).collect::<Vec<_>>().concat();
-        body = &squeezed;
-    }
+    let body = &*squeeze(block);
     let compressed = compress(body, compression);
     let (codec, body) = compressed.as_deref().map_or((Codec::Raw, body), |bytes| (Codec::Zstd, bytes));
     let slice = if codec == Codec::Raw { SLICE } else { body.len() };
     let size = HEAD + GAP * block.gaps.len() + body.len() + CHECKSUM * body.len().div_ceil(slice);
-    let head = Head { id, stamp, size: size as u32, len: block.len(), codec, gaps: block.gaps.clone() };
+    let head =
+        Head { id, stamp, size: size as u32, len: block.len(), codec, lead: 0, gaps: block.gaps.clone() };
 
     let (mut frame, seed) = head.encode();
     frame.reserve_exact(size - frame.len());
@@ -76,6 +76,20 @@ pub fn encode(id: BlockId, stamp: u32, block: &Block, compression: Compression) 
         frame.extend(checksum(bytes, seed, index));
     }
     (head, frame)
+}
+
+/// A block's bytes without its gaps.
+pub(super) fn squeeze(block: &Block) -> Cow<'_, [u8]> {
+    if block.gaps.is_empty() {
+        return Cow::Borrowed(&block.bytes);
+    }
+    block
+        .gaps
+        .gaps(&(0..block.len()))
+        .map(|kept| &block.bytes[wide(kept)])
+        .collect::<Vec<_>>()
+        .concat()
+        .into()
 }
 
 /// `None` unless compression saves enough to be worth the slower reads.
@@ -113,7 +127,7 @@ fn is_evenly_spread(bytes: &[u8]) -> bool {
     bits + 184.0 / total > 8.0 - 8.0 / MIN_SAVING as f32 && total >= 1024.0
 }
 
-fn checksum(bytes: &[u8], seed: u64, index: usize) -> [u8; CHECKSUM] {
+pub(super) fn checksum(bytes: &[u8], seed: u64, index: usize) -> [u8; CHECKSUM] {
     XxHash3_64::oneshot_with_seed(seed.wrapping_add(index as u64), bytes).to_le_bytes()
 }
 
@@ -128,13 +142,16 @@ fn wide(range: Range<u32>) -> Range<usize> {
 
 impl Head {
     /// The head's bytes, and their checksum, which seeds the others.
-    fn encode(&self) -> (Vec<u8>, u64) {
+    pub(super) fn encode(&self) -> (Vec<u8>, u64) {
         let mut out = Vec::with_capacity(HEAD);
         out.extend(self.id.0.to_le_bytes());
         for field in [self.stamp, self.size, self.len, self.gaps.len() as u32] {
             out.extend(field.to_le_bytes());
         }
         out.push(self.codec as u8);
+        if self.codec == Codec::Chained {
+            out.extend(self.lead.to_le_bytes());
+        }
         for gap in self.gaps.iter() {
             out.extend(gap.start.to_le_bytes());
             out.extend(gap.end.to_le_bytes());
@@ -149,7 +166,9 @@ impl Head {
         let mut reader = Reader(bytes);
         let (id, stamp, size, len) = (BlockId(reader.u64()?), reader.u32()?, reader.u32()?, reader.u32()?);
         let (count, [codec]) = (reader.u32()?, reader.array()?);
-        let mut head = Self { id, stamp, size, len, codec: Codec::from_code(codec)?, gaps: Gaps::new() };
+        let codec = Codec::from_code(codec)?;
+        let lead = if codec == Codec::Chained { reader.u32()? } else { 0 };
+        let mut head = Self { id, stamp, size, len, codec, lead, gaps: Gaps::new() };
         for _ in 0..count {
             let gap = reader.u32()?..reader.u32()?;
             head.gaps.insert(Some(gap).filter(|gap| !gap.is_empty() && gap.end <= len)?);
@@ -163,11 +182,23 @@ impl Head {
         (1..1 << 62).contains(&self.id.0)
             && (1..=*BLOCK_SIZES.end()).contains(&self.len)
             && self.gaps.last().is_none_or(|gap| gap.end <= self.len)
-            && body.is_some_and(|body| body <= 2 * self.len as usize + CHECKSUM)
+            && body.is_some_and(|body| body <= 2 * self.len as usize + 64)
+            && self.lead <= if self.codec == Codec::Chained { chain::MAX_LEAD } else { 0 }
     }
 
-    fn body_offset(&self) -> usize {
-        HEAD + GAP * self.gaps.len()
+    pub(super) fn body_offset(&self) -> usize {
+        HEAD + if self.codec == Codec::Chained { size_of_val(&self.lead) } else { 0 } + GAP * self.gaps.len()
+    }
+
+    /// The bytes that it takes to read the block: the frame, and its lead.
+    pub fn reach(&self) -> u32 {
+        self.lead + self.size
+    }
+
+    /// Those bytes, for a frame at `offset` of a pack; none if the pack does not have them all.
+    pub fn within<'a>(&self, pack: &'a [u8], offset: usize) -> &'a [u8] {
+        let start = offset.checked_sub(self.lead as usize);
+        start.and_then(|start| pack.get(start..offset + self.size as usize)).unwrap_or_default()
     }
 
     /// The bytes that the block still holds.
@@ -179,8 +210,12 @@ impl Head {
         range.end <= self.len && !self.gaps.overlaps(&range)
     }
 
-    /// Whether every byte of the frame is as it was written. Cheaper than decoding it.
+    /// Whether every byte of the frame and its lead is as it was written. Cheaper than decoding it.
     pub fn is_intact(&self, frame: &[u8]) -> bool {
+        if self.codec == Codec::Chained {
+            return frame.len() == self.reach() as usize
+                && chain::split(frame).last().is_some_and(|it| it.0 == *self);
+        }
         let (head, seed) = self.encode();
         let slice = if self.codec == Codec::Raw { SLICE + CHECKSUM } else { frame.len().max(1) };
         let sound = |body: &[u8]| {
@@ -189,18 +224,24 @@ impl Head {
         frame.len() == self.size as usize && frame.strip_prefix(&head[..]).is_some_and(sound)
     }
 
-    /// Whatever of the block passes its checksums. The rest shows as gaps beyond the head's own.
+    /// Whatever of the block passes its checksums, given the frame and its lead. The rest shows as gaps beyond the head's own.
     pub fn decode(&self, frame: &[u8]) -> Block {
         let (_, seed) = self.encode();
         let body = frame.get(self.body_offset()..).unwrap_or_default();
         let kept = self.kept() as usize;
         let squeezed = match self.codec {
+            Codec::Chained => return chain::decode(self, frame).unwrap_or_else(|| Block::lost(self.len)),
             Codec::Raw => decode_slices(body, seed, kept),
             Codec::Zstd => checked(body, seed, 0)
                 .and_then(|body| DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(body, kept).ok()))
                 .filter(|bytes| bytes.len() == kept)
                 .map_or_else(|| Block::lost(kept as u32), Block::whole),
         };
+        self.expand(squeezed)
+    }
+
+    /// Puts the gaps back in.
+    pub(super) fn expand(&self, squeezed: Block) -> Block {
         if self.gaps.is_empty() {
             return squeezed;
         }

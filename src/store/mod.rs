@@ -2,12 +2,14 @@
 
 mod backing;
 mod cache;
+pub mod chain;
 mod disk;
 pub mod frame;
 mod layout;
 mod owner;
 pub mod pack;
 mod packs;
+pub mod parity;
 pub mod remote;
 mod reserve;
 
@@ -22,7 +24,7 @@ pub use disk::{Disk, Step, open_unshared};
 pub use layout::{Format, Layout, StoreLock, disk_usage};
 pub use owner::with_own_rights;
 pub use pack::{PackId, PackName, PackRef};
-pub use packs::{Appended, OpenPack, Packs};
+pub use packs::{Appended, OpenPack, Packs, Sealed};
 pub use reserve::Reserve;
 
 /// Never reused, so an id always stands for the same bytes.

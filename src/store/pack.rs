@@ -1,16 +1,17 @@
 //! The format of a pack: frames, one after another, then a table of contents that names the file.
+//! Parity may follow.
 
 use std::fmt;
 
 use twox_hash::XxHash3_64;
 
-use super::BlockId;
 use super::frame::Head;
+use super::{BlockId, parity};
 use crate::wire::Reader;
 
 /// A pack is sealed once it has grown to this size.
 pub const TARGET_SIZE: u64 = 32 << 20;
-/// No pack is longer: the target, one more frame, and the table.
+/// No pack is longer: the target, one more frame or chain, the table and the parity.
 pub const MAX_SIZE: u64 = 3 * TARGET_SIZE;
 
 const MAGIC: &[u8; 8] = b"oncepack";
@@ -93,6 +94,7 @@ impl Table {
 
 /// A sealed pack's frames and its table, if the table is the one that `name` stands for.
 fn split(pack: &[u8], name: PackName) -> Option<(&[u8], &[u8])> {
+    let pack = parity::strip(pack, name);
     let count = Reader(&pack.last_chunk::<FOOT>()?[8..]).u32()? as usize;
     let (frames, table) = pack.split_at(pack.len().checked_sub(count.checked_mul(ENTRY)? + FOOT)?);
     (blake3::hash(table) == name.0).then_some((frames, table))
@@ -114,7 +116,7 @@ pub fn is_intact(pack: &[u8], name: PackName) -> bool {
         }
         Some(frames.is_empty())
     };
-    verify().unwrap_or(false)
+    verify().unwrap_or(false) && parity::is_intact(pack, name)
 }
 
 /// The frames of a pack and their offsets, found by their heads. It steps over damage.

@@ -18,6 +18,7 @@ use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
+use super::parity::{self, Code, SECTOR};
 use super::{Backing, BlockId, Disk, Layout, PackId, PackName, PackRef, Reserve, Span, Step};
 use crate::error::{Error, IoContext, Result};
 
@@ -30,6 +31,8 @@ pub struct Packs {
     layout: Layout,
     disk: Disk,
     reserve: Arc<Reserve>,
+    /// In percent.
+    parity: u8,
     readers: Mutex<LruCache<PackId, Arc<File>>>,
     unsynced: Mutex<Unsynced>,
     backing: Option<Arc<dyn Backing>>,
@@ -50,6 +53,17 @@ pub struct OpenPack {
     /// The most that the file may be long. What follows `size` means nothing.
     padded: u64,
     table: Table,
+    /// Of all its bytes so far, on the assumption that it will fill up.
+    parity: Option<parity::Encoder>,
+}
+
+/// What sealing has made of a pack.
+#[derive(Clone, Copy)]
+pub struct Sealed {
+    pub name: PackName,
+    /// The bytes that it has added.
+    pub table: u64,
+    pub parity: u64,
 }
 
 impl OpenPack {
@@ -76,10 +90,19 @@ impl Packs {
             layout,
             disk,
             reserve,
+            parity: 0,
             readers: Mutex::new(LruCache::new(OPEN_FILES)),
             unsynced: Mutex::default(),
             backing: None,
         }
+    }
+
+    pub fn with_parity(self, percent: u8) -> Self {
+        Self { parity: percent, ..self }
+    }
+
+    fn parity_for(&self, len: u64) -> Option<parity::Encoder> {
+        (self.parity > 0).then(|| parity::Encoder::new(Code::new(len, self.parity)))
     }
 
     pub fn backed_by(self, backing: Option<Arc<dyn Backing>>) -> Self {
@@ -99,7 +122,14 @@ impl Packs {
     pub fn create(&self, id: PackId) -> Result<OpenPack> {
         let file = Arc::new(self.reserve.spend_on(|| self.disk.create(&self.layout.open_pack(id)))?);
         self.unsynced.lock().new_names = true;
-        Ok(OpenPack { id, file, size: 0, padded: 0, table: Table::default() })
+        Ok(OpenPack {
+            id,
+            file,
+            size: 0,
+            padded: 0,
+            table: Table::default(),
+            parity: self.parity_for(TARGET_SIZE),
+        })
     }
 
     /// Takes up the pack that was open at a crash, dropping what follows its committed `size`.
@@ -112,15 +142,19 @@ impl Packs {
             file => file?,
         });
         self.reserve.spend_on(|| self.disk.step(Step::Write, &path, || file.set_len(size)))?;
-        let table = Table::recover(&Self::read_file(&path)?);
-        Ok(OpenPack { id, file, size, padded: size, table })
+        let (frames, mut parity) = (Self::read_what_is_left(&path)?, self.parity_for(TARGET_SIZE));
+        parity.iter_mut().for_each(|parity| parity.push(&frames));
+        Ok(OpenPack { id, file, size, padded: size, table: Table::recover(&frames), parity })
     }
 
     /// Appends frames in one write, which lets the kernel cache them in large pages.
     pub fn append(&self, pack: &mut OpenPack, frames: &[(BlockId, &[u8])]) -> Result<Appended> {
         let offset = pack.size;
         self.write(pack, &frames.iter().map(|(_, frame)| IoSlice::new(frame)).collect::<Vec<_>>())?;
-        frames.iter().for_each(|(block, frame)| pack.table.push(*block, frame));
+        for (block, frame) in frames {
+            pack.table.push(*block, frame);
+            pack.parity.iter_mut().for_each(|parity| parity.push(frame));
+        }
         if offset / WRITE_BEHIND != pack.size / WRITE_BEHIND {
             let start = offset / WRITE_BEHIND * WRITE_BEHIND;
             let (fd, flags) = (pack.file.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
@@ -145,17 +179,35 @@ impl Packs {
         }
     }
 
-    /// Ends a pack with its table. Gives its name, and the bytes that this added.
-    pub fn seal(&self, pack: &mut OpenPack) -> Result<(PackName, u64)> {
+    /// Ends a pack with its table and its parity.
+    pub fn seal(&self, pack: &mut OpenPack) -> Result<Sealed> {
         let (table, name) = pack.table.finish(pack.id);
+        let parity = self.parity_of(pack, &table)?.map_or(Vec::new(), |encoder| encoder.finish(name));
         if pack.padded > pack.size {
             let path = self.layout.open_pack(pack.id);
             self.reserve.spend_on(|| self.disk.step(Step::Write, &path, || pack.file.set_len(pack.size)))?;
         }
-        self.write(pack, &[IoSlice::new(&table)])?;
+        self.write(pack, &[IoSlice::new(&table), IoSlice::new(&parity)])?;
         let unsynced = &mut *self.unsynced.lock();
         unsynced.sealed.extend(unsynced.open.take());
-        Ok((name, table.len() as u64))
+        Ok(Sealed { name, table: table.len() as u64, parity: parity.len() as u64 })
+    }
+
+    /// A pack that is sealed early needs smaller shards, so it is read again.
+    fn parity_of(&self, pack: &OpenPack, table: &[u8]) -> Result<Option<parity::Encoder>> {
+        let Some(mut encoder) = self.parity_for(pack.size + table.len() as u64) else { return Ok(None) };
+        match pack.parity.as_ref().filter(|running| running.code == encoder.code) {
+            Some(running) => encoder.clone_from(running),
+            None => {
+                for offset in (0..pack.size).step_by(1 << 20) {
+                    let mut piece = vec![0; (pack.size - offset).min(1 << 20) as usize];
+                    self.read_leniently(PackRef { id: pack.id, name: None }, offset, &mut piece)?;
+                    encoder.push(&piece);
+                }
+            }
+        }
+        encoder.push(table);
+        Ok(Some(encoder))
     }
 
     fn write(&self, pack: &mut OpenPack, parts: &[IoSlice<'_>]) -> Result<()> {
@@ -271,6 +323,12 @@ impl Packs {
     pub fn read(&self, pack: PackRef, offset: u64, len: u32) -> Result<Vec<u8>> {
         let read = || {
             let file = self.reader(pack)?;
+            #[cfg(test)]
+            if (self.disk.dead_sectors.lock().iter())
+                .any(|(id, dead)| *id == pack.id && dead.start < offset + u64::from(len) && offset < dead.end)
+            {
+                return Err(Errno::IO.into());
+            }
             let mut bytes = Vec::with_capacity(len as usize);
             while bytes.len() < len as usize {
                 let at = offset + bytes.len() as u64;
@@ -291,6 +349,30 @@ impl Packs {
             }
             _ => Err(source).at("read", &self.path(pack)),
         })
+    }
+
+    /// Fills `out`, with zeros for the sectors that the disk cannot read or the file does not have.
+    pub fn read_leniently(&self, pack: PackRef, offset: u64, out: &mut [u8]) -> Result<()> {
+        let len = out.len() as u64;
+        out.fill(0);
+        let mut read = |from: u64, to: u64| match self.read(pack, from, (to - from) as u32) {
+            Err(error) if error.is_damage() => Ok(false),
+            bytes => bytes
+                .map(|it| out[(from - offset) as usize..][..it.len()].copy_from_slice(&it))
+                .map(|()| true),
+        };
+        let end = offset + len;
+        if read(offset, end)? {
+            return Ok(());
+        }
+        // The kernel reads ahead in large pages, each of which fails as a whole.
+        let Ok(file) = self.reader(pack) else { return Ok(()) };
+        let _ = rustix::fs::fadvise(&*file, 0, None, rustix::fs::Advice::Random);
+        self.evict(pack);
+        for sector in (offset / SECTOR as u64 * SECTOR as u64..end).step_by(SECTOR) {
+            read(sector.max(offset), end.min(sector + SECTOR as u64))?;
+        }
+        Ok(())
     }
 
     /// Drops the pack from the kernel's cache, so that the next read is of the disk.

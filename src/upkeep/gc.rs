@@ -3,11 +3,14 @@
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use super::compact::{Goal, compact, merge_small_packs};
+use super::compact::{Goal, compact, merge_small_packs, replace_ailing};
+use super::recompress::{recompress, settle_while_idle};
 use super::recut::recut_scattered;
-use crate::error::Result;
+use crate::blocks::Treatment;
+use crate::error::{Error, Result};
 use crate::meta::Meta;
 use crate::progress::Progress;
+use crate::settings::Level;
 use crate::store::pack;
 use crate::volume::Volume;
 use crate::volume::backup::Effort;
@@ -25,6 +28,13 @@ pub enum Pace {
     Closing,
 }
 
+/// Whether `gc` recompresses, and at which level if not at the usual one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recompression {
+    No,
+    At(Option<Level>),
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Collected {
     pub stored_bytes_before: u64,
@@ -39,22 +49,26 @@ pub struct Collector(Mutex<()>);
 
 impl Collector {
     /// Keeps collection from running, so that blocks stay in the packs where they are.
-    pub fn pause(&self) -> MutexGuard<'_, impl Sized> {
+    pub fn pause(&self, volume: &Volume) -> MutexGuard<'_, ()> {
+        volume.counters.calls.add(1);
         self.0.lock()
     }
 
     /// Does what is worth doing at this pace, unless a collection is running already.
     pub fn tend(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<()> {
         let Some(_running) = self.0.try_lock() else { return Ok(()) };
+        replace_ailing(volume, progress)?;
+        let treatment = if pace == Pace::Idle { Treatment::Keep } else { Treatment::Hurry };
         // Work starts once garbage is 1/`share` of the store, so its cost is in step with its yield.
         let (share, least, goal) = match pace {
-            Pace::Busy => (4, 2 * pack::TARGET_SIZE, Goal { percent: 33, limit: u64::MAX }),
-            Pace::Idle => (20, 64 << 10, Goal { percent: 10, limit: u64::MAX }),
-            Pace::Closing => (500, 64 << 10, Goal { percent: 25, limit: pack::TARGET_SIZE }),
+            Pace::Busy => (4, 2 * pack::TARGET_SIZE, Goal { percent: 33, limit: u64::MAX, treatment }),
+            Pace::Idle => (20, 64 << 10, Goal { percent: 10, limit: u64::MAX, treatment }),
+            Pace::Closing => (500, 64 << 10, Goal { percent: 25, limit: pack::TARGET_SIZE, treatment }),
         };
         let totals = volume.db.lock().totals;
-        let garbage =
-            totals.pack_bytes.0.saturating_sub(totals.live_bytes.0).saturating_add(totals.released.0);
+        let garbage = (totals.pack_bytes + totals.released)
+            .0
+            .saturating_sub((totals.live_bytes + totals.parity_bytes).0);
         if garbage > (totals.live_bytes.0 / share).max(least) {
             compact(volume, goal, progress)?;
         }
@@ -76,16 +90,28 @@ impl Collector {
         Ok(())
     }
 
+    /// Recompresses what waits for it, unless a collection is running. False if a call has cut that short.
+    pub fn settle(&self, volume: &Volume, progress: &Progress) -> Result<bool> {
+        let Some(_running) = self.0.try_lock() else { return Ok(false) };
+        match settle_while_idle(volume, progress) {
+            Err(Error::Posix(libc::EINTR)) => Ok(false),
+            // Whatever makes room ends in a commit, and so in another try.
+            Err(error) if error.is_no_room() => Ok(true),
+            settled => settled.map(|()| true),
+        }
+    }
+
     /// Gives back all the space that it can, now. `reap` frees what deleted files still hold.
     pub fn collect(
         &self,
         volume: &Volume,
+        recompression: Recompression,
         reap: impl FnOnce() -> Result<()>,
         progress: &Progress,
     ) -> Result<Collected> {
         volume.db.require_writable()?;
         progress.begin("waiting for background work", 0);
-        let _running = self.0.lock();
+        let _running = self.pause(volume);
         progress.begin("checking the database", 0);
         let view = volume.db.view()?;
         view.verify_pages().and_then(|()| view.verify_refs(progress))?;
@@ -96,7 +122,11 @@ impl Collector {
         volume.settle()?;
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
-        compact(volume, Goal { percent: 1, limit: u64::MAX }, progress)?;
+        replace_ailing(volume, progress)?;
+        if let Recompression::At(level) = recompression {
+            recompress(volume, level, progress)?;
+        }
+        compact(volume, Goal { percent: 1, limit: u64::MAX, treatment: Treatment::Keep }, progress)?;
         merge_small_packs(volume, true, progress)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();

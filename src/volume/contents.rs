@@ -56,6 +56,8 @@ impl Volume {
         let len = read.end - read.start;
         if read.start.abs_diff(reader.next) > SLACK.min(8 * len) {
             *reader = ReadPattern { next: read.end, ..ReadPattern::default() };
+            drop(readers);
+            self.blocks.note_random_use(ino, read.start, None);
             return None;
         }
         (reader.next, reader.streak) = (reader.next.max(read.end), reader.streak + len);

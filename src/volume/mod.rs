@@ -12,6 +12,7 @@ mod space;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -34,6 +35,7 @@ use crate::progress::Progress;
 use crate::settings::{Secret, Settings};
 use crate::store::{Disk, Format, Layout, Packs, Reserve, StoreLock};
 
+pub const DAY: Duration = Duration::from_hours(24);
 const FOLLOWED_READERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 #[derive(Clone)]
@@ -49,6 +51,9 @@ pub struct Options {
     pub take_over: bool,
     /// The most bytes a second to send to the remote.
     pub upload_limit: Option<u64>,
+    /// Whether an idle mount recompresses, and how often it scrubs.
+    pub recompress: bool,
+    pub scrub: Option<Duration>,
 }
 
 impl Default for Options {
@@ -61,6 +66,8 @@ impl Default for Options {
             cache_size: None,
             take_over: false,
             upload_limit: None,
+            recompress: true,
+            scrub: Some(30 * DAY),
         }
     }
 }
@@ -127,10 +134,11 @@ impl Volume {
         if access == Access::ReadWrite {
             db.lock().require_unused_ids()?;
         }
-        let counters = Arc::<Counters>::default();
+        let (counters, parity) = (Arc::<Counters>::default(), db.lock().settings.parity);
         let uplink = Uplink::open(&layout, &db.lock(), options)?;
-        let packs =
-            Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve)).backed_by(uplink.backing());
+        let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve))
+            .with_parity(parity)
+            .backed_by(uplink.backing());
         let blocks = Arc::new(Blocks::new(Arc::clone(&db), packs, Arc::clone(&counters), budget));
         let index = Index::new(Arc::clone(&db), layout.index(), disk.clone(), budget);
         let volume = Self {

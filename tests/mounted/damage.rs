@@ -14,7 +14,7 @@ fn packs(sandbox: &Sandbox) -> Vec<PathBuf> {
 
 /// Mounted, with a bad spot in the bytes of `file` that nothing has noticed yet.
 fn with_bad_spot(bytes: &[u8]) -> Sandbox {
-    let sandbox = Sandbox::mounted();
+    let sandbox = without_parity();
     sandbox.write("file", bytes);
     sandbox.umount();
     let pack = fs::File::options().write(true).open(&packs(&sandbox)[0]).unwrap();
@@ -28,6 +28,32 @@ fn damage_report(sandbox: &Sandbox, arguments: &[&str]) -> String {
     let output = sandbox.oncefs(&["check"]).args(arguments).output().unwrap();
     assert_eq!(output.status.code(), Some(1), "{output:?}");
     String::from_utf8(output.stdout).unwrap()
+}
+
+fn without_parity() -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.run(&["init", "store", "--parity", "0"]);
+    sandbox.mount(&[]);
+    sandbox
+}
+
+#[test]
+fn parity_mends_dead_sectors_unasked_and_says_so() {
+    let (sandbox, bytes) = (Sandbox::mounted(), noise(1, 2 * MIB));
+    sandbox.write("file", &bytes);
+    sandbox.umount();
+    let pack = packs(&sandbox).remove(0);
+    sandbox.shell(&format!("dd if=/dev/zero of='{}' bs=4k seek=20 count=8 conv=notrunc", pack.display()));
+    sandbox.mount(&[]);
+    sandbox.assert_holds("file", &bytes);
+    eventually("the pack is rewritten", || !pack.exists());
+    assert!(sandbox.shell("cat store/log").contains("parity"));
+    assert!(sandbox.run(&["stats", "mnt"]).contains("WARNING: parity has made up for 1 damaged pack"));
+    let metrics = sandbox.run(&["stats", "--prometheus", "mnt"]);
+    assert!(
+        metrics.lines().any(|line| line.starts_with("oncefs_mended_packs_total") && line.ends_with(" 1"))
+    );
+    sandbox.run(&["check", "--data", "mnt"]);
 }
 
 #[test]
@@ -65,7 +91,7 @@ fn check_names_the_damaged_bytes_mounted_or_not() {
 
 #[test]
 fn a_file_stored_as_its_differences_from_another_heals_too() {
-    let (sandbox, first) = (Sandbox::mounted(), noise(1, 2 * MIB));
+    let (sandbox, first) = (without_parity(), noise(1, 2 * MIB));
     let mut second = first.clone();
     second.iter_mut().skip(100_000).step_by(3000).for_each(|byte| *byte ^= 1);
     sandbox.write("first", &first);
@@ -100,7 +126,7 @@ fn a_broken_database_is_refused_and_no_pack_is_touched_until_it_is_repaired() {
         assert_eq!(digest(), before);
 
         let text = sandbox.run(&["check", "--repair", "store"]);
-        assert!(text.contains("went back to the copy of the database"), "{text}");
+        assert!(text.contains("the copy of the database") || text.contains("from its copy"), "{text}");
         sandbox.mount(&[]);
         sandbox.assert_holds("old", noise(1, MIB));
         sandbox.umount();

@@ -166,3 +166,20 @@ fn deleting_everything_shrinks_the_store_by_itself() {
     let on_disk = || sandbox.shell("du -sk store | cut -f1").trim().parse::<u64>().unwrap() << 10;
     eventually("the store is under 2 MB", || on_disk() < 2_000_000);
 }
+
+#[test]
+fn gc_recompresses_on_request_mounted_or_not() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&["-o", "recompress=off,scrub=off"]);
+    sandbox.shell("seq 1000000 | sed 's/$/ bottles of beer on the wall/' | tee text >mnt/text");
+    sandbox.run(&["gc", "mnt"]);
+    let first = sandbox.stat("compressed_bytes");
+    assert_eq!(sandbox.stat("recompress_pending_bytes") / 10_000, first / 10_000);
+    sandbox.run(&["gc", "--recompress", "mnt"]);
+    assert!(sandbox.stat("recompress_pending_bytes") == 0 && sandbox.stat("compressed_bytes") < first);
+    sandbox.umount();
+    sandbox.refuses(&["gc", "store", "--recompress=20"], 2, "from 3 to 19");
+    sandbox.run(&["gc", "store", "--recompress=12"]);
+    sandbox.mount(&[]);
+    sandbox.shell("cmp text mnt/text");
+}

@@ -47,7 +47,11 @@ fn savings(report: &Report) -> Vec<String> {
             report.compressed_bytes,
             format!("compression saves {}", saved(compression_saving(report), report.unique_bytes)),
         ),
-        row("on disk", stored_bytes, format!("with about {} of metadata", human(report.metadata_bytes))),
+        row(
+            "on disk",
+            stored_bytes,
+            format!("with about {} of metadata and parity", human(report.metadata_bytes)),
+        ),
         format!(
             "{:26}{}, {}, {} to read it all",
             "",
@@ -55,6 +59,7 @@ fn savings(report: &Report) -> Vec<String> {
             counted(report.extents, "extent", "extents"),
             counted(report.read_jumps, "jump", "jumps")
         ),
+        row("settled", report.settled_bytes, "once an idle mount has recompressed it".to_owned()),
     ]
 }
 

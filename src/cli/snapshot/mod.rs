@@ -6,7 +6,6 @@ mod retention;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use clap::Subcommand;
 
@@ -74,15 +73,9 @@ impl Snapshot {
     }
 }
 
-fn time_of(seconds: i64) -> SystemTime {
-    /// The end of the year 9999, beyond which there is no such date to print.
-    const LAST: i64 = 253_402_300_799;
-    UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, LAST) as u64)
-}
-
 fn table(snapshots: &[SnapshotInfo]) -> String {
     let row = |it: &SnapshotInfo| {
-        let created = humantime::format_rfc3339_seconds(time_of(it.created));
+        let created = output::timestamp(it.created);
         format!("\n{created}  {:>9}  {:>11}  {}", it.files, human(it.logical_bytes), it.name)
     };
     format!(

@@ -9,7 +9,6 @@ use clap::Args;
 use serde::Serialize;
 
 use super::retention::{self, Rule};
-use super::time_of;
 use crate::cli::output;
 use crate::cli::target::Target;
 use crate::error::{Error, Result};
@@ -149,7 +148,7 @@ impl Report {
 }
 
 fn local_time(seconds: i64) -> DateTime<Local> {
-    time_of(seconds).into()
+    output::time_of(seconds).into()
 }
 
 /// For no limit, restic has `unlimited` and borg -1.

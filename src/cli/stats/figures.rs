@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::cli::output::counted;
 use crate::fs::{Activity, Stats};
 use crate::volume::RemoteStats;
 
@@ -44,7 +45,15 @@ pub fn warnings(stats: &Stats) -> Vec<String> {
     let damage = stats.damaged.then(|| "damage was found: run `oncefs check --data --repair`".into());
     let failure = stats.mount.iter().flat_map(|mount| &mount.failure);
     let failure = failure.map(|cause| format!("read-only until mounted again, because {cause}"));
-    failure.chain(damage).chain(stats.remote.iter().flat_map(|remote| remote.failure.clone())).collect()
+    let mended = (stats.mended_packs > 0).then(|| {
+        let packs = counted(stats.mended_packs, "damaged pack", "damaged packs");
+        format!("parity has made up for {packs} so far; if that grows, the disk is failing")
+    });
+    failure
+        .chain(damage)
+        .chain(mended)
+        .chain(stats.remote.iter().flat_map(|remote| remote.failure.clone()))
+        .collect()
 }
 
 /// What a mount did between two looks at it.

@@ -34,6 +34,19 @@ fn of_store(it: &Stats) -> Vec<Metric> {
         ("stored_bytes", it.stored_bytes, "What the store takes on disk, with its database."),
         ("free_bytes", it.free_bytes, "How much more the store may take."),
         ("damaged", it.damaged.into(), "1 if damage has been found and not repaired."),
+        (
+            "recompress_pending_bytes",
+            it.recompress_pending_bytes,
+            "Compressed bytes that wait for recompression.",
+        ),
+        ("parity_bytes", it.parity_bytes, "What the parity of the packs takes."),
+        ("mended_packs_total", it.mended_packs, "Damaged packs that their parity has made up for."),
+        (
+            "last_scrub_timestamp_seconds",
+            it.last_scrub.map_or(0, i64::unsigned_abs),
+            "When the last scrub ended.",
+        ),
+        ("scrubbing", it.scrubbing.into(), "1 while a scrub is under way."),
         ("mounted", it.mount.is_some().into(), "1 if the store is mounted."),
     ]
 }
@@ -72,7 +85,7 @@ mod tests {
     fn every_number_of_the_json_is_a_metric_of_the_same_name() {
         let (text, json) = (text(&example(), Path::new("/s")), serde_json::to_value(example()).unwrap());
         let fields = json.as_object().unwrap().iter().chain(json["mount"].as_object().unwrap());
-        let is_setting = |name: &str| ["format", "block_size"].contains(&name);
+        let is_setting = |name: &str| ["format", "block_size", "parity_percent"].contains(&name);
         for (name, value) in fields.filter(|(name, value)| value.is_u64() && !is_setting(name)) {
             let sample = |end: &str| format!("oncefs_{name}{end}{{store=\"/s\"}} {value}");
             assert!(text.lines().any(|line| line == sample("") || line == sample("_total")), "{name}");

@@ -1,7 +1,7 @@
 //! The figures as plain text.
 
 use super::figures::{factor, lag, percent, settled, share, stored_label, warnings, written};
-use crate::cli::output::{counted, describe};
+use crate::cli::output::{counted, describe, timestamp};
 use crate::fs::{Activity, Stats};
 use crate::size::human;
 use crate::volume::RemoteStats;
@@ -10,6 +10,7 @@ pub fn text(stats: &Stats) -> String {
     let mut paragraphs = vec![savings(stats)];
     paragraphs.extend(stats.mount.as_ref().map(activity));
     paragraphs.extend(stats.remote.as_ref().map(remote));
+    paragraphs.push(upkeep(stats));
     paragraphs.push(settings(stats));
     paragraphs.push(warnings(stats).iter().map(|warning| format!("WARNING: {warning}")).collect());
     paragraphs.retain(|lines| !lines.is_empty());
@@ -82,6 +83,18 @@ fn remote(remote: &RemoteStats) -> Vec<String> {
     ]
 }
 
+fn upkeep(stats: &Stats) -> Vec<String> {
+    let waiting = stats.recompress_pending_bytes;
+    let scrub = match stats.last_scrub {
+        Some(seconds) => format!("last ended {}", timestamp(seconds)),
+        None => "none has ended yet".to_owned(),
+    };
+    let mut lines = Vec::from_iter((waiting > 0).then(|| row("waiting", waiting, "to be recompressed")));
+    lines.push(row("parity", stats.parity_bytes, &format!("set to {}%", stats.parity_percent)));
+    lines.push(format!("scrub       {scrub}{}", if stats.scrubbing { "; one is under way" } else { "" }));
+    lines
+}
+
 fn settings(stats: &Stats) -> Vec<String> {
     let Stats { chunker, hash, compression, .. } = stats;
     let narrowing = if stats.narrowing { "" } else { ", no narrowing" };
@@ -107,6 +120,9 @@ free          9.00 GiB
 
 writes        3.00 GiB  since mounting; 75.0% duplicate
 reads         5.00 MiB  since mounting; 90.0% cache hits
+
+parity             0 B  set to 0%
+scrub       none has ended yet
 
 chunks      fastcdc, sha1
 blocks      128.00 KiB, compression zstd:3";

@@ -54,6 +54,9 @@ fn assert_predicted(files: &[Vec<u8>], settings: &Settings) {
     let (unique, stored, report) = (fs.figures().unique_bytes, fs.disk_usage(), predict(files, settings));
     assert!(report.unique_bytes.abs_diff(unique) < unique / 50, "{unique} unique; {report:?}");
     assert!(report.stored_bytes.abs_diff(stored) < stored / 10, "{stored} stored; {report:?}");
+    fs.recompress(None, &Progress::default()).unwrap();
+    let settled = fs.disk_usage();
+    assert!(report.settled_bytes.abs_diff(settled) < settled / 10, "{settled} settled; {report:?}");
 }
 
 /// Each has a byte inserted every 15,000 or so.

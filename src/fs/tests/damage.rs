@@ -52,7 +52,7 @@ pub fn named(report: &Report) -> Vec<(&str, Range<u64>)> {
 
 #[test]
 fn a_flipped_bit_is_named_under_every_path_and_costs_one_page() {
-    let (mut fs, bytes) = (Fixture::new(), noise(1, 500_000));
+    let (mut fs, bytes) = (Fixture::without_parity(), noise(1, 500_000));
     let pack = fs.put_in_pack("file", &bytes);
     fs.link(fs.ino("file"), Ino::ROOT, b"odd\n\xff").unwrap();
     fs.put("bystander", &noise(2, 9000));
@@ -93,7 +93,7 @@ fn any_damage_to_a_pack_is_found_and_a_new_copy_heals_it() {
     ];
     for (needs_data, damage) in damages {
         for repair_first in [false, true] {
-            let mut fs = Fixture::new();
+            let mut fs = Fixture::without_parity();
             let pack = fs.put_in_pack("file", &bytes);
             fs.close().unwrap();
             damage(&pack);
@@ -113,7 +113,7 @@ fn any_damage_to_a_pack_is_found_and_a_new_copy_heals_it() {
 
 #[test]
 fn a_narrowed_file_heals_from_its_own_original() {
-    let (mut fs, first) = (Fixture::new(), prose(1, 600_000));
+    let (mut fs, first) = (Fixture::without_parity(), prose(1, 600_000));
     let mut second = first.clone();
     second.iter_mut().skip(100_000).step_by(3000).for_each(|byte| *byte = b'#');
     let pack = fs.put_in_pack("first", &first);
@@ -134,7 +134,7 @@ fn a_narrowed_file_heals_from_its_own_original() {
 
 #[test]
 fn a_pack_that_comes_back_after_it_was_written_off_is_taken_in() {
-    let (mut fs, bytes) = (Fixture::new(), prose(1, 500_000));
+    let (mut fs, bytes) = (Fixture::without_parity(), prose(1, 500_000));
     let pack = fs.put_in_pack("file", &bytes);
     let kept = fs::read(&pack).unwrap();
     fs::remove_file(&pack).unwrap();
@@ -152,7 +152,7 @@ fn a_pack_that_comes_back_after_it_was_written_off_is_taken_in() {
 
 #[test]
 fn a_namesake_from_another_store_is_offered_but_never_taken_for_a_lost_block() {
-    let (mut fs, mut other) = (Fixture::new(), Fixture::new());
+    let (mut fs, mut other) = (Fixture::without_parity(), Fixture::without_parity());
     let pack = fs.put_in_pack("file", &noise(1, 9000));
     let foreign = other.put_in_pack("file", &noise(2, 9000));
     let stray = fs.layout.root().join(foreign.strip_prefix(other.layout.folder()).unwrap());
@@ -172,7 +172,7 @@ fn a_namesake_from_another_store_is_offered_but_never_taken_for_a_lost_block() {
 
 #[test]
 fn an_open_pack_that_is_lost_is_noticed_though_the_store_opens() {
-    let mut fs = Fixture::new();
+    let mut fs = Fixture::without_parity();
     fs.put("file", &noise(1, 9000));
     fs.commit();
     fs.crash();
@@ -187,7 +187,7 @@ fn an_open_pack_that_is_lost_is_noticed_though_the_store_opens() {
 
 #[test]
 fn a_fingerprint_that_is_not_that_of_its_bytes_is_found_and_dropped() {
-    let mut fs = Fixture::new();
+    let mut fs = Fixture::without_parity();
     fs.put_in_pack("file", &noise(1, 3000));
     let block = crate::store::BlockId(1);
     let mut list = fs.volume.db.lock().chunk_list(block).unwrap();
@@ -200,7 +200,7 @@ fn a_fingerprint_that_is_not_that_of_its_bytes_is_found_and_dropped() {
 
 #[test]
 fn a_damaged_copy_of_the_database_is_made_anew() {
-    let mut fs = Fixture::new();
+    let mut fs = Fixture::without_parity();
     fs.put_in_pack("file", b"bytes");
     let files = fs::read_dir(fs.layout.backup()).unwrap().map(|entry| entry.unwrap().path());
     files.filter(|path| !path.ends_with("manifest")).for_each(|part| edit_file(&part, |it| it.truncate(9)));

@@ -8,12 +8,15 @@ mod folder;
 mod migration;
 mod model;
 mod pages;
+mod parity;
 mod races;
+mod recompress;
 mod recut;
 mod remote;
 mod repair;
 mod sampling;
 mod script;
+mod scrub;
 mod snapshots;
 mod space;
 mod versions;
@@ -26,10 +29,11 @@ use tempfile::TempDir;
 use super::{Difference, Fs, Node, Requester, Running, Stamp, Stats, Threads};
 use crate::error::Result;
 use crate::ingest::FlushReason;
-use crate::meta::Ino;
+use crate::meta::{Ino, StoredBlock};
 use crate::progress::Progress;
 use crate::settings::Settings;
-use crate::store::{Layout, disk_usage};
+use crate::store::{BlockId, Layout, PackId, disk_usage};
+pub use crate::testing::rounds;
 use crate::upkeep::{Report, check_store, repair_store};
 use crate::volume::{Options, Volume};
 
@@ -69,6 +73,11 @@ impl Fixture {
         Self::with(&Settings::default(), Options::default())
     }
 
+    /// For tests of the damage that is beyond the parity.
+    pub fn without_parity() -> Self {
+        Self::with(&Settings { parity: 0, ..Settings::default() }, Options::default())
+    }
+
     pub fn with(settings: &Settings, options: Options) -> Self {
         let mut fixture = Self::unopened(options);
         Volume::create(&fixture.layout, &fixture.options.disk, settings).unwrap();
@@ -100,10 +109,20 @@ impl Fixture {
 
     /// Closes the store, and leaves it in format 1.
     pub fn downgrade(&mut self) {
+        for block in self.blocks().iter().filter(|block| block.chain().is_some()) {
+            self.volume.blocks.heal(block.head.id, |_| {}).unwrap();
+        }
         self.close().unwrap();
         crate::meta::tamper::downgrade(&self.layout.database());
         std::fs::remove_dir_all(self.layout.backup()).unwrap();
         self.layout.mark(&Default::default(), crate::store::Format::One).unwrap();
+    }
+
+    /// As of a commit that is made for it.
+    pub fn blocks(&self) -> Vec<StoredBlock> {
+        let meta = self.volume.view().unwrap();
+        let packs = meta.packs(PackId(0), u32::MAX).unwrap();
+        packs.iter().flat_map(|it| meta.blocks_in(it.pack.id, BlockId(0), u32::MAX).unwrap()).collect()
     }
 
     pub fn reopen(&mut self) {
@@ -193,11 +212,6 @@ impl Fixture {
         self.open().unwrap();
         bytes
     }
-}
-
-/// How many rounds a seeded test runs. `ONCEFS_TEST_EFFORT=50` makes it fifty times as many.
-pub fn rounds(usual: u64) -> u64 {
-    usual * std::env::var("ONCEFS_TEST_EFFORT").map_or(1, |effort| effort.parse().unwrap())
 }
 
 pub fn copy_tree(from: &Path, to: &Path) {

@@ -151,6 +151,7 @@ fn readers_see_only_what_the_file_held() {
             scope.spawn(|| repeat(&read));
         }
         scope.spawn(|| repeat(&|| fs.collect()));
+        scope.spawn(|| repeat(&|| _ = fs.recompress(None, &Progress::default()).unwrap()));
         for _ in (0..rounds(600)).take_while(|_| !stopped.load(Relaxed)) {
             let model = history.lock().states.last().unwrap().to_vec();
             change_somehow(fs, &mut random, model, |next| history.lock().states.push(next.into()));

@@ -22,7 +22,7 @@ fn striped() -> Vec<u8> {
 
 /// Closed. The inodes are: 3 `a`, 4 `a/b`, 5 `a/b/small` and `twin`, 6 `long`, 7 `link`.
 fn populated() -> Fixture {
-    let mut fs = Fixture::new();
+    let mut fs = Fixture::without_parity();
     let make = |parent, name: &str, mode, target| {
         fs.make(parent, Some(name.as_bytes()), Node { mode, target, ..Node::default() }).unwrap().ino
     };
@@ -288,7 +288,7 @@ fn a_repair_that_is_cut_short_at_any_step_can_be_run_again() {
 
 #[test]
 fn an_old_copy_finds_the_blocks_that_have_moved_and_names_those_that_have_gone() {
-    let mut fs = Fixture::new();
+    let mut fs = Fixture::without_parity();
     fs.put("stays", &noise(1, 300_000));
     fs.commit();
     fs.put("goes", &noise(2, 300_000));
@@ -324,7 +324,7 @@ fn a_bad_page_of_an_index_or_of_fingerprints_costs_no_change() {
 
 #[test]
 fn with_neither_database_nor_copy_the_bytes_are_offered_only_on_request() {
-    let mut fs = Fixture::new();
+    let mut fs = Fixture::without_parity();
     let pack = fs.put_in_pack("file", &prose(1, 300_000));
     fs.close().unwrap();
     fs::remove_dir_all(fs.layout.backup()).unwrap();

@@ -12,6 +12,7 @@ use crate::fs::{Allocation, Changes, Fs, Node, Replace, Requester, Stamp};
 use crate::ingest::FlushReason;
 use crate::meta::{Ino, Inode, Kind};
 use crate::progress::Progress;
+use crate::settings::Level;
 use crate::upkeep::Pace;
 
 /// The path of the one file that is held open, whatever has become of its names.
@@ -38,6 +39,7 @@ pub enum Op<P = String> {
     /// What the background thread would do.
     Tend(Pace),
     Gc,
+    Recompress(u8),
     Reopen,
     /// The same, with the store put back to format 1 in between.
     Migrate,
@@ -62,6 +64,7 @@ impl<P> Op<P> {
                 | Self::DeleteSnapshot(_)
                 | Self::Sync(_)
                 | Self::Gc
+                | Self::Recompress(_)
                 | Self::Reopen
                 | Self::Migrate
         )
@@ -140,6 +143,7 @@ impl Player {
             Op::DeleteSnapshot(name) => fs.delete_snapshot(name.as_bytes()),
             Op::Sync(reason) => fs.volume.sync(*reason),
             Op::Tend(pace) => fs.reap(progress).and_then(|_| fs.collector.tend(&fs.volume, *pace, progress)),
+            Op::Recompress(level) => fs.recompress(Some(Level(*level)), progress).map(drop),
             Op::Gc => fs.gc(progress).map(drop),
             Op::Migrate => {
                 self.held = None;

@@ -20,6 +20,7 @@ use crate::error::{Error, Result};
 use crate::fs::{Fs, Requester, SnapshotRef};
 use crate::meta::Ino;
 use crate::progress::{Progress, Stage};
+use crate::settings::Level;
 
 /// The items of a long answer that go in one message.
 const PART_LEN: usize = 256;
@@ -43,6 +44,9 @@ pub enum Request {
         repair: bool,
     },
     Gc,
+    Recompress {
+        level: Option<Level>,
+    },
     CreateSnapshot {
         name: Vec<u8>,
     },
@@ -166,6 +170,7 @@ impl Request {
             Self::Check { data, repair: false } => json(fs.check(*data, progress)?),
             Self::Check { data, repair: true } => json(fs.repair(*data, progress)?),
             Self::Gc => json(fs.gc(progress)?),
+            Self::Recompress { level } => json(fs.recompress(*level, progress)?),
             Self::CreateSnapshot { name } => {
                 let created = fs.create_snapshot(name);
                 changed(Ino::SNAPSHOTS, name);

@@ -41,7 +41,9 @@ impl Auditor<'_> {
         let [inodes, files, logical_bytes] = counts[counts.len() - 1];
         let [live_bytes] =
             meta.add_up(&expand("SELECT size + $PACK_ENTRY FROM blocks WHERE size >> 32 = 0"))?;
-        let [pack_bytes, mut released] = meta.add_up("SELECT size, released FROM packs")?;
+        let [pack_bytes, parity_bytes] = meta.add_up("SELECT size, parity FROM packs")?;
+        let [mut released, waiting] =
+            meta.add_up("SELECT released, size * (level = 0) FROM blocks WHERE size >> 32 = 0")?;
         if meta.format == Format::One {
             released = meta.totals.released;
         }
@@ -59,6 +61,8 @@ impl Auditor<'_> {
             live_bytes,
             pack_bytes,
             released,
+            waiting,
+            parity_bytes,
             ..meta.totals
         };
         self.totals("totals that do not add up", due)
@@ -117,23 +121,23 @@ impl Auditor<'_> {
     }
 
     fn packs(&mut self) -> Result<()> {
-        self.rule(
-            "packs with a wrong count of live bytes",
-            "SELECT id, due, NULL FROM (
-                 SELECT id, live, (SELECT coalesce(sum(size + $PACK_ENTRY), 0) FROM blocks
-                                   WHERE pack = packs.id AND size >> 32 = 0) AS due FROM packs)
-             WHERE live != due",
-            "UPDATE packs SET live = value FROM found WHERE found.id = packs.id",
-        )?;
-        self.rule(
-            "packs with a wrong count of released bytes",
-            "SELECT id, due, NULL FROM (
-                 SELECT id, released, (SELECT coalesce(sum(released), 0) FROM blocks
-                                       WHERE pack = packs.id AND released >> 32 = 0) AS due FROM packs)
-             WHERE released != due",
-            "UPDATE packs SET released = value FROM found WHERE found.id = packs.id",
-        )
-        .map(drop)
+        for (column, of_block) in [
+            ("live", "size + $PACK_ENTRY"),
+            ("released", "released & 0xffffffff"),
+            ("waiting", "size * (level = 0)"),
+        ] {
+            self.rule(
+                &format!("packs with a wrong count of {column} bytes"),
+                &format!(
+                    "SELECT id, due, NULL FROM (
+                         SELECT id, {column}, (SELECT coalesce(sum({of_block}), 0) FROM blocks
+                                               WHERE pack = packs.id AND size >> 32 = 0) AS due FROM packs)
+                     WHERE {column} != due"
+                ),
+                &format!("UPDATE packs SET {column} = value FROM found WHERE found.id = packs.id"),
+            )?;
+        }
+        Ok(())
     }
 }
 
@@ -179,7 +183,8 @@ impl Meta {
             "/* scan */ DELETE FROM packs WHERE name NOT NULL AND id NOT IN (SELECT pack FROM blocks)",
             [],
         )?;
-        [self.totals.pack_bytes] = self.add_up("/* scan */ SELECT size FROM packs")?;
+        [self.totals.pack_bytes, self.totals.parity_bytes] =
+            self.add_up("/* scan */ SELECT size, parity FROM packs")?;
         self.save_totals()
     }
 

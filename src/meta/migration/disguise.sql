@@ -8,8 +8,8 @@ CREATE TEMP VIEW xattrs AS SELECT *, 0 AS born FROM main.xattrs;
 CREATE TEMP VIEW file_runs AS SELECT *, 0 AS born FROM main.file_runs;
 CREATE TEMP VIEW orphans AS SELECT *, 0 AS epoch FROM main.orphans;
 CREATE TEMP VIEW snapshots AS SELECT *, 0 AS next_inode, 0 AS first_new FROM main.snapshots;
-CREATE TEMP VIEW blocks AS SELECT *, 0 AS released, x'ff' AS coverage FROM main.blocks;
-CREATE TEMP VIEW packs AS SELECT *, 0 AS released, 0 AS waste FROM main.packs;
+CREATE TEMP VIEW blocks AS SELECT *, 0 AS lead, 1 AS level, 0 AS released, x'ff' AS coverage FROM main.blocks;
+CREATE TEMP VIEW packs AS SELECT *, 0 AS released, 0 AS waiting, 0 AS parity, 0 AS waste FROM main.packs;
 
 CREATE TEMP VIEW old_inodes AS SELECT *, 0 AS died FROM temp.inodes WHERE 0;
 CREATE TEMP VIEW old_entries AS SELECT *, 0 AS died FROM temp.entries WHERE 0;

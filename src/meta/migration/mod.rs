@@ -18,7 +18,8 @@ use super::vfs::Files;
 use super::{Access, Database, Ino, Meta, SnapshotId, database, extent};
 use crate::error::Result;
 use crate::progress::Progress;
-use crate::store::{Disk, Format};
+use crate::settings::Compression;
+use crate::store::{Disk, Format, chain};
 
 /// The tables whose rows stay as they are, with the columns that they have in both formats.
 const UNCHANGED: [(&str, &str); 7] = [
@@ -116,6 +117,7 @@ fn build(old: &Meta, files: &Arc<Files>, new: Connection, progress: &Progress) -
     new.execute_batch("UPDATE totals SET released = 0; COMMIT")?;
 
     let mut migration = Migration::new(old, Meta::open(files, new)?, progress)?;
+    migration.blocks()?;
     migration.entries()?;
     migration.inodes()?;
     migration.xattrs()?;
@@ -210,6 +212,21 @@ impl<'a> Migration<'a> {
             }
             account(new, versions)
         })
+    }
+
+    /// Those that may shrink wait for recompression.
+    fn blocks(&mut self) -> Result<()> {
+        let (new, is_compressed) = (&mut self.new, self.old.settings.compression != Compression::None);
+        let sql = "/* scan */ UPDATE blocks SET level = 1 WHERE NOT ? OR codec = 0 AND len >= ?";
+        new.change(sql, params![is_compressed, chain::SMALL_BLOCK])?;
+        new.change(
+            "/* scan */ UPDATE packs SET waiting =
+                 (SELECT coalesce(sum(size), 0) FROM blocks WHERE pack = packs.id AND level = 0 AND size >> 32 = 0)",
+            [],
+        )?;
+        new.totals.waiting.0 = new.value("/* scan */ SELECT sum(waiting) FROM packs", [])?.unwrap_or(0);
+        new.change("INSERT OR IGNORE INTO settings VALUES ('parity', ?)", [new.settings.parity.to_string()])
+            .map(drop)
     }
 
     /// Each inode will lead back to one place, its live name if it has one. Other entries are extra.

@@ -2,6 +2,7 @@
 //!
 //! Collection goes on meanwhile. So whatever looks wrong counts only if its row is still as it was.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -9,6 +10,7 @@ use super::Findings;
 use crate::error::Result;
 use crate::meta::{Chunk, Database, PackUse, StoredBlock};
 use crate::progress::Progress;
+use crate::store::chain::Decoder;
 use crate::store::{Block, BlockId, Cache, Layout, PackId, PackName, PackRef, Packs, pack};
 use crate::volume::{Survey, Volume};
 
@@ -21,6 +23,7 @@ struct Checker<'a> {
     remote: Option<Survey<'a>>,
     /// Its own: the mount's would hide what is on disk, and its readers have better use for it.
     cache: Cache<BlockId, Block>,
+    decoder: RefCell<Decoder>,
 }
 
 pub(super) fn check(volume: &Volume, findings: &mut Findings, progress: &Progress) -> Result<()> {
@@ -35,7 +38,7 @@ pub(super) fn check(volume: &Volume, findings: &mut Findings, progress: &Progres
         totals.pack_bytes.0,
     );
     let cache = Cache::new(volume.budget.block_cache() / 2, |block: &Block| block.bytes.capacity());
-    let mut checker = Checker { volume, findings, progress, remote, cache };
+    let mut checker = Checker { volume, findings, progress, remote, cache, decoder: RefCell::default() };
     let mut after = PackId(0);
     // Those that are begun later would have a busy store checked for ever.
     while after < totals.next_pack
@@ -82,6 +85,7 @@ impl Checker<'_> {
         let packs = &self.volume.blocks.packs;
         // A file that is held open would go on being read after it was removed or replaced.
         packs.forget(pack.id);
+        self.volume.blocks.forget_patches(pack.id);
         Ok(match (packs.size(pack)?, pack.name) {
             // Its row comes before its file.
             (None, None) if size == 0 => None,
@@ -119,9 +123,11 @@ impl Checker<'_> {
 
     /// False if it is damaged.
     fn block(&mut self, stored: &StoredBlock) -> Result<bool> {
-        let (head, frame) = (&stored.head, self.volume.blocks.read_frame(stored)?);
-        let block = head.decode(&frame);
-        let is_sound = head.is_intact(&frame) && block.gaps == head.gaps;
+        let (head, blocks) = (&stored.head, &self.volume.blocks);
+        let block = blocks.decode(stored, &mut self.decoder.borrow_mut())?;
+        // To decode a chain checks its heads too.
+        let is_sound = block.gaps == head.gaps
+            && (stored.chain().is_some() || head.is_intact(&blocks.read_frame(stored)?));
         if !is_sound {
             if self.volume.db.lock().block(head.id)?.is_none_or(|now| now.place() != stored.place()) {
                 return Ok(true);
@@ -165,7 +171,7 @@ impl Checker<'_> {
     fn load(&self, id: BlockId) -> Result<Arc<Block>> {
         self.cache.get_or_load(id, || {
             let Some(stored) = self.volume.db.lock().block(id)? else { return Ok(Block::default()) };
-            Ok(stored.head.decode(&self.volume.blocks.read_frame(&stored)?))
+            self.volume.blocks.decode(&stored, &mut self.decoder.borrow_mut())
         })
     }
 

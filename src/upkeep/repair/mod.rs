@@ -36,7 +36,7 @@ pub fn repair(volume: &Volume, collector: &Collector, data: bool, progress: &Pro
     volume.db.require_writable()?;
     let mut aside = Aside::new(&volume.layout, &volume.disk);
     let repairs = {
-        let _paused = collector.pause();
+        let _paused = collector.pause(volume);
         mend_contents(volume, &findings, &mut aside, progress)?
     };
     conclude(repairs, &aside, findings.report, || check(volume, data, progress))

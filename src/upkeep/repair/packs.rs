@@ -1,16 +1,16 @@
 //! Empties damaged packs, and looks for lost bytes wherever a copy of them may lie.
 
 use super::aside::Aside;
+use crate::blocks::Treatment;
 use crate::error::Result;
 use crate::ingest::FlushReason;
 use crate::meta::{Inode, PackUse};
 use crate::progress::Progress;
 use crate::store::frame::Head;
-use crate::store::{Block, BlockId, PackId, PackName, PackRef, Packs, pack};
+use crate::store::{Block, PackId, PackName, PackRef, Packs, pack};
 use crate::upkeep::check::Findings;
+use crate::upkeep::rewrite::{Rewriter, each_batch_in};
 use crate::volume::Volume;
-
-const ROWS: u32 = 256;
 
 struct Mender<'a> {
     volume: &'a Volume,
@@ -68,7 +68,7 @@ impl Mender<'_> {
         let bytes = Packs::read_what_is_left(&self.volume.layout.sealed_pack(name))?;
         let mut offer = None;
         for (offset, head) in pack::scan(&bytes) {
-            let frame = &bytes[offset..][..head.size as usize];
+            let frame = head.within(&bytes, offset);
             let stored = self.volume.db.lock().block(head.id)?;
             if stored.is_some_and(|it| (it.head.stamp, it.head.len) == (head.stamp, head.len)) {
                 self.take_back(&head, frame)?;
@@ -98,7 +98,7 @@ impl Mender<'_> {
                 for (offset, head) in pack::scan(&bytes) {
                     let stored = db.lock().block(head.id)?;
                     if stored.is_some_and(|it| is_ours || it.head.stamp == head.stamp) {
-                        self.take_back(&head, &bytes[offset..][..head.size as usize])?;
+                        self.take_back(&head, head.within(&bytes, offset))?;
                     }
                 }
             }
@@ -162,23 +162,20 @@ impl Mender<'_> {
 
     /// A block of which nothing is left keeps its row, so that writing its bytes again heals it.
     fn empty(&self, pack: PackId) -> Result<()> {
-        let (Volume { db, blocks, .. }, mut after) = (self.volume, BlockId(0));
-        loop {
-            let rows = db.lock().blocks_in(pack, after, ROWS)?;
-            let Some(last) = rows.last() else { return self.progress.advance(1) };
-            after = last.head.id;
-            for stored in rows {
-                self.volume.admit(stored.head.size.into())?;
-                let (id, _gate) = (stored.head.id, self.volume.hold_off_commits());
-                if db.lock().block(id)?.is_none() {
-                    continue;
-                }
-                if stored.head.is_intact(&blocks.read_frame(&stored)?) {
-                    blocks.relocate(&stored)?;
-                } else {
-                    blocks.heal(id, |_| {})?;
+        let volume = self.volume;
+        let live = volume.db.lock().pack(pack)?.map_or(0, |pack| pack.live);
+        volume.admit(live)?;
+        Rewriter::new(volume, Treatment::Keep, &Progress::default()).empty(pack)?;
+        each_batch_in(volume, pack, |damaged| {
+            for stored in damaged {
+                volume.admit(stored.head.size.into())?;
+                let _gate = volume.hold_off_commits();
+                if volume.db.lock().block(stored.head.id)?.is_some() {
+                    volume.blocks.heal(stored.head.id, |_| {})?;
                 }
             }
-        }
+            Ok(())
+        })?;
+        self.progress.advance(1)
     }
 }

@@ -19,7 +19,10 @@ fn a_failure_that_only_an_early_sync_met_fails_the_next_fsync() {
         let is_due = step == Step::Sync && path.ends_with("open/1") && !has_failed.swap(true, Relaxed);
         if is_due { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     };
-    let options = Options { disk: Disk { watcher: Some(Arc::new(fail_once)) }, ..Options::default() };
+    let options = Options {
+        disk: Disk { watcher: Some(Arc::new(fail_once)), ..Disk::default() },
+        ..Options::default()
+    };
     let fs = Fixture::with(&Settings::default(), options);
     let ino = fs.put("large", &noise(1, pack::TARGET_SIZE as usize + (2 << 20)));
     fs.volume.guard(&fs.volume.lock_files([ino])).flush().unwrap();

@@ -23,7 +23,8 @@ fn on_a_disk_that_fills(settings: &Settings) -> (Fixture, Arc<AtomicUsize>) {
             || left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
         if fits { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
     };
-    let options = Options { disk: Disk { watcher: Some(Arc::new(watcher)) }, ..Options::default() };
+    let options =
+        Options { disk: Disk { watcher: Some(Arc::new(watcher)), ..Disk::default() }, ..Options::default() };
     (Fixture::with(settings, options), room)
 }
 

@@ -46,6 +46,7 @@ fn script() -> Vec<Op<&'static str>> {
         write(HELD, 6100, noise(5, 2000)),
         Op::Allocate("clone/b", (1000, 3000), Allocation::Punch, false),
         Op::Sync(FlushReason::Flush),
+        Op::Recompress(5),
         Op::DeleteSnapshot("first"),
         Op::Truncate("clone/a", 3000),
         Op::Gc,

@@ -168,7 +168,7 @@ impl Model {
             }
             Op::DeleteSnapshot(name) => _ = self.nodes[SNAPSHOTS].entries.remove(*name)?,
             Op::Reopen | Op::Migrate => self.held = None,
-            Op::Sync(_) | Op::Tend(_) | Op::Gc => {}
+            Op::Sync(_) | Op::Tend(_) | Op::Gc | Op::Recompress(_) => {}
         }
         Some(())
     }

@@ -114,7 +114,8 @@ impl Dice {
             82..87 => Op::DeleteSnapshot(snapshot),
             87..94 => Op::Sync(self.pick([FlushReason::Fsync, FlushReason::Flush])),
             94..97 => Op::Tend(self.pick([Pace::Busy, Pace::Idle, Pace::Closing])),
-            97..99 => Op::Gc,
+            97 => Op::Gc,
+            98 => Op::Recompress(self.pick([3, 5])),
             _ if self.random.bool() => Op::Migrate,
             _ => Op::Reopen,
         }
