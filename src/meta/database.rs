@@ -445,8 +445,9 @@ impl Meta {
     }
 
     pub(super) fn write_waiting_rows(&mut self) -> Result<()> {
-        self.settle_refs()?;
-        self.write_deferred()
+        // In this order: an inode that a snapshot sees leaves an old row, which takes references.
+        self.write_deferred()?;
+        self.settle_refs()
     }
 
     /// The bytes in the database, free pages included.

@@ -108,3 +108,17 @@ fn diff_names_what_a_user_did_and_nothing_else() {
         ]
     );
 }
+
+#[test]
+fn an_old_row_is_committed_with_its_references() {
+    let mut fs = Fixture::new();
+    let ino = fs.put("file", &noise(1, 5000));
+    fs.create_snapshot(b"then").unwrap();
+    fs.change(ino, Changes { mode: Some(0o600), ..Changes::default() }).unwrap();
+    fs.commit();
+    fs.crash();
+    fs.open().unwrap();
+    fs.delete("file");
+    fs.collect();
+    fs.expect(".snapshots/then/file", &noise(1, 5000));
+}
