@@ -13,6 +13,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 sys.dont_write_bytecode = True
+import cold
+import crowds
 import history
 import limits
 import rot
@@ -38,6 +40,10 @@ BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
     "scale": scale.scale,
     "night": scale.night,
     "real": scale.real,
+    "crowds": crowds.crowds,
+    "idle": crowds.idle,
+    "cold": cold.cold,
+    "chains": cold.chains,
 }
 
 
@@ -60,6 +66,7 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--large", nargs="+", type=Path, default=[], help="versions of a large file, oldest first")
     parser.add_argument("--tree", type=Path, help="a folder of many small files")
+    parser.add_argument("--binaries", type=Path, help="a folder of programs and libraries, for `cold`")
     parser.add_argument("--only", nargs="+", default=[], help="the filesystems that `peers` runs [all installed]")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the size of generated data")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="a folder on the disk to measure")
@@ -72,7 +79,7 @@ def main() -> None:
     for name in arguments.benchmarks:
         with tempfile.TemporaryDirectory(prefix="oncefs-bench-", dir=arguments.dir) as scratch:
             inputs = (arguments.large, arguments.tree, arguments.only, arguments.scale, arguments.keep)
-            setup = Setup(Path(scratch), *inputs)
+            setup = Setup(Path(scratch), *inputs, arguments.binaries)
             try:
                 show(BENCHMARKS[name](setup))
             except Failure as failure:

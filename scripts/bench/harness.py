@@ -33,6 +33,7 @@ class Setup:
     only: list[str]
     scale: float
     keep: Path | None
+    binaries: Path | None
 
     def scaled(self, amount: int, unit: int = 1) -> int:
         return max(1, round(amount * self.scale / unit)) * unit
