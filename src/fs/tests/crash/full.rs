@@ -96,7 +96,7 @@ fn a_clone_that_does_not_fit_changes_nothing() {
 
 #[test]
 fn a_write_that_would_heal_a_block_does_without_when_the_disk_is_full() {
-    let (mut fs, room) = on_a_disk_that_fills(&Settings::default());
+    let (mut fs, room) = on_a_disk_that_fills(&Settings { parity: 0, ..Settings::default() });
     let bytes = noise(1, 300_000);
     let pack = fs.put_in_pack("damaged", &bytes);
     let mut stored = std::fs::read(&pack).unwrap();
