@@ -81,7 +81,10 @@ require_small_cache
 unmount_store
 stop_link
 
-echo "One writer"
+echo "One writer, over TLS"
+AWS_ENDPOINT_URL=https://127.0.0.1:$((port + 5))
+refused "AWS_CA_BUNDLE" "$oncefs" restore $url --list
+export AWS_CA_BUNDLE=$work/server/server.pem
 "$oncefs" gc "$store"
 mount_store
 "$oncefs" check --data "$mnt"

@@ -37,7 +37,8 @@ impl Remote {
         let kept = self.delete_old_states(&head, keep, now)?;
         let oldest = kept.first().copied().unwrap_or(head.number);
 
-        let mut dropped = self.ledger.dropped(head.number);
+        let recorded = self.ledger.dropped(head.number);
+        let mut dropped = recorded.clone();
         self.complete(&mut dropped, &head, &kept)?;
         let still_named = dropped.after.split_off(&oldest);
         let due = std::mem::replace(&mut dropped.after, still_named);
@@ -65,7 +66,9 @@ impl Remote {
         if sweeps {
             self.remove_drafts(is_dead);
         }
-        self.ledger.write_dropped(&dropped)?;
+        if dropped != recorded {
+            self.ledger.write_dropped(&dropped)?;
+        }
         Ok(Collected { deleted_objects: doomed.len(), kept_states: kept.len() })
     }
 

@@ -39,7 +39,7 @@ pub struct Rewind {
 }
 
 /// What the states before the head name that it does not, so that a collection need not download them.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Dropped {
     /// It is complete for the states from this one on.
     pub since: u64,

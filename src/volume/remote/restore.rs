@@ -42,9 +42,9 @@ impl Volume {
         let import = Import { layout, disk };
         let restore = || {
             disk.replace(&layout.restoring(), b"")?;
-            let remote = archive.link(&layout.remote(), number).map_err(|error| explain(error, archive))?;
-            let manifest =
-                fetch_parts(&remote, &import, progress).map_err(|error| explain(error, archive))?;
+            let explain = |error| explain(error, archive, number);
+            let remote = archive.link(&layout.remote(), number).map_err(explain)?;
+            let manifest = fetch_parts(&remote, &import, progress).map_err(explain)?;
             progress.begin("making the database", 0);
             import.finish(&manifest)?;
             let db =
@@ -91,22 +91,23 @@ fn fetch_parts(remote: &Remote, import: &Import<'_>, progress: &Progress) -> rem
 }
 
 /// Damage is no reason to try again, but another copy may be whole.
-fn explain(error: remote::Error, archive: &Archive) -> Error {
+fn explain(error: remote::Error, archive: &Archive, taken: Option<u64>) -> Error {
     if !error.is_damage() {
         return error.into();
     }
     let copies = archive.copies().unwrap_or_default();
-    let others = copies.iter().rev().skip(1).filter(|copy| copy.summary.is_some()).take(NAMED_COPIES);
-    let numbers: Vec<String> = others.map(|copy| copy.number.to_string()).collect();
+    let taken = taken.or(copies.last().map(|newest| newest.number));
+    let others = copies.iter().rev().filter(|copy| copy.summary.is_some() && Some(copy.number) != taken);
+    let numbers: Vec<String> = others.take(NAMED_COPIES).map(|copy| copy.number.to_string()).collect();
     Error::Refused(match numbers.first() {
         Some(first) => format!(
-            "{error}. Older copies are kept: {}. `--copy {first}` takes one, and `oncefs restore {} --list` shows \
+            "{error}. Other copies are kept: {}. `--copy {first}` takes one, and `oncefs restore {} --list` shows \
              their dates",
             numbers.join(", "),
             archive.location()
         ),
         None => format!(
-            "{error}, and no older copy is kept; `oncefs check --repair` on its store sends a new one"
+            "{error}, and no other copy is kept; `oncefs check --repair` on its store sends a new one"
         ),
     })
 }

@@ -1,5 +1,8 @@
 //! Adding a remote, its passphrase, and restoring from it.
 
+use std::path::Path;
+use std::time::SystemTime;
+
 use super::server::{Call, Fate};
 use super::*;
 use crate::harness::{MIB, eventually, list, noise};
@@ -102,4 +105,39 @@ fn a_restore_that_was_cut_short_goes_on() {
     cloud.run(&format!("restore {URL} store"));
     assert_eq!(cloud.traffic(Call::Get, "parts").0, parts - 6);
     cloud.run("check --data store");
+}
+
+#[test]
+fn a_remote_of_format_1_stays_so_until_it_is_written_to() {
+    let (cloud, fixtures) = (Cloud::new(), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
+    let remote = fixtures.join("format-1/remote");
+    for file in walkdir::WalkDir::new(&remote).into_iter().flatten().filter(|it| it.file_type().is_file()) {
+        let key = format!("p/{}", file.path().strip_prefix(&remote).unwrap().display());
+        cloud.server.state.objects.lock().insert(key, (fs::read(file.path()).unwrap(), SystemTime::now()));
+    }
+    fs::copy(fixtures.join("format-1/passphrase"), cloud.outside("passphrase")).unwrap();
+    let verify = || {
+        cloud.shell(&format!(
+            "cd mnt && '{0}/describe.sh' | diff -a - '{0}/format-1/remote.txt'",
+            fixtures.display()
+        ))
+    };
+    let has_format = |format: u32| {
+        cloud.server.state.objects.lock()["p/config"]
+            .0
+            .starts_with(format!("{{\"format\":{format},").as_bytes())
+    };
+
+    fs::create_dir(&cloud.store).unwrap();
+    for options in ["ro", "rw"] {
+        cloud.start_over("--passphrase-file passphrase", options);
+        verify();
+        cloud.umount();
+        assert!(has_format(1));
+    }
+    cloud.run("gc store");
+    assert!(has_format(2));
+    cloud.start_over("--passphrase-file passphrase", "ro");
+    verify();
+    cloud.run("check --data mnt");
 }

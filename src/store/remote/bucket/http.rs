@@ -60,12 +60,20 @@ impl HttpConnector for Carrier {
 impl HttpService for Carrier {
     /// An answer that is no success comes back as its [`Failure`].
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let answer = self.carry(request).await;
-        if let Err(Failure::Stalled) = answer {
+        let is_for_bucket = request.headers().contains_key("x-amz-content-sha256");
+        let failure = match self.carry(request).await {
+            Ok(answer) => return Ok(answer),
+            // Its Not Found says nothing of any object.
+            Err(failure) if !is_for_bucket => {
+                Failure::Passing(format!("the cloud's role gives no keys: {failure}"))
+            }
+            Err(failure) => failure,
+        };
+        if failure == Failure::Stalled {
             // Whatever cut one off may have cut them all off.
             self.connections.clear();
         }
-        answer.map_err(|failure| HttpError::new(HttpErrorKind::Unknown, failure))
+        Err(HttpError::new(HttpErrorKind::Unknown, failure))
     }
 }
 
