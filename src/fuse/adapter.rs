@@ -19,6 +19,7 @@ use fuser::{
     TimeOrNow, Version, WriteFlags,
 };
 
+use super::direct::DirectFiles;
 use super::ioctl;
 use super::mappings::Mappings;
 use super::relay::Relay;
@@ -32,9 +33,13 @@ use crate::volume::Whence;
 /// Nothing changes behind the kernel's back without its being told.
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
 const BLOCK: u32 = 4096;
-/// The handle of a file that cannot be changed through a mapping. Any other has [`MAPPABLE`] set,
-/// and below that the thread that opened it.
+/// What a handle is. One that has [`MAPPABLE`] set can change its file through a mapping, and has below
+/// that bit the thread that opened it.
 const PLAIN: FileHandle = FileHandle(0);
+/// It goes past the kernel's cache: see [`DirectFiles`].
+const DIRECT: FileHandle = FileHandle(1);
+/// It does so because its file is append-only. Without DIRECT_IO_ALLOW_MMAP, the kernel then refuses a shared mapping.
+const UNMAPPABLE: FileHandle = FileHandle(2);
 const MAPPABLE: u64 = 1 << 32;
 /// The kernel sends this many reads and mapped pages at a time. It is well below the number of
 /// serving threads, so those that wait for the disk or the pipeline leave threads free for `stat`.
@@ -49,6 +54,7 @@ pub struct Adapter {
     relay: Arc<Relay>,
     mappings: Arc<Mappings>,
     truncations: Truncations,
+    direct: DirectFiles,
     /// It is set before the first request, by the session that is made after us.
     notifier: Arc<OnceLock<Notifier>>,
     can_skip_opendir: bool,
@@ -73,6 +79,7 @@ impl Adapter {
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Self {
         Self {
+            direct: DirectFiles::new(fs.volume.budget.serving_threads()),
             fs,
             relay,
             mappings,
@@ -94,7 +101,12 @@ impl Adapter {
 
     /// Has the kernel ask again. With no pages named it takes no lock that a caller of ours can hold.
     fn expire_attributes(&self, ino: Ino) {
-        if let Err(error) = self.notifier.wait().inval_inode(INodeNo(ino.0), -1, 0) {
+        self.expire(ino, -1, 0);
+    }
+
+    /// Has it drop the pages of a range too. For that it may send us reads and writes, and wait for them.
+    fn expire(&self, ino: Ino, offset: i64, len: i64) {
+        if let Err(error) = self.notifier.wait().inval_inode(INodeNo(ino.0), offset, len) {
             log::warn!("cannot tell the kernel that {ino} has changed: {error}");
         }
     }
@@ -152,8 +164,9 @@ impl Adapter {
 
     fn created(&self, request: &Request, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
         answer!(reply, result, inode => {
-            let (handle, cached) = (self.handle(request, inode.ino, flags), FopenFlags::FOPEN_KEEP_CACHE);
-            reply.created(TTL, &self.attributes(&inode), generation(&inode), handle, cached);
+            let is_direct = self.direct.created(inode.ino, flags);
+            let handle = if is_direct { DIRECT } else { self.handle(request, inode.ino, flags) };
+            reply.created(TTL, &self.attributes(&inode), generation(&inode), handle, caching(handle));
         });
     }
 
@@ -163,6 +176,13 @@ impl Adapter {
             name.map(OsStr::as_bytes),
             Node { uid: owner.uid, gid: owner.gid, ..node },
         )
+    }
+}
+
+fn caching(handle: FileHandle) -> FopenFlags {
+    match handle {
+        DIRECT | UNMAPPABLE => FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_DIRECT_IO,
+        _ => FopenFlags::FOPEN_KEEP_CACHE,
     }
 }
 
@@ -416,12 +436,10 @@ impl Filesystem for Adapter {
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
         answer!(reply, self.fs.open_file(ino.into(), translate::purpose(flags.0)), may_map => {
-            if may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR {
-                reply.opened(self.handle(request, ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
-            } else {
-                // Without DIRECT_IO_ALLOW_MMAP, the kernel refuses a shared mapping of such a handle.
-                reply.opened(PLAIN, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE);
-            }
+            let is_cached = may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR;
+            let handle = if is_cached { self.handle(request, ino.into(), flags.0) } else { UNMAPPABLE };
+            self.direct.opened(ino.into(), flags.0);
+            reply.opened(handle, caching(handle));
         });
     }
 
@@ -436,7 +454,9 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.turn();
-        if handle != PLAIN {
+        if handle == DIRECT {
+            self.direct.released(ino.into());
+        } else if handle.0 & MAPPABLE != 0 {
             self.mappings.released(ino.into(), handle.0 as u32);
         }
         reply.ok();
@@ -468,24 +488,40 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
         let (ino, is_mapped) = (Ino::from(ino), flags.contains(WriteFlags::FUSE_WRITE_CACHE));
-        self.mappings.note_cached(ino, offset, bytes);
-        let written = if is_mapped {
-            self.fs.write_mapped(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
+        let is_cached = !matches!(handle, DIRECT | UNMAPPABLE);
+        if is_cached {
+            self.mappings.note_cached(ino, offset, bytes);
+        }
+        let mut written = if is_mapped {
+            self.fs
+                .write_mapped(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
+                .and_then(|()| self.direct.overrule(&self.fs, ino, offset, bytes.len()))
         } else {
             let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
             self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))
                 .and_then(|()| self.fs.write(ino, offset, bytes, Stamp::Now))
         };
+        if written.is_ok() && handle == DIRECT {
+            written = self.direct.settle(&self.fs, ino, offset, bytes, || {
+                turn.step_aside();
+                self.expire(ino, offset as i64, bytes.len() as i64);
+            });
+        }
+        // After a write through its cache, the kernel asks for this by itself.
+        if written.is_ok() && !is_cached && open_flags.0 & libc::O_DSYNC != 0 {
+            turn.step_aside();
+            written = self.fs.fsync();
+        }
         match &written {
             Err(error) if is_mapped => self.mappings.refused(ino, error),
             // The late reply is what holds the writer back.

@@ -5,6 +5,7 @@ mod connection;
 pub mod control;
 mod daemon;
 mod device;
+mod direct;
 mod ioctl;
 mod mappings;
 mod mounts;

@@ -81,18 +81,18 @@ impl<'a> Section<'a> {
         );
 
         let mut section = Self { at, bytes, data, pieces: Vec::new() };
-        let mut start = 0;
+        let (mut start, mut kept) = (0, Vec::new());
         for (len, role) in chunks {
             let range = start..start + len;
             start = range.end;
             if section.data_in(&range).next().is_some() {
-                section.pieces.push(Piece {
-                    fingerprint: keys.fingerprint(&bytes[range.clone()]),
-                    range,
-                    role,
-                });
+                kept.push((range, role));
             }
         }
+        let fingerprints =
+            keys.fingerprints(&Vec::from_iter(kept.iter().map(|(range, _)| &bytes[range.clone()])));
+        let piece = |((range, role), fingerprint)| Piece { range, fingerprint, role };
+        section.pieces = kept.into_iter().zip(fingerprints).map(piece).collect();
         section
     }
 

@@ -10,6 +10,7 @@ mod commands;
 mod contents;
 mod crowds;
 mod damage;
+mod direct;
 mod endings;
 mod flags;
 mod formats;

@@ -1,5 +1,8 @@
 //! Fingerprints, which tell that two chunks are equal, and keys that hint that they are alike.
 
+#[cfg(target_arch = "x86_64")]
+mod pairs;
+
 use sha1::{Digest, Sha1};
 use sha2::Sha256;
 use twox_hash::XxHash3_64;
@@ -14,6 +17,8 @@ const SKETCHED: usize = 4096;
 
 pub struct Fingerprinter {
     state: State,
+    #[cfg(target_arch = "x86_64")]
+    pairs: Option<pairs::Pairs>,
     seed: u64,
 }
 
@@ -28,13 +33,18 @@ enum State {
 impl Fingerprinter {
     pub fn new(hash: Hash, secret: Secret) -> Self {
         // One whole block of either SHA, so that it is compressed once and for all.
-        let key = [secret.0, secret.0].concat();
+        let key: [u8; 64] = std::array::from_fn(|at| secret.0[at % secret.0.len()]);
         let state = match hash {
             Hash::Sha1 => State::Sha1(Sha1::new_with_prefix(key)),
             Hash::Sha256 => State::Sha256(Sha256::new_with_prefix(key)),
             Hash::Blake3 => State::Blake3(secret),
         };
-        Self { state, seed: XxHash3_64::oneshot(&blake3::derive_key("oncefs likeness", &secret.0)) }
+        Self {
+            state,
+            #[cfg(target_arch = "x86_64")]
+            pairs: pairs::Pairs::new(&key).filter(|_| hash == Hash::Sha1),
+            seed: XxHash3_64::oneshot(&blake3::derive_key("oncefs likeness", &secret.0)),
+        }
     }
 
     pub fn fingerprint(&self, bytes: &[u8]) -> Fingerprint {
@@ -45,6 +55,20 @@ impl Fingerprinter {
             State::Blake3(secret) => out = blake3::keyed_hash(&secret.0, bytes).into(),
         }
         Fingerprint(out)
+    }
+
+    /// The same as one [`Self::fingerprint`] after another, and quicker where the CPU can hash several at once.
+    pub fn fingerprints(&self, chunks: &[&[u8]]) -> Vec<Fingerprint> {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(pairs) = &self.pairs {
+            let widen = |digest: [u8; 20]| {
+                let mut out = [0; 32];
+                out[..20].copy_from_slice(&digest);
+                Fingerprint(out)
+            };
+            return pairs.digests(chunks).map(widen).collect();
+        }
+        chunks.iter().map(|chunk| self.fingerprint(chunk)).collect()
     }
 
     /// An edit seldom moves a cut, so an edited chunk mostly starts as it did, and ends as it did.
@@ -74,7 +98,7 @@ impl Fingerprinter {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::prose;
+    use crate::testing::{noise, prose};
 
     #[test]
     fn a_fingerprint_is_the_hash_of_the_secret_and_the_bytes() {
@@ -86,6 +110,23 @@ mod tests {
             assert_ne!(of(1, b"abc"), of(2, b"abc"));
             assert_ne!(of(1, b"abc"), of(1, b"abd"));
             assert!(of(1, b"abc").0[hash.width()..].iter().all(|byte| *byte == 0));
+        }
+    }
+
+    #[test]
+    fn chunks_that_are_hashed_together_get_the_same_fingerprints() {
+        let (bytes, mut random) = (noise(1, 70_000), fastrand::Rng::with_seed(1));
+        let keys = Fingerprinter::new(Hash::Sha1, Secret(std::array::from_fn(|at| at as u8)));
+        let mut batches = vec![Vec::from_iter((0..300).map(|len| &bytes[len..2 * len]))];
+        for count in 0..40 {
+            let chunk = |_| &bytes[random.usize(..1000)..][..random.usize(..=65_536) >> random.u8(..12)];
+            batches.push((0..count).map(chunk).collect());
+        }
+        for chunks in batches {
+            assert_eq!(
+                keys.fingerprints(&chunks),
+                Vec::from_iter(chunks.iter().map(|it| keys.fingerprint(it)))
+            );
         }
     }
 

@@ -1,0 +1,93 @@
+//! The handle that makes a file writes past the kernel's cache. Nobody else may be able to tell.
+
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use crate::harness::*;
+
+const ROUNDS: u32 = 3000;
+
+/// Has `creator` count in the first bytes of its page, which `other` must see each time, while `disturb` repeats.
+fn count_beside(creator: &File, other: &File, disturb: impl Fn() + Sync) {
+    let is_done = AtomicBool::new(false);
+    let missed = thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                disturb();
+            }
+        });
+        let missed = (1..=ROUNDS).find(|round| {
+            let mut found = [0; 4];
+            let done = creator
+                .write_all_at(&round.to_le_bytes(), 0)
+                .and_then(|()| other.read_exact_at(&mut found, 0));
+            done.is_err() || found != round.to_le_bytes()
+        });
+        is_done.store(true, Relaxed);
+        missed
+    });
+    assert_eq!(missed, None);
+}
+
+fn create(sandbox: &Sandbox) -> File {
+    let creator = File::create(sandbox.path("file")).unwrap();
+    creator.write_all_at(&[0; 4096], 0).unwrap();
+    creator
+}
+
+#[test]
+fn a_reader_who_comes_later_sees_every_write() {
+    let sandbox = Sandbox::mounted();
+    let (creator, reader) = (create(&sandbox), File::open(sandbox.path("file")).unwrap());
+    count_beside(&creator, &reader, || reader.read_exact_at(&mut [0; 8], 0).unwrap());
+}
+
+#[test]
+fn a_mapping_of_the_same_page_undoes_no_write_and_loses_none() {
+    let sandbox = Sandbox::mounted();
+    let (creator, other) = (create(&sandbox), sandbox.open("file"));
+    let touched = std::sync::Mutex::new(0_u32);
+    count_beside(&creator, &other, || {
+        let (mapping, count) = (Mapping::of(&other), &mut *touched.lock().unwrap());
+        for _ in 0..1000 {
+            *count += 1;
+            mapping.write(100, &count.to_le_bytes());
+        }
+    });
+    drop((creator, other));
+    let mut expected = vec![0; 4096];
+    expected[..4].copy_from_slice(&ROUNDS.to_le_bytes());
+    expected[100..104].copy_from_slice(&touched.lock().unwrap().to_le_bytes());
+    sandbox.before_and_after_remount(|| sandbox.assert_holds("file", &expected));
+}
+
+#[test]
+fn a_synchronous_write_is_durable_when_it_returns() {
+    let sandbox = Sandbox::mounted();
+    let mut file = File::options()
+        .write(true)
+        .create_new(true)
+        .custom_flags(libc::O_DSYNC)
+        .open(sandbox.path("file"))
+        .unwrap();
+    file.write_all(b"kept").unwrap();
+    drop(file);
+    sandbox.crash();
+    sandbox.mount(&[]);
+    sandbox.assert_holds("file", b"kept");
+}
+
+#[test]
+fn more_files_than_can_be_direct_are_written_at_once() {
+    let sandbox = Sandbox::mounted();
+    let files = Vec::from_iter((0..200).map(|name| File::create(sandbox.path(name.to_string())).unwrap()));
+    for (seed, mut file) in (0..).zip(files) {
+        file.write_all(&noise(seed, 5000)).unwrap();
+    }
+    sandbox.before_and_after_remount(|| {
+        (0..200).for_each(|seed| sandbox.assert_holds(seed.to_string(), noise(seed, 5000)))
+    });
+}
