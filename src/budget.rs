@@ -2,9 +2,8 @@
 
 use std::str::FromStr;
 
-use crate::settings::Level;
+use crate::settings::{Level, MAX_CHAIN_BYTES};
 use crate::size;
-use crate::store::chain;
 
 const MIB: usize = 1 << 20;
 /// The needs of any mount: the program, the requests and jobs in hand.
@@ -51,7 +50,7 @@ impl Budget {
     /// How many bytes of blocks are recompressed as one chain. A random read decodes half of that, so only
     /// the levels that are meant for archives get more.
     pub fn chain_bytes(self, level: Level) -> usize {
-        if level >= Level(16) { (self.spare() / 32).clamp(MIB, chain::MAX_BYTES) } else { MIB }
+        if level >= Level(16) { (self.spare() / 32).clamp(MIB, MAX_CHAIN_BYTES) } else { MIB }
     }
 
     /// The most threads that may recompress at once. zstd's tables take up to 16 times a chain's bytes.

@@ -10,6 +10,8 @@ use crate::chunker::Spec;
 use crate::size;
 
 pub const BLOCK_SIZES: RangeInclusive<u32> = 4 << 10..=4 << 20;
+/// The most bytes in a chain before its last block.
+pub const MAX_CHAIN_BYTES: usize = 4 << 20;
 pub const MAX_PARITY: u8 = 25;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,30 +1,40 @@
 //! Reading through the damage of a pack with its parity, until the pack has been rewritten.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 
 use super::Blocks;
 use crate::error::Result;
 use crate::meta::{PackUse, StoredBlock};
-use crate::store::PackId;
 use crate::store::parity::{Patches, Survey};
+use crate::store::{BlockId, PackId};
 
 const REMEMBERED_PACKS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
+/// After this long, what a survey could not mend gets another one: the disk's error may have passed.
+const DESPAIR: Duration = Duration::from_secs(60);
 
 /// Its lock is held while a pack is surveyed, so that many readers cause one survey.
 pub(super) struct Mends {
-    /// They are empty for a pack whose parity cannot help.
-    patches: LruCache<PackId, Patches>,
-    /// The packs that have been counted, and those that are yet to be rewritten.
-    counted: BTreeSet<PackId>,
+    surveyed: LruCache<PackId, Surveyed>,
+    /// The packs that have been counted, each with the number of its damaged shards.
+    counted: BTreeMap<PackId, usize>,
+    /// Those that are yet to be rewritten.
     ailing: BTreeSet<PackId>,
+}
+
+struct Surveyed {
+    when: Instant,
+    patches: Patches,
+    /// The blocks that its parity cannot help; `None` if that is all of them.
+    lost: Option<BTreeSet<BlockId>>,
 }
 
 impl Default for Mends {
     fn default() -> Self {
-        Self { patches: LruCache::new(REMEMBERED_PACKS), counted: BTreeSet::new(), ailing: BTreeSet::new() }
+        Self { surveyed: LruCache::new(REMEMBERED_PACKS), counted: BTreeMap::new(), ailing: BTreeSet::new() }
     }
 }
 
@@ -35,7 +45,7 @@ impl Blocks {
         else {
             return Ok(None);
         };
-        let (span, mends) = (stored.span(), &mut *self.mends.lock());
+        let (id, span, mends) = (stored.head.id, stored.span(), &mut *self.mends.lock());
         let read = |offset, out: &mut [u8]| self.packs.read_leniently(pack.pack, offset, out);
         let patched = |patches: &Patches| {
             let mut bytes = vec![0; span.len as usize];
@@ -43,62 +53,81 @@ impl Blocks {
             patches.apply(span.offset, &mut bytes);
             Result::<_>::Ok(Some(bytes).filter(|bytes| stored.head.is_intact(bytes)))
         };
-        if let Some(known) = mends.patches.get(&pack.pack.id) {
-            // If patches that once helped no longer do, the damage has spread.
-            let frame = patched(known)?;
-            if frame.is_some() || known.is_empty() {
+        let mut lost = BTreeSet::new();
+        if let Some(known) = mends.surveyed.get(&pack.pack.id) {
+            let (frame, is_recent) = (patched(&known.patches)?, known.when.elapsed() < DESPAIR);
+            if frame.is_some() || (is_recent && known.lost.as_ref().is_none_or(|lost| lost.contains(&id))) {
                 return Ok(frame);
             }
+            // The damage may have spread.
+            lost = known.lost.clone().filter(|_| is_recent).unwrap_or_default();
         }
-        let survey = self.survey(pack)?;
+        let survey = self.survey(pack)?.filter(Survey::is_mendable);
         let patches = survey.as_ref().map(|survey| survey.patches(&read)).transpose()?.unwrap_or_default();
         let frame = patched(&patches)?;
-        if let Some(survey) = survey.filter(|survey| !survey.is_clean() && survey.is_mendable()) {
-            self.note_ailing(mends, pack, &survey);
+        lost.extend(frame.is_none().then_some(id));
+        if let Some(survey) = survey.as_ref().filter(|survey| !survey.is_clean()) {
+            self.note_ailing(mends, pack, survey.damaged_shards());
         }
-        mends.patches.put(pack.pack.id, patches);
+        mends
+            .surveyed
+            .put(pack.pack.id, Surveyed { when: Instant::now(), patches, lost: survey.map(|_| lost) });
         Ok(frame)
     }
 
-    fn survey(&self, PackUse { pack, size, .. }: PackUse) -> Result<Option<Survey>> {
+    fn survey(&self, PackUse { pack, size, parity, .. }: PackUse) -> Result<Option<Survey>> {
         let Some(name) = pack.name else { return Ok(None) };
         if self.packs.backing().is_none() && self.packs.size(pack)?.is_none() {
             return Ok(None);
         }
-        Survey::take(&|offset, out| self.packs.read_leniently(pack, offset, out), size, name)
+        let read = |offset, out: &mut [u8]| self.packs.read_leniently(pack, offset, out);
+        Survey::take(&read, size.saturating_sub(parity)..size, name)
     }
 
-    /// Reads all of a pack that has parity, and has it rewritten if it is damaged. False if the parity
-    /// cannot vouch for every block.
-    pub fn verify_by_parity(&self, pack: PackUse) -> Result<bool> {
-        let Some(survey) = self.survey(pack)?.filter(Survey::is_mendable) else { return Ok(false) };
-        if !survey.is_clean() {
-            self.note_ailing(&mut self.mends.lock(), pack, &survey);
+    /// Reads all of a pack that has parity, and has it rewritten if any of it is damaged. `are_blocks_whole`
+    /// says whether each of its blocks could be read.
+    pub fn verify_parity(&self, pack: PackUse, are_blocks_whole: bool) -> Result<()> {
+        let damaged = match self.survey(pack)? {
+            Some(survey) if survey.is_mendable() || are_blocks_whole => survey.damaged_shards(),
+            None if are_blocks_whole && self.packs.size(pack.pack)?.is_some() => 1,
+            _ => 0,
+        };
+        if damaged > 0 {
+            self.note_ailing(&mut self.mends.lock(), pack, damaged);
         }
-        Ok(true)
+        Ok(())
     }
 
-    fn note_ailing(&self, mends: &mut Mends, PackUse { pack, .. }: PackUse, survey: &Survey) {
+    /// The same damage is met again by the rewrite itself, and is no reason for another.
+    fn note_ailing(&self, mends: &mut Mends, PackUse { pack, .. }: PackUse, damaged_shards: usize) {
+        match mends.counted.insert(pack.id, damaged_shards) {
+            Some(earlier) if earlier == damaged_shards => return,
+            Some(_) => {}
+            None => {
+                log::warn!(
+                    "{pack} is damaged in {damaged_shards} places. Its parity makes up for that, and a mount that \
+                     can write rewrites it. The disk may be failing"
+                );
+                self.db.lock().totals.mended_packs += 1;
+            }
+        }
         mends.ailing.insert(pack.id);
-        if mends.counted.insert(pack.id) {
-            log::warn!(
-                "{pack} has {} damaged pieces. Its parity makes up for them, and a mount that can write \
-                 rewrites it. The disk may be failing",
-                survey.damaged_shards()
-            );
-            self.db.lock().totals.mended_packs += 1;
-        }
         // The commit that follows wakes the thread that collects.
         let _ = self.db.change(|meta| meta.save_totals());
     }
 
     /// The packs that are to be rewritten because of their damage.
-    pub fn take_ailing(&self) -> Vec<PackId> {
-        std::mem::take(&mut self.mends.lock().ailing).into_iter().collect()
+    pub fn ailing(&self) -> Vec<PackId> {
+        self.mends.lock().ailing.iter().copied().collect()
+    }
+
+    /// For a pack from which all that can be read has been moved.
+    pub fn note_rewritten(&self, pack: PackId) {
+        self.mends.lock().ailing.remove(&pack);
     }
 
     /// For a pack that is gone, or may have been put back.
     pub fn forget_patches(&self, pack: PackId) {
-        self.mends.lock().patches.pop(&pack);
+        self.mends.lock().surveyed.pop(&pack);
     }
 }

@@ -41,9 +41,9 @@ impl Fs {
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Inode> {
         let volume = &self.volume;
-        self.admit_change(|_| Ok(Some(ino)))?;
-        if let Some(size) = changes.size {
-            self.truncate(ino, size)?;
+        match changes.size {
+            Some(size) => self.admit_removal(|_| Ok(Some(ino))).and_then(|()| self.truncate(ino, size))?,
+            None => self.admit_change()?,
         }
         volume.change(|meta| {
             let mut inode = writable(meta, ino)?;

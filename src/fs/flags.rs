@@ -23,7 +23,7 @@ pub(super) fn require_may_write_at(inode: &Inode, offset: u64) -> Result<()> {
 
 impl Fs {
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
-        self.admit_change(|_| Ok(Some(ino)))?;
+        self.admit_change()?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
             require(!(inode.flags.immutable && flags.immutable) || inode.flags == flags, libc::EPERM)?;

@@ -26,7 +26,7 @@ type DirName<'a> = (Ino, &'a [u8]);
 
 impl Fs {
     pub fn rename(&self, from: DirName<'_>, to: DirName<'_>, replace: Replace) -> Result<()> {
-        self.admit_change(|meta| meta.entry(from.0, from.1))?;
+        self.admit_change()?;
         self.volume.change(|meta| move_name(meta, from, to, replace))
     }
 

@@ -12,9 +12,20 @@ impl Fs {
         self.with_room(|| self.volume.admit(bytes))
     }
 
-    /// For a change to an inode that adds no row of its own, and so works on a full disk. If a snapshot
-    /// has the inode, its old row is kept, and that cannot go on for ever. Hold no lock.
-    pub(super) fn admit_change(&self, ino: impl FnOnce(&Meta) -> Result<Option<Ino>>) -> Result<()> {
+    /// For a change that adds no row, and so works on a full disk. Its rows may grow all the same, so it
+    /// leaves half of the reserve to deletions. Hold no lock.
+    pub(super) fn admit_change(&self) -> Result<()> {
+        let volume = &self.volume;
+        volume.commit_if_urgent()?;
+        if volume.db.require_writable().is_err() {
+            return Ok(());
+        }
+        self.with_room(|| require(volume.has_reserve_to_spare()?, libc::ENOSPC))
+    }
+
+    /// For a change that takes something from an inode. It needs no room, unless a snapshot has the inode:
+    /// then the old row is kept, and that cannot go on for ever. Hold no lock.
+    pub(super) fn admit_removal(&self, ino: impl FnOnce(&Meta) -> Result<Option<Ino>>) -> Result<()> {
         let volume = &self.volume;
         volume.commit_if_urgent()?;
         if volume.db.require_writable().is_err() || volume.has_reserve_to_spare()? {
@@ -24,7 +35,7 @@ impl Fs {
             let meta = volume.db.lock();
             ino(&meta)?.map_or(Ok(false), |ino| meta.is_shared_with_snapshot(ino))?
         };
-        self.with_room(|| require(!is_shared || volume.has_reserve_to_spare()?, libc::ENOSPC))
+        if is_shared { self.admit_change() } else { Ok(()) }
     }
 
     /// Runs `attempt`, and again after each way of giving space back for as long as it finds no room.

@@ -66,7 +66,7 @@ impl Fs {
     ) -> Result<()> {
         let (volume, range) = (&self.volume, span(offset, len)?);
         match how {
-            Allocation::Punch => self.admit_change(|_| Ok(Some(ino)))?,
+            Allocation::Punch => self.admit_removal(|_| Ok(Some(ino)))?,
             _ => self.admit(METADATA_ROOM)?,
         }
         let locked = volume.lock_files([ino]);

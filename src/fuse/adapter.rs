@@ -589,7 +589,8 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.relay.turn();
+        // Monitors ask all day.
+        let _turn = self.relay.unnoticed_turn();
         answer!(reply, self.fs.capacity(), it => {
             let [total, free, available] = [it.total, it.free, it.available].map(|bytes| bytes / u64::from(BLOCK));
             let inodes = it.inodes.saturating_add(it.free_inodes);

@@ -114,6 +114,12 @@ impl Relay {
 
     /// Begins a handler. Drop the turn after the reply, with no lock held: it may park the thread.
     pub fn turn(self: &Arc<Self>) -> Turn<'_> {
+        self.counters.calls.add(1);
+        self.unnoticed_turn()
+    }
+
+    /// Begins a handler that does not keep the mount from counting as idle.
+    pub fn unnoticed_turn(self: &Arc<Self>) -> Turn<'_> {
         self.begin(true)
     }
 
@@ -143,7 +149,6 @@ impl Relay {
     }
 
     fn begin(self: &Arc<Self>, replies: bool) -> Turn<'_> {
-        self.counters.calls.add(1);
         let mut state = self.state.lock();
         THREAD.with(|guard| {
             if guard.get().is_some() {

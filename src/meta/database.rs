@@ -153,6 +153,9 @@ impl Database {
             return Err(damaged(path, "cut short"));
         }
         let files = Files::open(path, disk, access, reserve)?;
+        if files.is_log_rotten {
+            return Err(damaged(path, "without its latest commits, because its log is damaged"));
+        }
         let meta = Meta::open(&files, files.connect()?)?;
         meta.connection.execute_batch(&format!(
             "COMMIT; PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -{}",
@@ -186,6 +189,10 @@ impl Database {
             return Ok(Format::CURRENT);
         }
         Ok(Files::open(path, disk, Access::ReadOnly, &Arc::default())?.format())
+    }
+
+    pub fn has_rotten_log(path: &Path, disk: &Disk) -> bool {
+        Files::open(path, disk, Access::ReadOnly, &Arc::default()).is_ok_and(|files| files.is_log_rotten)
     }
 
     /// Folds the log of a closed database into it, and durably removes it.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 use rusqlite::Connection;
 
-use super::vfs::{Changed, Files, Part, checksum};
+use super::vfs::{Changed, Files, Part, TOTALS_PAGE, checksum};
 use super::{Access, CopyId, Meta, PAGE, Page, PageSet};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
@@ -79,22 +79,28 @@ impl Meta {
 }
 
 /// The main file of a database of format 2 that nobody has open, however damaged it is.
-pub struct RawPages(Arc<Files>);
+pub struct RawPages {
+    files: Arc<Files>,
+    has_bare_totals: bool,
+}
 
 impl RawPages {
     pub fn open(path: &Path, disk: &Disk) -> Result<Self> {
-        Files::open(path, disk, Access::ReadWrite, &Arc::default()).map(Self)
+        let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
+        let totals = files.raw_page(TOTALS_PAGE)?;
+        let has_bare_totals = checksum::stored(&totals) == 0 && totals[PAGE - 512..] != [0; 512];
+        Ok(Self { files, has_bare_totals })
     }
 
     /// The pages that it has, and up to `at_most` if it has been cut short.
     pub fn count(&self, at_most: u32) -> u32 {
-        let stated = self.0.page(0).map_or(0, |first| count_in(&first));
-        (self.0.main_pages() as u32).max(stated.min(at_most))
+        let stated = self.files.page(0).map_or(0, |first| count_in(&first));
+        (self.files.main_pages() as u32).max(stated.min(at_most))
     }
 
     /// The page as it is, if it is damaged.
     pub fn damaged(&self, number: u32) -> Result<Option<Page>> {
-        Ok(Some(self.0.raw_page(number)?).filter(|page| !checksum::is_intact(number, page)))
+        Ok(Some(self.files.raw_page(number)?).filter(|page| !checksum::is_intact(number, page)))
     }
 
     /// What a damaged page was, if it is one bit away from that. It takes a few milliseconds.
@@ -102,10 +108,19 @@ impl RawPages {
         checksum::with_one_bit_flipped(number, *damaged)
     }
 
+    /// A page with its checksum, if all that ails it is that `sqlite3` has copied it from the log, where pages
+    /// have none. That always hits the totals too, whose row ends their page, unlike a sector of zeros.
+    pub fn resealed(&self, number: u32, damaged: &Page) -> Option<Page> {
+        let is_bare = |page: &Page| checksum::stored(page) == 0 && *page != [0; PAGE];
+        let mut page = Some(*damaged).filter(|page| self.has_bare_totals && is_bare(page))?;
+        checksum::seal(number, &mut page);
+        Some(page)
+    }
+
     /// Whether a copy's page is what the damaged one was: nothing has written it since, or the damaged
     /// one still has the same checksum or the same contents.
     pub fn is_current(&self, number: u32, damaged: &Page, copied: &Page, copy: CopyId) -> bool {
-        let changed = self.0.changed.lock();
+        let changed = self.files.changed.lock();
         let is_untouched = changed.as_ref().is_some_and(|it| it.since == copy && !it.pages.contains(number));
         let is_alike = checksum::stored(damaged) == checksum::stored(copied)
             || damaged[..checksum::BODY] == copied[..checksum::BODY];
@@ -113,10 +128,10 @@ impl RawPages {
     }
 
     pub fn restore(&self, number: u32, page: &Page) -> Result<()> {
-        self.0.restore_page(number, page)
+        self.files.restore_page(number, page)
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.0.sync(Part::Main)
+        self.files.sync(Part::Main)
     }
 }

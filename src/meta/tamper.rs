@@ -38,3 +38,9 @@ pub fn root_page(database: &Path, name: &str) -> Range<usize> {
 pub fn reseal(bytes: &mut [u8]) {
     (0..).zip(bytes.chunks_exact_mut(PAGE)).for_each(|(number, page)| checksum::seal(number, page));
 }
+
+/// Does what `sqlite3` does when it has only read a database.
+pub fn fold_log(path: &Path) {
+    let connection = rusqlite::Connection::open(path).unwrap();
+    connection.query_row("SELECT count(*) FROM inodes", [], |_| Ok(())).unwrap();
+}

@@ -43,6 +43,9 @@ pub trait Backing: Send + Sync {
     /// The same past every cache, since what that gave is bad. `None` if it lacks the bytes.
     fn read_afresh(&self, span: Span) -> Result<Option<Vec<u8>>>;
 
+    /// Puts into `out` whatever can be had of a span that failed as a whole.
+    fn salvage(&self, span: Span, out: &mut [u8]) -> Result<()>;
+
     /// Starts to fetch what is about to be read, in that order.
     fn prefetch(&self, spans: &[Span]);
 

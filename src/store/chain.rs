@@ -14,12 +14,10 @@ use zstd::zstd_safe::{
 use super::frame::{self, CHECKSUM, Codec, Head};
 use super::{Appended, Block};
 use crate::error::{Error, Result};
+use crate::settings::MAX_CHAIN_BYTES;
 
-/// The most blocks in a chain, and the most bytes before its last one.
 pub const MAX_BLOCKS: usize = 256;
-pub const MAX_BYTES: usize = 4 << 20;
-pub(super) const MAX_LEAD: u32 = 2 * MAX_BYTES as u32;
-const WINDOW_LOG: u32 = MAX_BYTES.ilog2();
+const WINDOW_LOG: u32 = MAX_CHAIN_BYTES.ilog2();
 /// Raw blocks of this size have shown that they do not shrink. Smaller ones may yet, with their neighbours.
 pub const SMALL_BLOCK: u32 = 16 << 10;
 
@@ -97,9 +95,23 @@ pub fn split(mut bytes: &[u8]) -> impl Iterator<Item = (Head, &[u8])> {
     std::iter::from_fn(move || position.step(&mut bytes))
 }
 
-/// The block of the last frame, given the chain up to there.
-pub(super) fn decode(head: &Head, bytes: &[u8]) -> Option<Block> {
-    Decoder::default().advance(bytes, head)
+/// These take a frame of any kind, with its lead.
+impl Head {
+    /// Whether every byte is as it was written. Cheaper than decoding it.
+    pub fn is_intact(&self, bytes: &[u8]) -> bool {
+        if self.codec != Codec::Chained {
+            return self.is_intact_alone(bytes);
+        }
+        bytes.len() == self.reach() as usize && split(bytes).last().is_some_and(|it| it.0 == *self)
+    }
+
+    /// Whatever of the block passes its checksums. The rest shows as gaps beyond the head's own.
+    pub fn decode(&self, bytes: &[u8]) -> Block {
+        if self.codec != Codec::Chained {
+            return self.decode_alone(bytes);
+        }
+        Decoder::default().advance(bytes, self).unwrap_or_else(|| Block::lost(self.len))
+    }
 }
 
 /// It goes on in a chain from where it stopped, so blocks that are read in any order are decoded once.
@@ -141,7 +153,7 @@ impl Decoder {
             self.zstd.set_parameter(DParameter::WindowLogMax(WINDOW_LOG)).ok()?;
         }
         let mut passed_bytes = self.passed.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
-        while passed_bytes <= MAX_BYTES && self.passed.len() <= MAX_BLOCKS {
+        while passed_bytes <= MAX_CHAIN_BYTES && self.passed.len() <= MAX_BLOCKS {
             let (head, frame) = self.position.step(&mut bytes)?;
             let kept =
                 self.decompress(&frame[head.body_offset()..frame.len() - CHECKSUM], head.kept() as usize)?;

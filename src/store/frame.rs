@@ -10,8 +10,8 @@ use std::ops::Range;
 use twox_hash::XxHash3_64;
 use zstd::bulk::{Compressor, Decompressor};
 
-use super::{Block, BlockId, Gaps, chain};
-use crate::settings::{BLOCK_SIZES, Compression};
+use super::{Block, BlockId, Gaps};
+use crate::settings::{BLOCK_SIZES, Compression, MAX_CHAIN_BYTES};
 use crate::wire::Reader;
 
 /// A raw block has a checksum for each slice of this size, so a small read fetches little.
@@ -23,12 +23,13 @@ const PROBE_LEVEL: i32 = -1;
 const MIN_SAVING: usize = 32;
 const HEAD: usize = 25 + CHECKSUM;
 const GAP: usize = 8;
+const MAX_LEAD: u32 = 2 * MAX_CHAIN_BYTES as u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
     Raw = 0,
     Zstd = 1,
-    /// It goes on with the zstd stream of the frames before it: see [`chain`].
+    /// It goes on with the zstd stream of the frames before it: see `chain`.
     Chained = 2,
 }
 
@@ -183,7 +184,7 @@ impl Head {
             && (1..=*BLOCK_SIZES.end()).contains(&self.len)
             && self.gaps.last().is_none_or(|gap| gap.end <= self.len)
             && body.is_some_and(|body| body <= 2 * self.len as usize + 64)
-            && self.lead <= if self.codec == Codec::Chained { chain::MAX_LEAD } else { 0 }
+            && self.lead <= if self.codec == Codec::Chained { MAX_LEAD } else { 0 }
     }
 
     pub(super) fn body_offset(&self) -> usize {
@@ -210,12 +211,8 @@ impl Head {
         range.end <= self.len && !self.gaps.overlaps(&range)
     }
 
-    /// Whether every byte of the frame and its lead is as it was written. Cheaper than decoding it.
-    pub fn is_intact(&self, frame: &[u8]) -> bool {
-        if self.codec == Codec::Chained {
-            return frame.len() == self.reach() as usize
-                && chain::split(frame).last().is_some_and(|it| it.0 == *self);
-        }
+    /// [`Self::is_intact`] for a frame that is in no chain.
+    pub(super) fn is_intact_alone(&self, frame: &[u8]) -> bool {
         let (head, seed) = self.encode();
         let slice = if self.codec == Codec::Raw { SLICE + CHECKSUM } else { frame.len().max(1) };
         let sound = |body: &[u8]| {
@@ -224,13 +221,13 @@ impl Head {
         frame.len() == self.size as usize && frame.strip_prefix(&head[..]).is_some_and(sound)
     }
 
-    /// Whatever of the block passes its checksums, given the frame and its lead. The rest shows as gaps beyond the head's own.
-    pub fn decode(&self, frame: &[u8]) -> Block {
+    /// [`Self::decode`] for a frame that is in no chain.
+    pub(super) fn decode_alone(&self, frame: &[u8]) -> Block {
         let (_, seed) = self.encode();
         let body = frame.get(self.body_offset()..).unwrap_or_default();
         let kept = self.kept() as usize;
         let squeezed = match self.codec {
-            Codec::Chained => return chain::decode(self, frame).unwrap_or_else(|| Block::lost(self.len)),
+            Codec::Chained => Block::lost(kept as u32),
             Codec::Raw => decode_slices(body, seed, kept),
             Codec::Zstd => checked(body, seed, 0)
                 .and_then(|body| DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress(body, kept).ok()))

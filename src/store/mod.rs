@@ -12,6 +12,7 @@ mod packs;
 pub mod parity;
 pub mod remote;
 mod reserve;
+pub mod sealed;
 
 use std::fmt;
 use std::ops::Range;

@@ -16,6 +16,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
+use twox_hash::XxHash3_64;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
 use super::parity::{self, Code, SECTOR};
@@ -193,21 +194,34 @@ impl Packs {
         Ok(Sealed { name, table: table.len() as u64, parity: parity.len() as u64 })
     }
 
-    /// A pack that is sealed early needs smaller shards, so it is read again.
+    /// A pack that is sealed early needs smaller shards, so it is read again. If it has rotted by then, only
+    /// the parity that was computed as it was written can mend it.
     fn parity_of(&self, pack: &OpenPack, table: &[u8]) -> Result<Option<parity::Encoder>> {
-        let Some(mut encoder) = self.parity_for(pack.size + table.len() as u64) else { return Ok(None) };
-        match pack.parity.as_ref().filter(|running| running.code == encoder.code) {
-            Some(running) => encoder.clone_from(running),
-            None => {
-                for offset in (0..pack.size).step_by(1 << 20) {
-                    let mut piece = vec![0; (pack.size - offset).min(1 << 20) as usize];
-                    self.read_leniently(PackRef { id: pack.id, name: None }, offset, &mut piece)?;
-                    encoder.push(&piece);
-                }
-            }
+        let Some((mut encoder, running)) =
+            self.parity_for(pack.size + table.len() as u64).zip(pack.parity.as_ref())
+        else {
+            return Ok(None);
+        };
+        if running.code == encoder.code || !self.read_again(pack, |frame| encoder.push(frame))? {
+            encoder.clone_from(running);
         }
         encoder.push(table);
         Ok(Some(encoder))
+    }
+
+    /// Visits the frames of the open pack. False if one is no longer as it was written.
+    fn read_again(&self, pack: &OpenPack, mut visit: impl FnMut(&[u8])) -> Result<bool> {
+        let (mut offset, mut frame) = (0, Vec::new());
+        for (size, checksum) in pack.table.frames() {
+            frame.resize(size, 0);
+            self.read_leniently(PackRef { id: pack.id, name: None }, offset, &mut frame)?;
+            if XxHash3_64::oneshot(&frame) != checksum {
+                return Ok(false);
+            }
+            visit(&frame);
+            offset += size as u64;
+        }
+        Ok(offset == pack.size)
     }
 
     fn write(&self, pack: &mut OpenPack, parts: &[IoSlice<'_>]) -> Result<()> {
@@ -365,8 +379,12 @@ impl Packs {
         if read(offset, end)? {
             return Ok(());
         }
+        let Ok(file) = self.reader(pack) else {
+            return self
+                .backing()
+                .map_or(Ok(()), |it| it.salvage(Span { pack, offset, len: len as u32 }, out));
+        };
         // The kernel reads ahead in large pages, each of which fails as a whole.
-        let Ok(file) = self.reader(pack) else { return Ok(()) };
         let _ = rustix::fs::fadvise(&*file, 0, None, rustix::fs::Advice::Random);
         self.evict(pack);
         for sector in (offset / SECTOR as u64 * SECTOR as u64..end).step_by(SECTOR) {

@@ -33,13 +33,15 @@ pub fn merge_small_packs(volume: &Volume, is_thorough: bool, progress: &Progress
 
 /// Rewrites the packs whose parity has had to make up for damage, before that can spread.
 pub fn replace_ailing(volume: &Volume, progress: &Progress) -> Result<()> {
-    let ailing = volume.blocks.take_ailing();
+    let ailing = volume.blocks.ailing();
     if !ailing.is_empty() {
         progress.begin("rewriting damaged packs", 0);
-        Rewriter::new(volume, Treatment::Keep, progress).rewrite(&ailing)?;
-        // Until it is sealed, their new pack has no parity.
-        volume.seal_and_commit()?;
     }
+    let left = Rewriter::new(volume, Treatment::Keep, progress).rewrite(&ailing)?;
+    ailing
+        .into_iter()
+        .filter(|pack| !left.contains(pack))
+        .for_each(|pack| volume.blocks.note_rewritten(pack));
     Ok(())
 }
 

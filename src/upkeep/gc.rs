@@ -110,6 +110,19 @@ impl Collector {
         progress: &Progress,
     ) -> Result<Collected> {
         volume.db.require_writable()?;
+        if volume.stays_a_reader()? {
+            log::warn!(
+                "nothing was collected: this store is an unchanged copy, and collecting would take its remote from \
+                 the store that writes there. Change a file first if that is what you want"
+            );
+            let stored_bytes = volume.measure();
+            return Ok(Collected {
+                stored_bytes_before: stored_bytes,
+                stored_bytes,
+                freed_bytes: 0,
+                recut_files: 0,
+            });
+        }
         progress.begin("waiting for background work", 0);
         let _running = self.pause(volume);
         progress.begin("checking the database", 0);
@@ -123,10 +136,14 @@ impl Collector {
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
         replace_ailing(volume, progress)?;
+        let thorough = Goal { percent: 1, limit: u64::MAX, treatment: Treatment::Keep };
         if let Recompression::At(level) = recompression {
+            if !volume.has_room_to_move(3 * pack::TARGET_SIZE)? {
+                compact(volume, thorough, progress)?;
+            }
             recompress(volume, level, progress)?;
         }
-        compact(volume, Goal { percent: 1, limit: u64::MAX, treatment: Treatment::Keep }, progress)?;
+        compact(volume, thorough, progress)?;
         merge_small_packs(volume, true, progress)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();

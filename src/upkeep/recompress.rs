@@ -92,8 +92,7 @@ pub fn recompress(volume: &Volume, level: Option<Level>, progress: &Progress) ->
     progress.begin_bytes("recompressing", bytes);
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let threads = cores.min(volume.budget.recompressors(level));
-    let left = Rewriter { threads, ..Rewriter::new(volume, treatment, progress) }.rewrite(&packs)?;
-    volume.seal_and_commit()?;
+    let left = Rewriter { threads, ..Rewriter::new(volume, treatment, progress) }.rewrite(&packs)?.len();
     if left > 0 {
         return Err(Error::Refused(format!(
             "there was no room to recompress {left} packs; free about 100 MB on the store's disk, and run it again"

@@ -45,11 +45,11 @@ impl<'a> Rewriter<'a> {
         Self { volume, treatment, threads: 1, progress, go_on: &|| Ok(()) }
     }
 
-    /// Says how many of the packs it had no room for.
-    pub fn rewrite(&self, packs: &[PackId]) -> Result<usize> {
-        let (volume, mut uncommitted, mut left) = (self.volume, 0, 0);
+    /// Gives the packs that it had no room for.
+    pub fn rewrite(&self, packs: &[PackId]) -> Result<Vec<PackId>> {
+        let (volume, mut uncommitted, mut left, mut has_moved) = (self.volume, 0, Vec::new(), false);
         if packs.is_empty() {
-            return Ok(0);
+            return Ok(left);
         }
         // The blocks that writers have claimed can be blanked again after a commit.
         volume.commit_with(|_| {
@@ -67,8 +67,16 @@ impl<'a> Rewriter<'a> {
             if volume.has_room_to_move(needed)? {
                 self.empty(*id)?;
                 uncommitted += pack.size;
+                has_moved |= volume.db.lock().pack(*id)?.is_none_or(|now| now.live < pack.live);
             } else {
-                left += 1;
+                left.push(*id);
+            }
+        }
+        // The open pack has no parity, and may stay open for months.
+        if has_moved && volume.db.lock().settings.parity > 0 {
+            match volume.seal_and_commit() {
+                Err(error) if error.is_no_room() => {}
+                sealed => sealed?,
             }
         }
         volume.settle().map(|()| left)

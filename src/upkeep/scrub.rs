@@ -32,7 +32,9 @@ pub fn step(volume: &Volume, interval: Duration, now: i64, progress: &Progress) 
             return save(volume, Scrub { began: now, next_pack: Some(PackId(1)), ..scrub })
                 .map(|()| Next::Step);
         }
-        volume.db.lock().totals.scrub.began = began;
+        if began != scrub.began {
+            save(volume, Scrub { began, ..scrub })?;
+        }
         return Ok(Next::Wait(left));
     };
     let Some(pack) = volume.db.read(|meta| meta.packs(PackId(next.0 - 1), 1))?.pop() else {
@@ -69,15 +71,22 @@ fn verify_pack(volume: &Volume, pack: PackUse, progress: &Progress) -> Result<()
     }
     // Before, so that it is the disk that answers; and after, so that it pushes nothing out of the cache.
     packs.evict(pack.pack);
-    if pack.parity == 0 || !blocks.verify_by_parity(pack)? {
-        each_batch_in(volume, pack.pack.id, |batch| {
-            for block in batch {
-                if !block.head.is_intact(&blocks.read_frame(&block)?) {
-                    blocks.suspect_block(&block)?;
-                }
+    // The parity alone cannot vouch for the frames: they may have rotted before it was computed.
+    let mut are_blocks_whole = true;
+    each_batch_in(volume, pack.pack.id, |mut batch| {
+        batch.sort_unstable_by_key(|block| block.offset);
+        for family in batch.chunk_by(|a, b| a.chain().is_some() && a.chain() == b.chain()) {
+            // The last frame of a chain vouches for all.
+            let block = &family[family.len() - 1];
+            if !block.head.is_intact(&blocks.read_frame(block)?) {
+                are_blocks_whole = false;
+                blocks.suspect_block(block)?;
             }
-            progress.advance(0)
-        })?;
+        }
+        progress.advance(0)
+    })?;
+    if pack.parity > 0 {
+        blocks.verify_parity(pack, are_blocks_whole)?;
     }
     packs.evict(pack.pack);
     Ok(())

@@ -166,6 +166,14 @@ impl Volume {
         Ok(balance.usable() >= bytes + balance.commit.due + MARGIN / 8)
     }
 
+    /// Whether the database's copy may write this much. It can use the margin, which writers leave free, and
+    /// no cap may keep a remote from getting it.
+    pub(super) fn has_room_to_copy(&self, bytes: u64) -> Result<bool> {
+        let balance = self.balance()?;
+        let free = if self.has_remote() { balance.free } else { balance.free.min(balance.under_cap) };
+        Ok(free >= bytes + balance.commit.due + MARGIN / 8)
+    }
+
     /// Puts back the part of the reserve that outlasts the process, if there is room for it.
     pub fn keep_reserve(&self) {
         self.space.reserve.keep();

@@ -121,6 +121,28 @@ fn rows_that_lie_all_over_the_database_can_be_deleted_on_a_full_disk() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn rows_that_grow_on_a_full_disk_leave_room_for_deleting() {
+    let sandbox = Sandbox::isolated();
+    sandbox.shell(
+        "mkdir disk && mount -t tmpfs -o size=24M none disk && mkdir disk/store && ln -s disk/store store",
+    );
+    sandbox.mount(&[]);
+    fs::create_dir(sandbox.path("0")).unwrap();
+    (0..5000).for_each(|number| sandbox.write(format!("0/{number}"), ""));
+    (1..4).for_each(|copy| _ = sandbox.run(&["clone", "mnt/0", &format!("mnt/{copy}")]));
+    sandbox.shell("! cat /dev/urandom > mnt/large && ! cat /dev/zero > disk/other");
+    let rename = |number: usize| {
+        let (folder, name) = (sandbox.path((number / 5000).to_string()), number % 5000);
+        fs::rename(folder.join(name.to_string()), folder.join(format!("{name:0250}")))
+    };
+    assert_errno((0..20_000).try_for_each(rename), libc::ENOSPC);
+    sandbox.shell("rm mnt/large && sync mnt");
+    sandbox.umount();
+    sandbox.shell("umount disk && rm store");
+}
+
+#[test]
 #[ignore = "needs root and a loop device"]
 fn after_a_failed_sync_the_next_mount_builds_only_on_what_is_on_the_disk() {
     let sandbox = Sandbox::isolated();

@@ -107,6 +107,12 @@ impl Fixture {
         self.fs = None;
     }
 
+    /// The same, and the database's log is not folded in.
+    pub fn crash_with_log(&mut self) {
+        self.volume.db.halt(&crate::error::Error::Posix(libc::EIO));
+        self.crash();
+    }
+
     /// Closes the store, and leaves it in format 1.
     pub fn downgrade(&mut self) {
         for block in self.blocks().iter().filter(|block| block.chain().is_some()) {

@@ -126,3 +126,43 @@ fn a_copy_writes_what_has_changed_and_never_a_damaged_page() {
     assert!(std::fs::read(fs.layout.backup().join("manifest")).unwrap() == manifest);
     assert!(fs.repair_closed(false).unwrap().is_clean());
 }
+
+/// Killed, with twenty commits in its log.
+fn with_a_long_log(finish: impl FnOnce(&Fixture)) -> Fixture {
+    let mut fs = Fixture::new();
+    for number in 0..20 {
+        fs.put(&name(number), &noise(number, 5000));
+        fs.fsync().unwrap();
+    }
+    finish(&fs);
+    fs.crash_with_log();
+    fs
+}
+
+#[test]
+fn rot_in_the_log_is_not_taken_for_its_end() {
+    let checkpoint = |fs: &Fixture| drop(fs.volume.db.image().unwrap().unwrap());
+    // In the header, in the middle, and in a last commit that the main file has already.
+    for (permille, is_checkpointed) in [(0, false), (250, false), (980, true)] {
+        let mut fs = with_a_long_log(|fs| _ = is_checkpointed.then(|| checkpoint(fs)));
+        let log = crate::meta::Database::files(&fs.layout.database())[1].clone();
+        edit_file(&log, |bytes| {
+            let at = 17 + bytes.len() * permille / 1000;
+            bytes[at] ^= 1;
+        });
+        assert!(fs.open().unwrap_err().is_damage(), "{permille}");
+        let report = fs.repair_closed(false).unwrap();
+        assert!(report.is_clean() && !report.repairs.is_empty(), "{report:#?}");
+        fs.open().unwrap();
+        assert!(fs.figures().unique_bytes >= 20 * 5000, "{permille}: the bytes are kept, if not their names");
+    }
+}
+
+#[test]
+fn a_log_that_sqlite3_has_folded_in_costs_nothing() {
+    let mut fs = with_a_long_log(|_| {});
+    tamper::fold_log(&fs.layout.database());
+    assert!(!fs.check_closed(false).is_clean() && fs.repair_closed(false).unwrap().is_clean());
+    fs.open().unwrap();
+    (0..20).for_each(|number| fs.expect(&name(number), &noise(number, 5000)));
+}

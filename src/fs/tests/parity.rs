@@ -108,3 +108,69 @@ fn a_migrated_store_gains_parity_when_it_is_recompressed() {
     assert!(packs(&fs).iter().all(|pack| pack.parity > 0));
     assert_eq!((listing(&fs).unwrap(), fs.figures().recompress_pending_bytes), (shown, 0));
 }
+
+#[test]
+fn what_had_parity_has_it_again_once_it_is_moved() {
+    let mut fs = Fixture::new();
+    fs.put("text", &prose(1, 8 << 20));
+    fs.put("dead", &noise(1, 1 << 20));
+    fs.reopen();
+    let first = packs(&fs)[0].pack;
+    fs.delete("dead");
+    fs.collect();
+    let compacted = packs(&fs);
+    assert!(fs.collector.settle(&fs.volume, &Progress::default()).unwrap());
+    assert!(compacted[0].pack != first && packs(&fs) != compacted);
+    assert!(compacted.iter().chain(&packs(&fs)).all(|pack| pack.parity > 0));
+}
+
+#[test]
+fn rot_in_the_open_pack_is_mended_once_it_is_sealed() {
+    let (mut fs, bytes) = (Fixture::new(), noise(1, 1 << 20));
+    fs.put("file", &bytes);
+    fs.commit();
+    kill(&fs, packs(&fs)[0], 8192..12_288, false);
+    fs.reopen();
+    fs.expect("file", &bytes);
+    tend(&fs);
+}
+
+/// Its one pack had rotted before its parity was computed.
+pub fn sealed_with_rot() -> Fixture {
+    let mut fs = Fixture::new();
+    fs.skips_check = true;
+    fs.put("file", &noise(1, 1 << 20));
+    fs.commit();
+    kill(&fs, packs(&fs)[0], 8192..12_288, false);
+    fs.crash();
+    fs.open().unwrap();
+    fs.reopen();
+    fs
+}
+
+#[test]
+fn a_pack_that_can_be_mended_only_in_part_is_rewritten_once() {
+    let fs = sealed_with_rot();
+    kill(&fs, packs(&fs)[0], 500_000..500_001, false);
+    assert!(fs.try_get("file").is_err());
+    tend(&fs);
+    let commits = fs.volume.counters.commits.get();
+    assert!(fs.try_get("file").is_err());
+    tend(&fs);
+    assert_eq!((fs.figures().mended_packs, fs.volume.counters.commits.get()), (1, commits));
+    assert!(fs.read(fs.ino("file"), 400_000, 200_000).unwrap() == noise(1, 1 << 20)[400_000..600_000]);
+}
+
+#[test]
+fn a_rewrite_that_is_cut_short_is_tried_again() {
+    let (mut fs, bytes) = (Fixture::new(), noise(1, 1 << 20));
+    fs.put("file", &bytes);
+    fs.reopen();
+    let (damaged, cancelled) = (packs(&fs)[0], Progress::default());
+    kill(&fs, damaged, 8192..12_288, false);
+    fs.expect("file", &bytes);
+    cancelled.cancel();
+    assert!(fs.collector.tend(&fs.volume, Pace::Busy, &cancelled).is_err());
+    tend(&fs);
+    assert!(packs(&fs).iter().all(|pack| pack.pack != damaged.pack));
+}

@@ -517,3 +517,40 @@ fn small_packs_merge_by_themselves_and_gc_leaves_one() {
     let restored = site.restore(Access::ReadOnly);
     (0..30).for_each(|seed| restored.expect(&seed.to_string(), &noise(seed, 1000)));
 }
+
+#[test]
+fn parity_mends_a_pack_of_an_encrypted_remote() {
+    let bytes = noise(1, 3 * MIB);
+    let site = Site::encrypted().holding(&[("file", &bytes)]);
+    flip_a_bit(&site.files("packs")[0], MIB + 5000);
+    site.restore(Access::ReadOnly).expect("file", &bytes);
+}
+
+#[test]
+fn gc_on_an_unchanged_copy_leaves_the_remote_to_its_writer() {
+    let site = Site::plain();
+    let mut real = site.init();
+    real.put("file", b"first");
+    real.close().unwrap();
+    let mut copy = site.restored();
+    copy.open().unwrap();
+    copy.collect();
+    copy.close().unwrap();
+    real.open().unwrap();
+    real.put("more", b"second");
+    real.close().unwrap();
+}
+
+#[test]
+fn a_store_that_has_reached_its_cap_still_sends_its_database() {
+    let site = Site::plain();
+    let mut fs = site.init();
+    fs.options.size = Some(16 << 20);
+    fs.reopen();
+    let ino = fs.create("file");
+    let write =
+        |number: &u64| fs.write(ino, number << 16, &noise(*number, 1 << 16), Stamp::default()).is_ok();
+    let written = (0..).take_while(write).count() as u64;
+    fs.close().unwrap();
+    assert_eq!(site.restore(Access::ReadOnly).stat(ino).unwrap().size, written << 16);
+}

@@ -17,13 +17,16 @@ fn store(budget: Budget) -> Fixture {
     Fixture::with(&settings, Options { budget, ..Options::default() })
 }
 
-/// A store in which `write` is followed by ten times the chunks that the filters have room for.
+/// A store in which `write` is followed by several times the chunks that the filters have room for.
 fn outgrown(write: impl FnOnce(&Fixture)) -> Fixture {
-    let mut fs = store(Budget::with_spare(100_000));
+    let mut fs = store(Budget::with_spare(200_000));
     write(&fs);
     fs.put("later", &noise(0, 16 << 20));
     assert!(fs.volume.ingest.index.is_sampling());
     fs.reopen();
+    // With so few pages to share out, each batch that is not merged yet could cost another its sample.
+    fs.volume.ingest.index.prepare();
+    fs.volume.ingest.index.tidy().unwrap();
     fs
 }
 

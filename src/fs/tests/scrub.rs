@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Fixture;
-use super::parity::{kill, packs, tend};
+use super::parity::{kill, packs, sealed_with_rot, tend};
 use crate::progress::Progress;
 use crate::testing::noise;
 use crate::upkeep::scrub::{self, Next};
@@ -69,4 +69,27 @@ fn it_reports_what_it_cannot_mend() {
     run(&fs, 30);
     assert!(fs.figures().damaged);
     fs.skips_check = true;
+}
+
+#[test]
+fn it_finds_rot_that_is_older_than_the_parity_and_parity_that_is_all_gone() {
+    let fs = sealed_with_rot();
+    run(&fs, 0);
+    run(&fs, 30);
+    assert!(fs.figures().damaged);
+
+    let fs = with_three_packs(Fixture::new());
+    let pack = packs(&fs)[0];
+    kill(&fs, pack, pack.size - pack.parity..pack.size, false);
+    run(&fs, 30);
+    tend(&fs);
+    assert_eq!(fs.figures().mended_packs, 1);
+}
+
+#[test]
+fn its_clock_starts_though_nothing_is_ever_written() {
+    let mut fs = Fixture::new();
+    run(&fs, 0);
+    fs.reopen();
+    assert_eq!(run(&fs, 29), (0, DAY));
 }

@@ -47,7 +47,7 @@ impl Index {
         }
     }
 
-    pub(super) fn tidy(&self) -> Result<()> {
+    pub fn tidy(&self) -> Result<()> {
         let _merging = self.merging.lock();
         while !self.merge_bell.is_stopped() {
             let state = self.state.read();

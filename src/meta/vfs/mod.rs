@@ -10,6 +10,7 @@ pub(super) mod checksum;
 pub(super) mod cold;
 mod ffi;
 mod frames;
+mod rot;
 mod shared;
 mod unplaced;
 
@@ -61,6 +62,8 @@ pub(super) struct Files {
     shared: SharedMemory,
     /// The pages of the index, and those of format 1, have no checksums.
     pub is_checked: bool,
+    /// The log has durable commits that SQLite will not see.
+    pub is_log_rotten: bool,
     /// While it makes tables, SQLite reads pages that it has yet to write.
     is_being_made: bool,
     frames: Mutex<Frames>,
@@ -123,6 +126,7 @@ impl Files {
             log: Buffered::new(log_path, log, (disk, reserve), Part::Log)?,
             shared: SharedMemory::default(),
             is_checked: false,
+            is_log_rotten: false,
             is_being_made: false,
             frames: Mutex::default(),
             changed: Mutex::new(None),
@@ -137,6 +141,14 @@ impl Files {
         }
         let mut header = [0; 100];
         files.is_checked = files.main.read(0, &mut header).is_err() || has_checksums(&header);
+        if files.is_checked && files.log.len() > 0 {
+            match rot::examine(&files.log, &files.raw_page(TOTALS_PAGE)?)? {
+                rot::Log::Rotten => files.is_log_rotten = true,
+                // Or the remains of several crashes could add up to look like rot.
+                rot::Log::EndsAt(end) if is_writable && end < files.log.len() => files.log.truncate(end)?,
+                rot::Log::EndsAt(_) => {}
+            }
+        }
         if let Some(totals) = files.totals_checksum() {
             *files.changed.get_mut() = Changed::load(path, files.main_pages(), totals);
         }

@@ -9,6 +9,8 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
+
 use twox_hash::XxHash3_64;
 
 pub use self::encoder::Encoder;
@@ -109,10 +111,10 @@ impl Header {
         Some(Self { len, code, index, checksum, data_checksums })
     }
 
-    /// The last one that is intact, in a pack of `size` bytes.
-    fn find(read: ReadAt<'_>, size: u64, name: PackName) -> Result<Option<Self>> {
+    /// The last one that is intact, in this part of a pack.
+    fn find(read: ReadAt<'_>, part: Range<u64>, name: PackName) -> Result<Option<Self>> {
         let mut sector = [0; SECTOR];
-        for number in (1..size.min(2 * MAX_SIZE) / SECTOR as u64).rev() {
+        for number in (part.start / SECTOR as u64..part.end.min(2 * MAX_SIZE) / SECTOR as u64).rev() {
             read(number * SECTOR as u64, &mut sector)?;
             if let Some(header) = Self::parse(&sector, name) {
                 return Ok(Some(header));
@@ -134,12 +136,12 @@ fn read_from(pack: &[u8]) -> impl Fn(u64, &mut [u8]) -> Result<()> {
 
 /// A pack's frames and table: all of it, if it has no parity.
 pub fn strip(pack: &[u8], name: PackName) -> &[u8] {
-    let header = Header::find(&read_from(pack), pack.len() as u64, name).ok().flatten();
+    let header = Header::find(&read_from(pack), 0..pack.len() as u64, name).ok().flatten();
     header.and_then(|header| pack.get(..header.len as usize)).unwrap_or(pack)
 }
 
 /// Whether a pack's parity is whole and agrees with the rest. To have none is no damage.
 pub fn is_intact(pack: &[u8], name: PackName) -> bool {
-    let survey = Survey::take(&read_from(pack), pack.len() as u64, name);
+    let survey = Survey::take(&read_from(pack), 0..pack.len() as u64, name);
     survey.is_ok_and(|survey| survey.is_none_or(|it| it.is_clean() && it.size() == pack.len() as u64))
 }

@@ -1,6 +1,7 @@
 //! Finds the damaged shards of a pack, and computes what they were. Neither holds the pack in memory.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use reed_solomon_simd::engine::DefaultEngine;
 use reed_solomon_simd::rate::{HighRateDecoder, RateDecoder};
@@ -21,10 +22,6 @@ pub struct Survey {
 pub struct Patches(BTreeMap<u64, Vec<u8>>);
 
 impl Patches {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     /// Mends bytes that were read from `offset`.
     pub fn apply(&self, offset: u64, bytes: &mut [u8]) {
         let end = offset + bytes.len() as u64;
@@ -39,9 +36,9 @@ impl Patches {
 }
 
 impl Survey {
-    /// Reads all of a pack of `size` bytes. `None` if it has no parity, or none that is left.
-    pub fn take(read: ReadAt<'_>, size: u64, name: PackName) -> Result<Option<Self>> {
-        let Some(header) = Header::find(read, size, name)? else { return Ok(None) };
+    /// Reads all of a pack, whose parity lies somewhere in `tail`. `None` if it has none, or none that is left.
+    pub fn take(read: ReadAt<'_>, tail: Range<u64>, name: PackName) -> Result<Option<Self>> {
+        let Some(header) = Header::find(read, tail, name)? else { return Ok(None) };
         let (code, mut shard) = (header.code, vec![0; header.code.shard_len]);
         let mut survey = Self { header, damaged: Vec::new(), usable: Vec::new() };
         for index in 0..survey.header.data_checksums.len() {
@@ -113,6 +110,8 @@ impl Survey {
                 patches.0.entry((index * code.shard_len) as u64).or_default().extend_from_slice(bytes);
             }
         }
+        // A disk may give other bytes now than it gave the survey.
+        patches.0.retain(|at, shard| checksum(shard) == data_checksums[*at as usize / code.shard_len]);
         Ok(patches)
     }
 }

@@ -30,7 +30,7 @@ fn survives(pack: &[u8], len: usize, dead: &[Range<usize>]) -> bool {
         patches.apply(range.start as u64, &mut bytes);
         bytes == pack[range]
     };
-    let survey = Survey::take(&read, pack.len() as u64, NAME).unwrap();
+    let survey = Survey::take(&read, 0..pack.len() as u64, NAME).unwrap();
     assert!(survey.as_ref().is_none_or(|survey| !survey.is_clean()));
     let patches = survey.map(|survey| survey.patches(&read).unwrap()).unwrap_or_default();
     dead.iter().all(|dead| is_right(&patches, dead))

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::meta::{Chunk, Database, PackUse, StoredBlock};
 use crate::progress::Progress;
 use crate::store::chain::Decoder;
-use crate::store::{Block, BlockId, Cache, Layout, PackId, PackName, PackRef, Packs, pack};
+use crate::store::{Block, BlockId, Cache, Layout, PackId, PackName, PackRef, Packs, pack, sealed};
 use crate::volume::{Survey, Volume};
 
 const ROWS: u32 = 256;
@@ -97,7 +97,7 @@ impl Checker<'_> {
                 packs.evict(pack);
                 match packs.read(pack, 0, size.min(pack::MAX_SIZE) as u32) {
                     Err(error) if error.is_damage() => Some("cannot be read"),
-                    bytes => (!pack::is_intact(&bytes?, name)).then_some("fails its checksums"),
+                    bytes => (!sealed::is_intact(&bytes?, name)).then_some("fails its checksums"),
                 }
             }
             _ => None,

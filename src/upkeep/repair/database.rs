@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Access, Database, Hints, Meta, PackUse};
 use crate::progress::Progress;
-use crate::store::{Appended, Format, Layout, PackId, Packs, pack};
+use crate::store::{Appended, Format, Layout, PackId, Packs, pack, sealed};
 use crate::upkeep::check::{Verdict, find_strays};
 use crate::volume::backup::Manifest;
 use crate::volume::{Options, Volume};
@@ -53,7 +53,10 @@ fn make_draft(layout: &Layout, draft: &Path, options: &Options, progress: &Progr
     };
     // A damaged page can lose rows without an error, but then the other rows miss them.
     if damaged.exists() && salvage()? && !open(draft, options)?.view()?.audit(progress)?.misses_rows {
-        return Ok("rebuilt the database, of which every record could be read".into());
+        return Ok(match Database::has_rotten_log(&damaged, disk) {
+            true => "rebuilt the database as far as its log could be read; later changes are undone".into(),
+            false => "rebuilt the database, of which every record could be read".into(),
+        });
     }
     if let Some(manifest) = Manifest::load(layout) {
         progress.begin("unpacking the copy of the database", 0);
@@ -120,7 +123,7 @@ fn place_blocks(packs: &Packs, db: &Database, progress: &Progress) -> Result<()>
     // The newest frame of a block is the one that counts.
     for PackUse { pack, size, .. } in known.into_iter().rev().filter(PackUse::has_dead_frames) {
         let mut bytes = Packs::read_what_is_left(&packs.path(pack))?;
-        if pack.name.is_some_and(|name| pack::id(&bytes, name) != Some(pack.id)) {
+        if pack.name.is_some_and(|name| sealed::id(&bytes, name) != Some(pack.id)) {
             continue;
         }
         bytes.truncate(size as usize);
@@ -164,7 +167,7 @@ fn skip_used_ids(layout: &Layout, packs: &Packs, db: &Database, progress: &Progr
         let blocks = pack::scan(&bytes).map(|(_, head)| head.id.next());
         totals.next_block = blocks.fold(totals.next_block, Ord::max);
         totals.next_pack =
-            totals.next_pack.max(pack::id(&bytes, name).map_or(PackId(0), |id| PackId(id.0 + 1)));
+            totals.next_pack.max(sealed::id(&bytes, name).map_or(PackId(0), |id| PackId(id.0 + 1)));
         progress.advance(1)?;
     }
     db.change(|meta| {

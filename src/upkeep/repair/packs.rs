@@ -7,7 +7,7 @@ use crate::ingest::FlushReason;
 use crate::meta::{Inode, PackUse};
 use crate::progress::Progress;
 use crate::store::frame::Head;
-use crate::store::{Block, PackId, PackName, PackRef, Packs, pack};
+use crate::store::{Block, PackId, PackName, PackRef, Packs, pack, sealed};
 use crate::upkeep::check::Findings;
 use crate::upkeep::rewrite::{Rewriter, each_batch_in};
 use crate::volume::Volume;
@@ -33,8 +33,17 @@ pub fn mend(
     volume.seal_and_commit()?;
     let mut damaged = Vec::new();
     for pack in damaged_packs {
-        let now = volume.db.lock().pack(pack.id)?.map_or(*pack, |now| now.pack);
-        aside.keep(&volume.blocks.packs.path(now))?;
+        let (packs, known) = (&volume.blocks.packs, volume.db.lock().pack(pack.id)?);
+        let now = known.map_or(*pack, |now| now.pack);
+        aside.keep(&packs.path(now))?;
+        if let Some((known, name)) = known.zip(now.name)
+            && packs.size(now)?.is_none()
+            && packs.backing().is_some_and(|backing| backing.holds(now))
+        {
+            let mut bytes = vec![0; known.size.min(pack::MAX_SIZE) as usize];
+            packs.read_leniently(now, 0, &mut bytes)?;
+            aside.put(&name.to_string(), &bytes)?;
+        }
         damaged.push(now);
     }
 
@@ -94,7 +103,7 @@ impl Mender<'_> {
             if damaged.contains(&pack) || usage.has_dead_frames() {
                 let bytes = Packs::read_what_is_left(&blocks.packs.path(pack))?;
                 // A file that fails its checksums may be any other, put there by mistake.
-                let is_ours = pack.name.is_some_and(|name| pack::id(&bytes, name) == Some(pack.id));
+                let is_ours = pack.name.is_some_and(|name| sealed::id(&bytes, name) == Some(pack.id));
                 for (offset, head) in pack::scan(&bytes) {
                     let stored = db.lock().block(head.id)?;
                     if stored.is_some_and(|it| is_ours || it.head.stamp == head.stamp) {

@@ -23,6 +23,7 @@ struct Mender<'a> {
     searches: usize,
     corrected: u64,
     restored: u64,
+    resealed: u64,
 }
 
 pub fn mend(
@@ -39,7 +40,8 @@ pub fn mend(
     }
     let database = RawPages::open(&path, &options.disk)?;
     let pages = database.count(copy.as_ref().map_or(0, |copy| copy.pages));
-    let mut mender = Mender { layout, database, copy, aside, searches: 0, corrected: 0, restored: 0 };
+    let mut mender =
+        Mender { layout, database, copy, aside, searches: 0, corrected: 0, restored: 0, resealed: 0 };
     progress.begin("mending pages of the database", pages.into());
     let mut damaged = BTreeMap::new();
     for number in 0..pages {
@@ -52,6 +54,7 @@ pub fn mend(
     let counts = [
         ("pages of the database, put back from its copy", mender.restored),
         ("pages of the database in which one flipped bit was corrected", mender.corrected),
+        ("pages of the database that another program had left without a checksum", mender.resealed),
     ];
     Ok(counts
         .iter()
@@ -65,6 +68,11 @@ impl Mender<'_> {
         let mut mended = self.copied(&damaged);
         self.restored += mended.len() as u64;
         for (number, page) in &damaged {
+            if let Some(page) = self.database.resealed(*number, page).filter(|_| !mended.contains_key(number))
+            {
+                mended.insert(*number, page);
+                self.resealed += 1;
+            }
             if !mended.contains_key(number) && self.searches < MAX_SEARCHES {
                 self.searches += 1;
                 if let Some(page) = RawPages::corrected(*number, page) {

@@ -84,7 +84,7 @@ impl Volume {
         let changed = old.as_ref().and_then(|old| image.changed_since(old.id()));
         let (old, changed) = old.map(|old| old.parts).zip(changed).unwrap_or_default();
         let Plan { kept, due } = plan(old, |part| sound.contains(&part.name), &changed, image.pages, effort);
-        require(self.room()? >= (due.iter().count() * PAGE) as u64, libc::ENOSPC)?;
+        require(self.has_room_to_copy((due.iter().count() * PAGE) as u64)?, libc::ENOSPC)?;
 
         let mut manifest =
             Manifest { format: Format::CURRENT, created: Time::now(), pages: image.pages, parts: kept };

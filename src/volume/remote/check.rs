@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::meta::Database;
 use crate::progress::Progress;
 use crate::store::remote::{self, Kind, Name, PackCache, Remote};
-use crate::store::{Disk, Layout, PackId, PackName, PackRef, pack};
+use crate::store::{Disk, Layout, PackId, PackName, PackRef, pack, sealed};
 
 /// What a listing of the remote has shown.
 pub struct Survey<'a> {
@@ -75,7 +75,7 @@ impl Survey<'_> {
             None => {}
         }
         let bytes = sound(self.cache.remote.read(Kind::Pack, &name.0, 0..pack::MAX_SIZE))?;
-        let Some(bytes) = bytes.filter(|bytes| pack::is_intact(bytes, name)) else {
+        let Some(bytes) = bytes.filter(|bytes| sealed::is_intact(bytes, name)) else {
             return Ok(Some("is damaged on the remote, or was tampered with"));
         };
         // Its blocks are read next.

@@ -149,6 +149,10 @@ impl Volume {
                 "everything is safe on the local disk, but not on the remote: {cause}. Mount the store again to \
                  send the rest"
             )),
+            error if error.is_no_room() => Error::Remote(
+                "everything is safe on the local disk, but there is no room on it for the copy of the database that \
+                 the remote needs. Free some space, and mount the store again to send the rest".into()
+            ),
             error => error,
         })?;
         self.disk.remove(&behind_mark(&self.layout))?;

@@ -212,6 +212,14 @@ impl Volume {
         self.uplink.is_only_reading.load(Relaxed)
     }
 
+    /// The same, with the edits counted that wait for a commit.
+    pub fn stays_a_reader(&self) -> Result<bool> {
+        if self.is_only_reading() {
+            self.sync(FlushReason::Flush)?;
+        }
+        Ok(self.is_only_reading())
+    }
+
     /// Comes before a commit is written, so that no crash can hide an edit from the next mount.
     pub(super) fn note_edits(&self) {
         if self.is_only_reading() && self.db.lock().is_edited {

@@ -135,7 +135,8 @@ fn a_remote_of_format_1_stays_so_until_it_is_written_to() {
         cloud.umount();
         assert!(has_format(1));
     }
-    cloud.run("gc store");
+    cloud.start_over("--passphrase-file passphrase", "take_over");
+    cloud.umount();
     assert!(has_format(2));
     cloud.start_over("--passphrase-file passphrase", "ro");
     verify();

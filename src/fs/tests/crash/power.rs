@@ -66,7 +66,10 @@ impl Power {
         let mut folders = vec![self.root.clone()];
         while let Some(folder) = folders.pop() {
             for path in fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path()) {
-                let Ok(file) = File::open(&path) else { continue };
+                // No crash can harm it, and it would be most of each image.
+                let Some(file) = File::open(&path).ok().filter(|_| !path.ends_with("reserve")) else {
+                    continue;
+                };
                 let (metadata, relative) = (file.metadata().unwrap(), self.relative(&path).to_owned());
                 let (number, is_folder) = (metadata.ino(), metadata.is_dir());
                 let known = self.files.iter().position(|file| file.number == number).unwrap_or_else(|| {
@@ -97,6 +100,13 @@ impl Power {
             } else if lies_here(&file.certain) {
                 file.certain.path = None;
             }
+        }
+        // What lay in a folder that is gone does not come back with a new folder of that name.
+        let folders =
+            self.files.iter().filter(|it| it.is_folder).flat_map(|it| [&it.now.path, &it.certain.path]);
+        let folders: Vec<PathBuf> = folders.flatten().cloned().chain([PathBuf::new()]).collect();
+        for file in &mut self.files {
+            file.certain.path.take_if(|path| !folders.iter().any(|folder| path.parent() == Some(folder)));
         }
     }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::PackCache;
 use super::ahead::Guesses;
-use super::piece::{PIECE, Piece, Units};
+use super::piece::{PIECE, Piece, UNIT, Units};
 use super::queue::{Fetch, Need, Queue};
 use crate::error::{Error, Result};
 use crate::store::remote::{self, Kind};
@@ -47,9 +47,9 @@ pub(super) struct Fetches {
 }
 
 /// Bytes of an uploaded pack, all of which it has.
-struct Located {
+pub(super) struct Located {
     pack: PackName,
-    range: Range<u64>,
+    pub range: Range<u64>,
 }
 
 impl Located {
@@ -65,7 +65,7 @@ impl Located {
 }
 
 impl PackCache {
-    fn locate(&self, span: Span) -> Option<Located> {
+    pub(super) fn locate(&self, span: Span) -> Option<Located> {
         let pack = span.pack.name?;
         let size = self.remote.length(Kind::Pack, &pack.0)?;
         Some(Located { pack, range: span.offset.min(size)..(span.offset + u64::from(span.len)).min(size) })
@@ -115,6 +115,24 @@ impl PackCache {
         match self.request(pack, range) {
             Err(error) if error.is_damage() => Ok(None),
             result => Ok(Some(result?.into())),
+        }
+    }
+
+    /// One bad segment of the cipher fails a whole request. So it halves `part` until the bad ones are alone.
+    pub(super) fn read_what_opens(&self, wanted: &Located, part: Range<u64>, out: &mut [u8]) -> Result<()> {
+        let middle = (part.start / UNIT + part.end.div_ceil(UNIT)) / 2 * UNIT;
+        match self.remote.read(Kind::Pack, &wanted.pack.0, part.clone()) {
+            Ok(bytes) => {
+                let place = out[wanted.overlap(part).1].iter_mut();
+                place.zip(bytes).for_each(|(place, byte)| *place = byte);
+                Ok(())
+            }
+            Err(remote::Error::Damaged { .. }) if middle > part.start => {
+                self.read_what_opens(wanted, part.start..middle, out)?;
+                self.read_what_opens(wanted, middle..part.end, out)
+            }
+            Err(error) if error.is_damage() => Ok(()),
+            Err(error) => Err(error.into()),
         }
     }
 

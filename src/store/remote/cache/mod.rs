@@ -176,6 +176,10 @@ impl Backing for PackCache {
         self.read_past(span)
     }
 
+    fn salvage(&self, span: Span, out: &mut [u8]) -> Result<()> {
+        self.locate(span).map_or(Ok(()), |wanted| self.read_what_opens(&wanted, wanted.range.clone(), out))
+    }
+
     fn prefetch(&self, spans: &[Span]) {
         self.fetch_soon(spans);
     }
