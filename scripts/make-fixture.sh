@@ -39,8 +39,12 @@ fill() (
     head -c 16384 /dev/urandom >punched                 # blocks with gaps, once collected
     sync .
     fallocate --punch-hole --offset 2048 --length 5120 punched
-    "$oncefs" gc . >/dev/null
+    "$oncefs" gc . --recompress >/dev/null              # chains, and parity
+    chattr +d edited
+    echo 'only in the snapshot' >gone                   # old rows of each kind
+    setfattr -n user.note -v 'an old xattr' gone
     "$oncefs" snapshot create . kept
+    rm gone
     "$oncefs" clone folder cloned
     echo patch | dd of=text bs=1 seek=5 conv=notrunc status=none
 )
@@ -71,6 +75,6 @@ rm "$mnt/orphan"
 echo 'in the open pack' >"$mnt/last"
 sync "$mnt"
 describe >"$fixture/store.txt"
-rsync -r --exclude=control --exclude=log "$store" "$fixture"
+rsync -r --exclude=control --exclude=log --exclude=reserve "$store" "$fixture"
 exec 3>&-
 chmod -R a+rX "$fixture"

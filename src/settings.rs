@@ -31,7 +31,7 @@ impl Default for Settings {
             chunker: Spec::default(),
             block_size: 128 << 10,
             hash: Hash::Sha1,
-            compression: Compression::Zstd(DEFAULT_LEVEL),
+            compression: Compression::Zstd(FIRST_LEVEL),
             narrowing: true,
             parity: 2,
         }
@@ -105,7 +105,10 @@ impl fmt::Display for Hash {
     }
 }
 
-const DEFAULT_LEVEL: i32 = 3;
+/// What plain `zstd` means.
+const USUAL_LEVEL: i32 = 3;
+/// It can be a quick one, since data is compressed again once it has settled.
+const FIRST_LEVEL: i32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Compression {
@@ -149,7 +152,7 @@ impl FromStr for Compression {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.to_ascii_lowercase().as_str() {
             "none" => Ok(Self::None),
-            "zstd" => Ok(Self::Zstd(DEFAULT_LEVEL)),
+            "zstd" => Ok(Self::Zstd(USUAL_LEVEL)),
             other => match other.strip_prefix("zstd:").map(str::parse) {
                 Some(Ok(level @ 1..=19)) => Ok(Self::Zstd(level)),
                 _ => Err("use none, zstd, or zstd:LEVEL with a level from 1 to 19".to_owned()),

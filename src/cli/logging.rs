@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
+use std::time::SystemTime;
 
 use env_logger::{Builder, Env, Target};
 use parking_lot::Mutex;
@@ -47,10 +48,13 @@ fn append(path: &Path, line: &[u8]) -> io::Result<()> {
 }
 
 pub fn start() {
-    // fuser warns of each call that we leave to the kernel on purpose. The verifier repeats, for each
-    // retry, a cause that we report once.
-    let filter = Env::default().default_filter_or("warn,fuser=error,rustls_platform_verifier=off");
-    let _ = Builder::from_env(filter).target(Target::Pipe(Box::new(Sink))).try_init();
+    // fuser warns of each call that we leave to the kernel on purpose.
+    let mut builder = Builder::from_env(Env::default().default_filter_or("warn,fuser=error"));
+    builder.format(|line, record| {
+        let now = humantime::format_rfc3339_seconds(SystemTime::now());
+        writeln!(line, "[{now} {:<5} {}] {}", record.level(), record.target(), record.args())
+    });
+    let _ = builder.target(Target::Pipe(Box::new(Sink))).try_init();
 }
 
 /// From now on messages, and a panic's last words, go to the log of `store`.

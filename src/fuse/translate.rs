@@ -10,6 +10,8 @@ use crate::meta::{Ino, Inode, Kind, Time};
 const PAGE: u64 = 4096;
 /// Programs size their buffers by this, and each buffer is a round trip.
 const IO_SIZE: u32 = 128 << 10;
+/// An empty file is about to be written. For others, `stdio` would read this much after each seek.
+const FIRST_IO_SIZE: u32 = 1 << 20;
 
 impl From<INodeNo> for Ino {
     fn from(ino: INodeNo) -> Self {
@@ -56,7 +58,7 @@ pub fn attributes(inode: &Inode) -> FileAttr {
         uid: inode.uid,
         gid: inode.gid,
         rdev: inode.device,
-        blksize: IO_SIZE,
+        blksize: if inode.kind() == Kind::File && size == 0 { FIRST_IO_SIZE } else { IO_SIZE },
         flags: 0,
     }
 }

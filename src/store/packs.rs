@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, IoSlice, Read};
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -156,11 +157,12 @@ impl Packs {
             pack.table.push(*block, frame);
             pack.parity.iter_mut().for_each(|parity| parity.push(frame));
         }
-        if offset / WRITE_BEHIND != pack.size / WRITE_BEHIND {
+        if pack.size <= pack.padded {
+            // A small commit is about to sync it. The disk can work while the rows are written.
+            start_writing(&pack.file, offset..pack.size);
+        } else if offset / WRITE_BEHIND != pack.size / WRITE_BEHIND {
             let start = offset / WRITE_BEHIND * WRITE_BEHIND;
-            let (fd, flags) = (pack.file.as_raw_fd(), libc::SYNC_FILE_RANGE_WRITE);
-            // SAFETY: the descriptor is open, and no memory is passed. An error shows at the next sync.
-            unsafe { libc::sync_file_range(fd, start as _, WRITE_BEHIND as _, flags) };
+            start_writing(&pack.file, start..start + WRITE_BEHIND);
         }
         Ok(Appended { pack: pack.id, offset: offset as u32 })
     }
@@ -249,7 +251,12 @@ impl Packs {
     /// Does the part of [`Self::sync`] that later appends cannot undo. The same rule holds.
     pub fn sync_sealed(&self) -> Result<()> {
         let sealed = std::mem::take(&mut self.unsynced.lock().sealed);
-        sealed.iter().try_for_each(|(id, file)| self.disk.sync(file, &self.layout.open_pack(*id)))
+        for (id, file) in sealed {
+            self.disk.sync(&file, &self.layout.open_pack(id))?;
+            // A long write then keeps using the same few pages, and pushes nothing else out of the cache.
+            let _ = rustix::fs::fadvise(&*file, 0, None, rustix::fs::Advice::DontNeed);
+        }
+        Ok(())
     }
 
     /// A crash can leave a folder of packs that exists, and so is never made again, but is not durable.
@@ -456,6 +463,13 @@ impl Packs {
         }
         Ok(names)
     }
+}
+
+/// An error shows at the next sync.
+fn start_writing(file: &File, range: Range<u64>) {
+    let (start, len) = (range.start as _, (range.end - range.start) as _);
+    // SAFETY: the descriptor is open, and no memory is passed.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), start, len, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
 /// The entries of a folder that `parse` makes sense of. A folder that is gone has none.

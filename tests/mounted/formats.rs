@@ -18,7 +18,16 @@ fn verify(sandbox: &Sandbox, description: &str) {
     assert_eq!(xattr(sandbox, ".snapshots/kept/text", "user.note"), b"an xattr");
     assert_eq!(xattr(sandbox, "noise", "system.posix_acl_access")[12..20], [2, 0, 6, 0, 0xd2, 4, 0, 0]);
     assert_eq!(xattr(sandbox, "shared", "system.posix_acl_default")[20..28], [8, 0, 5, 0, 0x2e, 0x16, 0, 0]);
-    assert!(sandbox.metadata("sparse").created().is_err(), "format 1 kept no birth time");
+    let is_format_1 = description.starts_with("format-1");
+    assert_eq!(
+        sandbox.metadata("sparse").created().is_err(),
+        is_format_1,
+        "only format 1 has no birth times"
+    );
+    if !is_format_1 {
+        assert_eq!(xattr(sandbox, ".snapshots/kept/gone", "user.note"), b"an old xattr");
+        assert!(sandbox.shell("lsattr -l mnt/edited").contains("No_Dump"));
+    }
     let mut end = [1; 6];
     fs::File::open(sandbox.path("sparse")).unwrap().read_exact_at(&mut end, (5 << 30) - 2).unwrap();
     assert_eq!(&end, b"\0\0far\n");
@@ -40,6 +49,27 @@ fn a_store_of_format_1_opens_and_still_deduplicates() {
     sandbox.umount();
     assert_eq!(mount(), "");
 
+    assert_deduplicates(&sandbox);
+}
+
+#[test]
+fn a_store_of_format_2_opens_and_its_parity_mends_it() {
+    let sandbox = Sandbox::new();
+    sandbox.shell(&format!("cp -r '{FIXTURES}/format-2/store' store"));
+    sandbox.mount(&[]);
+    verify(&sandbox, "format-2/store.txt");
+    assert_deduplicates(&sandbox);
+    sandbox.umount();
+
+    sandbox.shell(&format!("rm -r store && cp -r '{FIXTURES}/format-2/store' store"));
+    sandbox
+        .shell("for pack in store/packs/??/*; do dd if=/dev/zero of=$pack bs=4k count=1 conv=notrunc; done");
+    sandbox.mount(&["-o", "ro"]);
+    sandbox.shell(&format!("cd mnt && '{FIXTURES}/describe.sh' | diff -a - '{FIXTURES}/format-2/store.txt'"));
+    assert!(sandbox.stat("mended_packs") > 0);
+}
+
+fn assert_deduplicates(sandbox: &Sandbox) {
     sandbox.run(&["gc", "mnt"]);
     let before = (sandbox.stat("chunks"), sandbox.stat("unique_bytes"));
     for name in ["edited", "noise"] {
@@ -62,11 +92,19 @@ fn a_store_of_format_1_is_read_without_being_changed() {
 }
 
 #[test]
-fn an_encrypted_remote_of_format_1_is_restored() {
-    let sandbox = Sandbox::new();
-    sandbox.shell(&format!("cp -r '{FIXTURES}/format-1/remote' remote"));
-    let url = format!("file://{}", sandbox.outside("remote").display());
-    sandbox.run(&["restore", &url, "store", "--passphrase-file", &format!("{FIXTURES}/format-1/passphrase")]);
-    sandbox.mount(&[]);
-    verify(&sandbox, "format-1/remote.txt");
+fn an_encrypted_remote_of_each_format_is_restored() {
+    for format in ["format-1", "format-2"] {
+        let sandbox = Sandbox::new();
+        sandbox.shell(&format!("cp -r '{FIXTURES}/{format}/remote' remote"));
+        let url = format!("file://{}", sandbox.outside("remote").display());
+        sandbox.run(&[
+            "restore",
+            &url,
+            "store",
+            "--passphrase-file",
+            &format!("{FIXTURES}/{format}/passphrase"),
+        ]);
+        sandbox.mount(&[]);
+        verify(&sandbox, &format!("{format}/remote.txt"));
+    }
 }
