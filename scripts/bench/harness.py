@@ -71,6 +71,12 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
+def cpu_seconds() -> float:
+    """What the whole machine has used so far, the kernel included."""
+    user, nice, system, _, _, irq, softirq = map(int, Path("/proc/stat").read_text().split()[1:8])
+    return (user + nice + system + irq + softirq) / os.sysconf("SC_CLK_TCK")
+
+
 def drop_caches() -> None:
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("3")
@@ -85,6 +91,7 @@ class Filesystem:
         self.home = Path(tempfile.mkdtemp(dir=setup.scratch))
         self.data = self.home / "data"
         self.top = self.home / "top"
+        self.cpu = 0.0  # of the last `writing` or `reading`
 
     def __enter__(self) -> Self:
         self.data.mkdir()
@@ -116,16 +123,19 @@ class Filesystem:
         """The seconds until all that `action` wrote is on the disk, unmounting included."""
         with self.mounted():
             os.sync()
-            began = time.perf_counter()
+            began, cpu = time.perf_counter(), cpu_seconds()
             action()
         os.sync()
+        self.cpu = cpu_seconds() - cpu
         return time.perf_counter() - began
 
     def reading(self, action: Callable[[], object]) -> float:
         """The seconds that `action` takes with every cache empty."""
         with self.mounted():
             drop_caches()
-            return seconds(action)
+            cpu, taken = cpu_seconds(), seconds(action)
+            self.cpu = cpu_seconds() - cpu
+            return taken
 
     def disk_usage(self) -> int:
         # A file that vanishes under du makes it fail, but the sum is still good.
@@ -188,6 +198,28 @@ class Juicefs(Filesystem):
 
     def detach(self) -> None:
         run("juicefs", "--no-agent", "umount", self.top)
+
+
+class Btrfs(Filesystem):
+    """In the kernel, with zstd 3, on a loop device that bypasses the page cache."""
+
+    program = "mkfs.btrfs"
+
+    def format(self) -> None:
+        run("truncate", "--size=32G", self.data / "disk")
+        run("mkfs.btrfs", "--quiet", "--metadata=single", self.data / "disk")
+        self.device = run("losetup", "--find", "--show", "--direct-io=on", self.data / "disk").strip()
+
+    def attach(self) -> None:
+        run("mount", "-o", "compress=zstd:3,noatime", self.device, self.top)
+
+    def disk_usage(self) -> int:
+        with self.mounted():
+            return int(run("df", "-B1", "--output=used", self.top).split()[-1])
+
+    def __exit__(self, *details: object) -> None:
+        run("losetup", "--detach", self.device)
+        super().__exit__(*details)
 
 
 class ZfsFuse(Filesystem):

@@ -6,25 +6,35 @@ from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
-from harness import GIB, MB, MIB, Filesystem, Juicefs, Oncefs, Setup, Table, ZfsFuse, fio, read_through, run
+from harness import GIB, MB, MIB, Btrfs, Filesystem, Juicefs, Oncefs, Setup, Table, ZfsFuse, fio, read_through, run
 
 CONTENDERS: dict[str, Callable[[Setup], Filesystem]] = {
     "oncefs": Oncefs,
     "juicefs": Juicefs,
     "zfs-fuse": ZfsFuse,
+    "btrfs": Btrfs,
     "disk": Filesystem,
 }
+
+
+def speed(fs: Filesystem, row: str, megabytes: float, seconds: float) -> dict[str, float]:
+    return {f"{row} MB/s": megabytes / seconds, f"{row} CPU s/GB": 1000 * fs.cpu / megabytes}
 
 
 def large_files(fs: Filesystem, files: list[Path]) -> dict[str, float]:
     newest, sizes = files[-1], [file.stat().st_size / MB for file in files]
     read_through(*files)
-    figures = {"large files, write MB/s": sum(sizes) / fs.writing(lambda: run("cp", *files, fs.top))}
+    figures = speed(fs, "large files, write", sum(sizes), fs.writing(lambda: run("cp", *files, fs.top)))
     figures["large files, stored MB"] = fs.disk_usage() / MB
-    figures["newest file, read MB/s"] = sizes[-1] / fs.reading(lambda: read_through(fs.top / newest.name))
+    figures |= speed(fs, "newest file, read", sizes[-1], fs.reading(lambda: read_through(fs.top / newest.name)))
     with fs.mounted():
         run("cmp", newest, fs.top / newest.name)
-    figures["newest file again, write MB/s"] = sizes[-1] / fs.writing(lambda: run("cp", newest, fs.top / "twin"))
+    figures |= speed(fs, "newest file again, write", sizes[-1], fs.writing(lambda: run("cp", newest, fs.top / "twin")))
+    for size, count in (("32k", 8192), ("4k", 65536), ("512", 65536)):
+        copy = ("dd", f"if={newest}", f"of={fs.top / size}", f"bs={size}", f"count={count}")
+        taken = fs.writing(lambda: run(*copy))
+        with fs.mounted():
+            figures[f"its start again by {size}, write MB/s"] = (fs.top / size).stat().st_size / MB / taken
     return figures
 
 
@@ -50,8 +60,8 @@ def unique_data(fs: Filesystem, size: int) -> dict[str, float]:
 
     many, few = size // 65536, size // MIB
     return {
-        "fio write MB/s": size / MB / fs.writing(job("--rw=write", "--bs=1m")),
-        "fio read MB/s": size / MB / fs.reading(job("--rw=read", "--bs=1m")),
+        **speed(fs, "fio write", size / MB, fs.writing(job("--rw=write", "--bs=1m"))),
+        **speed(fs, "fio read", size / MB, fs.reading(job("--rw=read", "--bs=1m"))),
         "fio 4k read op/s": many / fs.reading(job("--rw=randread", f"--number_ios={many}")),
         "fio 4k write op/s": many / fs.writing(job("--rw=randwrite", f"--number_ios={many}")),
         "fio 4k fsync op/s": few / fs.writing(job("--rw=randwrite", f"--number_ios={few}", "--fsync=1")),
