@@ -20,6 +20,7 @@ pub enum Remote {
     /// The store must not be mounted. This returns at once, and the next mount uploads in the background.
     /// From then on the store is a cache of the remote, of the size that `-o cache_size` gives.
     Add {
+        /// The folder of the store
         #[arg(value_hint = ValueHint::DirPath)]
         store: PathBuf,
 
@@ -35,6 +36,7 @@ pub enum Remote {
     /// No data is rewritten, and the store may be mounted. The old passphrase is not needed, since the store
     /// has the key.
     Passphrase {
+        /// The folder of the store
         #[arg(value_hint = ValueHint::DirPath)]
         store: PathBuf,
 

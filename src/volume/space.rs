@@ -17,8 +17,8 @@ use crate::store::{Reserve, disk_usage};
 const MIB: u64 = 1 << 20;
 /// Left free for what follows a change in the background: the index, and the rows of its blocks.
 const MARGIN: u64 = 8 * MIB;
-/// Enough for the unstored writes, or to compact a pack.
-const MAX_RESERVE: u64 = 48 * MIB;
+/// Enough for the unstored writes, or to compact a pack. Unit tests open thousands of stores in memory.
+const MAX_RESERVE: u64 = if cfg!(test) { MIB } else { 48 * MIB };
 /// How much is let through before we look at the disk again.
 const MAX_CREDIT: u64 = 8 * MIB;
 /// What a remote is said to have free, since it does not tell.

@@ -70,7 +70,8 @@ fn a_line_of_fstab_mounts_with_either_type() {
         fail(&mut sandbox.script(&format!("mount -n -t {kind} missing mnt")), 32, "no store");
         assert!(!sandbox.outside("missing").exists());
     }
-    sandbox.shell("chown -R 65534 store; mount -n -t oncefs -o ro store mnt");
+    // Plain `umount` does not wait for the daemon, and its lock does.
+    sandbox.shell("flock store chown -R 65534 store; mount -n -t oncefs -o ro store mnt");
     assert!(options(&sandbox).starts_with("ro,nosuid,nodev,"), "another user's store grants no privileges");
     sandbox.assert_holds("oncefs", "oncefs");
     sandbox.assert_holds("fuse.oncefs", "fuse.oncefs");

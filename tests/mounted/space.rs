@@ -103,12 +103,12 @@ fn a_disk_filled_to_its_last_byte_while_unmounted_can_be_emptied() {
 #[ignore = "needs root and a loop device"]
 fn rows_that_lie_all_over_the_database_can_be_deleted_on_a_full_disk() {
     on_a_small_disk(|sandbox| {
-        let name = |number: usize| format!("{}/{:0200}", number / 5000, number % 5000);
-        fs::create_dir(sandbox.path("0")).unwrap();
+        let name = |number: usize| format!("in{}/{:0200}", number / 5000, number % 5000);
+        fs::create_dir(sandbox.path("in0")).unwrap();
         (0..5000).for_each(|number| sandbox.write(name(number), ""));
-        (1..30).for_each(|copy| _ = sandbox.run(&["clone", "mnt/0", &format!("mnt/{copy}")]));
+        (1..30).for_each(|copy| _ = sandbox.run(&["clone", "mnt/in0", &format!("mnt/in{copy}")]));
         fill(sandbox);
-        sandbox.refuses(&["clone", "mnt/0", "mnt/more"], 1, "No space left");
+        sandbox.refuses(&["clone", "mnt/in0", "mnt/more"], 1, "No space left");
         sandbox.umount();
         sandbox.shell("for try in 1 2 3; do dd if=/dev/zero bs=1k >> disk/other || sync -f disk; done");
         sandbox.mount(&[]);

@@ -142,6 +142,7 @@ fn a_damaged_chain_is_healed_by_a_new_copy() {
     let (mut fs, text) = (Fixture::without_parity(), prose(1, 2 << 20));
     fs.put("text", &text);
     fs.recompress(None, &Progress::default()).unwrap();
+    fs.reopen();
     let third = fs.blocks().into_iter().find(|block| block.head.id == BlockId(3)).unwrap();
     let path = fs.volume.blocks.packs.path(third.pack);
     fs.close().unwrap();

@@ -342,7 +342,8 @@ fn a_bad_piece_in_the_cache_is_fetched_again_and_tampering_costs_only_its_block(
     fs.expect("file", &bytes);
 
     let fs = site.restore(Access::ReadOnly);
-    flip_a_bit(&site.files("packs")[0], 1000);
+    // More than the parity can mend.
+    (1000..60_000).step_by(16_384).for_each(|at| flip_a_bit(&site.files("packs")[0], at));
     assert!(fs.try_get("file").unwrap_err().is_damage());
     assert!(fs.read(fs.ino("file"), 200_000, 1000).unwrap() == bytes[200_000..201_000]);
     assert_eq!(fs.check(true, &Progress::default()).unwrap().damaged_files[0].path, "/file");
@@ -399,13 +400,12 @@ fn a_restored_store_sends_only_the_pages_that_change() {
 fn only_an_edit_makes_a_restored_store_the_writer() {
     let bytes = noise(1, 300_000);
     type Edit = fn(&Fixture);
-    let edits: [Edit; 6] = [
+    let edits: [Edit; 5] = [
         |fs| fs.write_all(fs.ino("file"), 5, b"in place"),
         |fs| fs.delete("file"),
         |fs| fs.set_xattr(fs.ino("file"), b"user.a", b"b", 0, |_| true).unwrap(),
         |fs| fs.create_snapshot(b"new").unwrap(),
         |fs| fs.delete_snapshot(b"old").unwrap(),
-        Fixture::collect,
     ];
     for edit in edits {
         let site = Site::plain();

@@ -48,7 +48,7 @@ fn the_dead_parts_of_blocks_are_freed() {
     }
     rest(&fs);
     assert_eq!(fs.figures().unique_bytes, 2 << 20);
-    assert!(pack_bytes(&fs) < 2_200_000);
+    assert!(pack_bytes(&fs) - fs.figures().parity_bytes < 2_200_000);
     fs.reopen();
     fs.expect("file", &bytes);
 

@@ -181,6 +181,7 @@ fn the_papers_fine_configuration_works() {
     };
     let (fs, mut bytes) = (Fixture::with(&settings, Options::default()), noise(1, SIZE));
     fs.put("old", &bytes);
+    fs.commit();
     edit(&mut Rng::with_seed(5), &mut bytes, 100, 10, 20);
     fs.put("new", &bytes);
     assert!(fs.figures().unique_bytes < SIZE as u64 + 100_000);

@@ -43,7 +43,7 @@ pub(super) fn examine(log: &Buffered, totals: &Page) -> Result<Log> {
     read(HEADER as u64, &mut frame)?;
     let salt = if is_broken { frame[8..16].to_vec() } else { header[16..24].to_vec() };
 
-    let (mut offset, mut end, mut later_commits) = (HEADER as u64, 0, 0);
+    let (mut offset, mut end, mut later_commits, mut is_main_ahead) = (HEADER as u64, 0, 0, false);
     while offset + FRAME <= log.len() {
         read(offset, &mut frame)?;
         offset += FRAME;
@@ -54,18 +54,15 @@ pub(super) fn examine(log: &Buffered, totals: &Page) -> Result<Log> {
         let is_valid = due == sums && head[8..16] == salt && field(head, 0) != 0;
         let is_commit = is_valid && field(head, 4) != 0;
         is_broken |= !is_valid;
-        if !is_broken {
-            end = if is_commit { offset } else { end };
-            continue;
-        }
-        later_commits += usize::from(is_commit);
-        // Only a frame that was durable can have been copied to the main file.
-        let was_copied = is_valid
+        // Only a commit that was durable can have been copied to the main file.
+        is_main_ahead |= is_valid
             && field(head, 0) == TOTALS_PAGE + 1
             && page[..checksum::BODY] == totals[..checksum::BODY];
-        if was_copied || later_commits > UNSYNCED_COMMITS {
-            return Ok(Log::Rotten);
+        match (is_commit, is_broken) {
+            (true, false) => (end, is_main_ahead) = (offset, false),
+            (true, true) => later_commits += 1,
+            (false, _) => {}
         }
     }
-    Ok(Log::EndsAt(end))
+    Ok(if is_main_ahead || later_commits > UNSYNCED_COMMITS { Log::Rotten } else { Log::EndsAt(end) })
 }

@@ -23,7 +23,7 @@ fn a_provider_without_conditional_writes_is_named_at_once_and_works_with_a_promi
         cloud.write("file", "kept");
         cloud.umount();
         cloud.run(&format!("restore {URL} second"));
-        cloud.run("gc second");
+        cloud.run("snapshot create second edit");
         cloud.refuses("mount store mnt", "is stale");
         cloud.start_over("", "ro");
         cloud.assert_holds("file", "kept");
