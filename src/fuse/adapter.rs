@@ -38,8 +38,6 @@ const BLOCK: u32 = 4096;
 const PLAIN: FileHandle = FileHandle(0);
 /// It goes past the kernel's cache: see [`DirectFiles`].
 const DIRECT: FileHandle = FileHandle(1);
-/// It does so because its file is append-only. Without DIRECT_IO_ALLOW_MMAP, the kernel then refuses a shared mapping.
-const UNMAPPABLE: FileHandle = FileHandle(2);
 const MAPPABLE: u64 = 1 << 32;
 /// The kernel sends this many reads and mapped pages at a time. It is well below the number of
 /// serving threads, so those that wait for the disk or the pipeline leave threads free for `stat`.
@@ -92,6 +90,7 @@ impl Adapter {
 
     fn attributes(&self, inode: &Inode) -> FileAttr {
         let mut attributes = translate::attributes(inode);
+        attributes.size = self.direct.shown_size(inode.ino, attributes.size);
         // `tar` takes a file without blocks for one hole, and does not look.
         if attributes.blocks == 0 && inode.size > 0 && self.mappings.may_hide_data(inode.ino) {
             attributes.blocks = u64::from(BLOCK / 512);
@@ -181,7 +180,7 @@ impl Adapter {
 
 fn caching(handle: FileHandle) -> FopenFlags {
     match handle {
-        DIRECT | UNMAPPABLE => FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_DIRECT_IO,
+        DIRECT => FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_DIRECT_IO,
         _ => FopenFlags::FOPEN_KEEP_CACHE,
     }
 }
@@ -436,9 +435,14 @@ impl Filesystem for Adapter {
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
         answer!(reply, self.fs.open_file(ino.into(), translate::purpose(flags.0)), may_map => {
-            let is_cached = may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR;
-            let handle = if is_cached { self.handle(request, ino.into(), flags.0) } else { UNMAPPABLE };
-            self.direct.opened(ino.into(), flags.0);
+            let handle = if may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR {
+                self.direct.opened_cached(ino.into(), flags.0);
+                self.handle(request, ino.into(), flags.0)
+            } else {
+                // Without DIRECT_IO_ALLOW_MMAP, the kernel refuses a shared mapping of such a handle.
+                self.direct.opened_direct(ino.into());
+                DIRECT
+            };
             reply.opened(handle, caching(handle));
         });
     }
@@ -498,27 +502,28 @@ impl Filesystem for Adapter {
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
         let (ino, is_mapped) = (Ino::from(ino), flags.contains(WriteFlags::FUSE_WRITE_CACHE));
-        let is_cached = !matches!(handle, DIRECT | UNMAPPABLE);
-        if is_cached {
+        let write = || {
+            let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))?;
+            self.fs.write(ino, offset, bytes, Stamp::Now)
+        };
+        if handle != DIRECT {
             self.mappings.note_cached(ino, offset, bytes);
         }
         let mut written = if is_mapped {
             self.fs
                 .write_mapped(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
                 .and_then(|()| self.direct.overrule(&self.fs, ino, offset, bytes.len()))
-        } else {
-            let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))
-                .and_then(|()| self.fs.write(ino, offset, bytes, Stamp::Now))
-        };
-        if written.is_ok() && handle == DIRECT {
-            written = self.direct.settle(&self.fs, ino, offset, bytes, || {
+        } else if handle == DIRECT {
+            self.direct.write(&self.fs, (ino, offset, bytes), write, || {
                 turn.step_aside();
                 self.expire(ino, offset as i64, bytes.len() as i64);
-            });
-        }
+            })
+        } else {
+            write()
+        };
         // After a write through its cache, the kernel asks for this by itself.
-        if written.is_ok() && !is_cached && open_flags.0 & libc::O_DSYNC != 0 {
+        if written.is_ok() && handle == DIRECT && open_flags.0 & libc::O_DSYNC != 0 {
             turn.step_aside();
             written = self.fs.fsync();
         }

@@ -17,6 +17,15 @@ fn count_in(first: &Page) -> u32 {
     u32::from_be_bytes([first[28], first[29], first[30], first[31]])
 }
 
+/// Whether a page has zeros for a checksum, and not because its last sector is dead. Rows lie at the end of a page.
+fn is_bare(number: u32, page: &Page) -> bool {
+    const KINDS_OF_TREE: [u8; 4] = [2, 5, 10, 13];
+    let head = &page[if number == 0 { 100 } else { 0 }..];
+    let has_rows = KINDS_OF_TREE.contains(&head[0]) && head[3..5] != [0, 0];
+    let must_hold_something = if has_rows { &page[PAGE - 512..] } else { page };
+    checksum::stored(page) == 0 && must_hold_something.iter().any(|byte| *byte != 0)
+}
+
 /// One commit of the database, read straight from its file. Commits go on meanwhile, into the log.
 pub struct Image<'a> {
     files: &'a Files,
@@ -87,8 +96,7 @@ pub struct RawPages {
 impl RawPages {
     pub fn open(path: &Path, disk: &Disk) -> Result<Self> {
         let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
-        let totals = files.raw_page(TOTALS_PAGE)?;
-        let has_bare_totals = checksum::stored(&totals) == 0 && totals[PAGE - 512..] != [0; 512];
+        let has_bare_totals = is_bare(TOTALS_PAGE, &files.raw_page(TOTALS_PAGE)?);
         Ok(Self { files, has_bare_totals })
     }
 
@@ -109,10 +117,9 @@ impl RawPages {
     }
 
     /// A page with its checksum, if all that ails it is that `sqlite3` has copied it from the log, where pages
-    /// have none. That always hits the totals too, whose row ends their page, unlike a sector of zeros.
+    /// have none. That always hits the totals too.
     pub fn resealed(&self, number: u32, damaged: &Page) -> Option<Page> {
-        let is_bare = |page: &Page| checksum::stored(page) == 0 && *page != [0; PAGE];
-        let mut page = Some(*damaged).filter(|page| self.has_bare_totals && is_bare(page))?;
+        let mut page = Some(*damaged).filter(|page| self.has_bare_totals && is_bare(number, page))?;
         checksum::seal(number, &mut page);
         Some(page)
     }

@@ -1,7 +1,7 @@
 //! The handle that makes a file writes past the kernel's cache. Nobody else may be able to tell.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
@@ -62,6 +62,27 @@ fn a_mapping_of_the_same_page_undoes_no_write_and_loses_none() {
     expected[..4].copy_from_slice(&ROUNDS.to_le_bytes());
     expected[100..104].copy_from_slice(&touched.lock().unwrap().to_le_bytes());
     sandbox.before_and_after_remount(|| sandbox.assert_holds("file", &expected));
+}
+
+#[test]
+fn readers_who_follow_an_appender_see_no_padding() {
+    let sandbox = Sandbox::mounted();
+    let (mut creator, is_done) = (File::create(sandbox.path("log")).unwrap(), AtomicBool::new(false));
+    thread::scope(|scope| {
+        for mut reader in (0..4).map(|_| File::open(sandbox.path("log")).unwrap()) {
+            let is_done = &is_done;
+            scope.spawn(move || {
+                let mut found = vec![0; 64 << 10];
+                while !is_done.load(Relaxed) {
+                    let len = reader.read(&mut found).unwrap();
+                    assert!(!found[..len].contains(&0));
+                }
+            });
+        }
+        let written = (0..ROUNDS).try_for_each(|_| creator.write_all(&[b'x'; 100]));
+        is_done.store(true, Relaxed);
+        written.unwrap();
+    });
 }
 
 #[test]

@@ -142,13 +142,13 @@ fn with_a_long_log(finish: impl FnOnce(&Fixture)) -> Fixture {
 #[test]
 fn rot_in_the_log_is_not_taken_for_its_end() {
     let checkpoint = |fs: &Fixture| drop(fs.volume.db.image().unwrap().unwrap());
-    // In the header, in the middle, and in a last commit that the main file has already.
+    // Over the header, in the middle, and in a last commit that the main file has already.
     for (permille, is_checkpointed) in [(0, false), (250, false), (999, true)] {
         let mut fs = with_a_long_log(|fs| _ = is_checkpointed.then(|| checkpoint(fs)));
         let log = crate::meta::Database::files(&fs.layout.database())[1].clone();
         edit_file(&log, |bytes| {
-            let at = 17 + bytes.len() * permille / 1000;
-            bytes[at] ^= 1;
+            let at = bytes.len() * permille / 1000;
+            if at == 0 { bytes[..512].fill(0) } else { bytes[at] ^= 1 }
         });
         assert!(fs.open().is_err_and(|error| error.is_damage()), "{permille}");
         let report = fs.repair_closed(false).unwrap();

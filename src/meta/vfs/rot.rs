@@ -9,6 +9,8 @@ use super::{FRAME, Page, checksum};
 use crate::error::{IoContext, Result};
 
 const HEADER: usize = 32;
+/// Plus one if the sums are of big-endian words.
+const MAGIC: u32 = 0x377f_0682;
 /// A clone leaves this many commits waiting for one sync, so a crash can leave as many after a bad frame.
 const UNSYNCED_COMMITS: usize = 2;
 
@@ -37,11 +39,13 @@ pub(super) fn examine(log: &Buffered, totals: &Page) -> Result<Log> {
     let read = |offset, out: &mut [u8]| log.read(offset, out).at("read", &log.path);
     let (mut header, mut frame) = ([0; HEADER], [0; FRAME as usize]);
     read(0, &mut header)?;
-    let word = if field(&header, 0) & 1 == 1 { u32::from_be_bytes } else { u32::from_le_bytes };
     let mut sums = [field(&header, 24), field(&header, 28)];
-    let mut is_broken = add([0, 0], &header[..24], word) != sums;
-    read(HEADER as u64, &mut frame)?;
-    let salt = if is_broken { frame[8..16].to_vec() } else { header[16..24].to_vec() };
+    let word_of = |is_big_endian| if is_big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+    let magic = field(&header, 0);
+    let mut is_broken = magic & !1 != MAGIC || add([0, 0], &header[..24], word_of(magic & 1 == 1)) != sums;
+    // Without a header, a frame that follows from the one before it will do.
+    let word = word_of(if is_broken { cfg!(target_endian = "big") } else { magic & 1 == 1 });
+    let salt = (!is_broken).then_some(&header[16..24]);
 
     let (mut offset, mut end, mut later_commits, mut is_main_ahead) = (HEADER as u64, 0, 0, false);
     while offset + FRAME <= log.len() {
@@ -51,7 +55,7 @@ pub(super) fn examine(log: &Buffered, totals: &Page) -> Result<Log> {
         let (head, page) = frame.split_at(24);
         let due = add(add(sums, &head[..8], word), page, word);
         sums = [field(head, 16), field(head, 20)];
-        let is_valid = due == sums && head[8..16] == salt && field(head, 0) != 0;
+        let is_valid = due == sums && salt.is_none_or(|salt| head[8..16] == *salt) && field(head, 0) != 0;
         let is_commit = is_valid && field(head, 4) != 0;
         is_broken |= !is_valid;
         // Only a commit that was durable can have been copied to the main file.

@@ -96,8 +96,8 @@ impl Profile {
         };
         // The client panics on a value that fits in no header.
         let all = [&keys.key_id[..], &keys.secret_key, keys.token.as_deref().unwrap_or_default()].concat();
-        if !all.chars().all(|c| c.is_ascii_graphic()) {
-            return Err(refuse("has a space or another stray character in a key"));
+        if !all.chars().all(|c| c.is_ascii_graphic() && !"\"'".contains(c)) {
+            return Err(refuse("has a space, a quote or another stray character in a key"));
         }
         Ok(keys)
     }
