@@ -61,27 +61,12 @@ impl Fs {
 
     /// Follow it with [`Self::throttle`].
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<()> {
-        self.admit_write(offset, bytes)?;
         self.write_if(ino, offset, bytes, stamp, |inode| require_may_write_at(inode, offset))
     }
 
     /// For the pages of a mapping. No flag refuses them, since they may have been changed before it was set.
     pub fn write_mapped(&self, ino: Ino, offset: u64, bytes: &[u8], stamp: Stamp) -> Result<()> {
-        self.admit_write(offset, bytes)?;
         self.write_if(ino, offset, bytes, stamp, |_| Ok(()))
-    }
-
-    /// Repeats a write that has just been admitted, and so cannot be refused.
-    pub fn write_again(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.write_if(ino, offset, bytes, Stamp::Keep, |_| Ok(()))
-    }
-
-    fn admit_write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        if span(offset, bytes.len() as u64)?.is_empty() {
-            return Ok(());
-        }
-        self.volume.await_uploads(bytes.len() as u64)?;
-        self.admit(METADATA_ROOM + bytes.len() as u64)
     }
 
     fn write_if(
@@ -96,6 +81,8 @@ impl Fs {
         if range.is_empty() {
             return Ok(());
         }
+        volume.await_uploads(bytes.len() as u64)?;
+        self.admit(METADATA_ROOM + bytes.len() as u64)?;
         let buffer = volume.ingest.buffer(bytes);
         let locked = volume.lock_files([ino]);
         let file = volume.guard(&locked);

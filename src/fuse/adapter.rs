@@ -19,7 +19,7 @@ use fuser::{
     TimeOrNow, Version, WriteFlags,
 };
 
-use super::direct::DirectFiles;
+use super::behind::DropBehind;
 use super::ioctl;
 use super::mappings::Mappings;
 use super::relay::Relay;
@@ -33,12 +33,13 @@ use crate::volume::Whence;
 /// Nothing changes behind the kernel's back without its being told.
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
 const BLOCK: u32 = 4096;
-/// What a handle is. One that has [`MAPPABLE`] set can change its file through a mapping, and has below
-/// that bit the thread that opened it.
+/// The handle of a file that cannot be changed through a mapping. Any other has [`MAPPABLE`] set,
+/// and below that the thread that opened it.
 const PLAIN: FileHandle = FileHandle(0);
-/// It goes past the kernel's cache: see [`DirectFiles`].
-const DIRECT: FileHandle = FileHandle(1);
 const MAPPABLE: u64 = 1 << 32;
+/// A plain one that goes past the kernel's cache. Only an append-only file gets it, though it would be quicker for
+/// any writer: a reader who holds the old last page would take its padding for data (`tests/mounted/writers.rs`).
+const DIRECT: FileHandle = FileHandle(1);
 /// The kernel sends this many reads and mapped pages at a time. It is well below the number of
 /// serving threads, so those that wait for the disk or the pipeline leave threads free for `stat`.
 const MAX_BACKGROUND: u16 = 12;
@@ -52,7 +53,7 @@ pub struct Adapter {
     relay: Arc<Relay>,
     mappings: Arc<Mappings>,
     truncations: Truncations,
-    direct: DirectFiles,
+    behind: DropBehind,
     /// It is set before the first request, by the session that is made after us.
     notifier: Arc<OnceLock<Notifier>>,
     can_skip_opendir: bool,
@@ -77,11 +78,11 @@ impl Adapter {
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Self {
         Self {
-            direct: DirectFiles::new(fs.volume.budget.serving_threads()),
             fs,
             relay,
             mappings,
             truncations: Truncations::default(),
+            behind: DropBehind::default(),
             notifier,
             can_skip_opendir: false,
             allows_ioctls: false,
@@ -90,7 +91,6 @@ impl Adapter {
 
     fn attributes(&self, inode: &Inode) -> FileAttr {
         let mut attributes = translate::attributes(inode);
-        attributes.size = self.direct.shown_size(inode.ino, attributes.size);
         // `tar` takes a file without blocks for one hole, and does not look.
         if attributes.blocks == 0 && inode.size > 0 && self.mappings.may_hide_data(inode.ino) {
             attributes.blocks = u64::from(BLOCK / 512);
@@ -103,7 +103,6 @@ impl Adapter {
         self.expire(ino, -1, 0);
     }
 
-    /// Has it drop the pages of a range too. For that it may send us reads and writes, and wait for them.
     fn expire(&self, ino: Ino, offset: i64, len: i64) {
         if let Err(error) = self.notifier.wait().inval_inode(INodeNo(ino.0), offset, len) {
             log::warn!("cannot tell the kernel that {ino} has changed: {error}");
@@ -163,9 +162,9 @@ impl Adapter {
 
     fn created(&self, request: &Request, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
         answer!(reply, result, inode => {
-            let is_direct = self.direct.created(inode.ino, flags);
-            let handle = if is_direct { DIRECT } else { self.handle(request, inode.ino, flags) };
-            reply.created(TTL, &self.attributes(&inode), generation(&inode), handle, caching(handle));
+            self.behind.created(inode.ino, flags);
+            let (handle, cached) = (self.handle(request, inode.ino, flags), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(TTL, &self.attributes(&inode), generation(&inode), handle, cached);
         });
     }
 
@@ -175,13 +174,6 @@ impl Adapter {
             name.map(OsStr::as_bytes),
             Node { uid: owner.uid, gid: owner.gid, ..node },
         )
-    }
-}
-
-fn caching(handle: FileHandle) -> FopenFlags {
-    match handle {
-        DIRECT => FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_DIRECT_IO,
-        _ => FopenFlags::FOPEN_KEEP_CACHE,
     }
 }
 
@@ -434,16 +426,14 @@ impl Filesystem for Adapter {
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
+        self.behind.stop(ino.into());
         answer!(reply, self.fs.open_file(ino.into(), translate::purpose(flags.0)), may_map => {
-            let handle = if may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR {
-                self.direct.opened_cached(ino.into(), flags.0);
-                self.handle(request, ino.into(), flags.0)
+            if may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR {
+                reply.opened(self.handle(request, ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
             } else {
                 // Without DIRECT_IO_ALLOW_MMAP, the kernel refuses a shared mapping of such a handle.
-                self.direct.opened_direct(ino.into());
-                DIRECT
-            };
-            reply.opened(handle, caching(handle));
+                reply.opened(DIRECT, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE);
+            }
         });
     }
 
@@ -458,9 +448,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.turn();
-        if handle == DIRECT {
-            self.direct.released(ino.into());
-        } else if handle.0 & MAPPABLE != 0 {
+        self.behind.stop(ino.into());
+        if handle.0 & MAPPABLE != 0 {
             self.mappings.released(ino.into(), handle.0 as u32);
         }
         reply.ok();
@@ -502,30 +491,22 @@ impl Filesystem for Adapter {
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
         let (ino, is_mapped) = (Ino::from(ino), flags.contains(WriteFlags::FUSE_WRITE_CACHE));
-        let write = || {
-            let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))?;
-            self.fs.write(ino, offset, bytes, Stamp::Now)
-        };
-        if handle != DIRECT {
-            self.mappings.note_cached(ino, offset, bytes);
-        }
+        self.mappings.note_cached(ino, offset, bytes);
         let mut written = if is_mapped {
-            self.fs
-                .write_mapped(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
-                .and_then(|()| self.direct.overrule(&self.fs, ino, offset, bytes.len()))
-        } else if handle == DIRECT {
-            self.direct.write(&self.fs, (ino, offset, bytes), write, || {
-                turn.step_aside();
-                self.expire(ino, offset as i64, bytes.len() as i64);
-            })
+            self.fs.write_mapped(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
         } else {
-            write()
+            let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))
+                .and_then(|()| self.fs.write(ino, offset, bytes, Stamp::Now))
         };
         // After a write through its cache, the kernel asks for this by itself.
         if written.is_ok() && handle == DIRECT && open_flags.0 & libc::O_DSYNC != 0 {
             turn.step_aside();
             written = self.fs.fsync();
+        }
+        if written.is_ok() {
+            self.behind
+                .advance(ino, offset, |it| self.expire(ino, it.start as i64, (it.end - it.start) as i64));
         }
         match &written {
             Err(error) if is_mapped => self.mappings.refused(ino, error),

@@ -2,7 +2,7 @@
 //!
 //! The kernel tells us of no mapping, and sends a changed page at `msync`, `munmap` or `close`, or
 //! after half a minute. To ask for one sooner is to make it drop the page, even if that is pinned
-//! for I/O. So we ask only for those that a direct write replaces, and allow for the pages that may be on their way. A file can have
+//! for I/O. So we never ask, and allow for the pages that may be on their way. A file can have
 //! such pages only while it is open for both reading and writing, which a mapping keeps it.
 //! Linux's `fuse_vma_close` and `fuse_reverse_inval_inode` are the source; `tests/mounted/mappings.rs` checks it.
 

@@ -1,11 +1,11 @@
 //! The kernel's side: the FUSE adapter, the life of a mount, and the channel to a running daemon.
 
 mod adapter;
+mod behind;
 mod connection;
 pub mod control;
 mod daemon;
 mod device;
-mod direct;
 mod ioctl;
 mod mappings;
 mod mounts;

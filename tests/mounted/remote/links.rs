@@ -16,7 +16,8 @@ fn a_transfer_that_is_slow_and_moves_is_made_once() {
     assert_eq!(cloud.traffic(Call::Put, "packs").0, 1);
     cloud.start_over("", "ro");
     cloud.assert_holds("file", &bytes[..500_000]);
-    assert!(cloud.traffic(Call::Get, "packs").1 <= cloud.traffic(Call::Put, "packs").1);
+    let (fetched, sent) = (cloud.traffic(Call::Get, "packs").1, cloud.traffic(Call::Put, "packs").1);
+    assert!(fetched <= sent, "{fetched} of {sent}");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The handle that makes a file writes past the kernel's cache. Nobody else may be able to tell.
+//! The handle that makes a file, beside others. To let it write past the kernel's cache would fail these.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -86,29 +86,30 @@ fn readers_who_follow_an_appender_see_no_padding() {
 }
 
 #[test]
-fn a_synchronous_write_is_durable_when_it_returns() {
+fn a_large_new_file_leaves_the_cache_unless_somebody_else_has_opened_it() {
+    let sandbox = Sandbox::undisturbed();
+    sandbox.mount(&[]);
+    for (name, is_shared) in [("alone", false), ("shared", true)] {
+        let (mut creator, bytes) = (File::create(sandbox.path(name)).unwrap(), noise(1, 40 * MIB));
+        let _reader = is_shared.then(|| File::open(sandbox.path(name)).unwrap());
+        creator.write_all(&bytes).unwrap();
+        let mapping = Mapping::of(&sandbox.open(name));
+        assert_eq!([MIB, 33 * MIB].map(|at| mapping.is_cached(at)), [true, is_shared]);
+        sandbox.assert_holds(name, bytes);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_synchronous_write_to_an_append_only_file_is_durable_when_it_returns() {
     let sandbox = Sandbox::mounted();
-    let mut file = File::options()
-        .write(true)
-        .create_new(true)
-        .custom_flags(libc::O_DSYNC)
-        .open(sandbox.path("file"))
-        .unwrap();
+    sandbox.shell("touch mnt/file && chattr +a mnt/file");
+    let mut options = File::options();
+    let mut file =
+        options.read(true).append(true).custom_flags(libc::O_DSYNC).open(sandbox.path("file")).unwrap();
     file.write_all(b"kept").unwrap();
     drop(file);
     sandbox.crash();
     sandbox.mount(&[]);
     sandbox.assert_holds("file", b"kept");
-}
-
-#[test]
-fn more_files_than_can_be_direct_are_written_at_once() {
-    let sandbox = Sandbox::mounted();
-    let files = Vec::from_iter((0..200).map(|name| File::create(sandbox.path(name.to_string())).unwrap()));
-    for (seed, mut file) in (0..).zip(files) {
-        file.write_all(&noise(seed, 5000)).unwrap();
-    }
-    sandbox.before_and_after_remount(|| {
-        (0..200).for_each(|seed| sandbox.assert_holds(seed.to_string(), noise(seed, 5000)))
-    });
 }
