@@ -13,10 +13,11 @@ fn a_transfer_that_is_slow_and_moves_is_made_once() {
     cloud.server.limit(Some(40_000));
     cloud.write("file", &bytes[..500_000]);
     cloud.umount();
-    assert_eq!(cloud.traffic(Call::Put, "packs").0, 1);
+    let (uploads, sent) = cloud.traffic(Call::Put, "packs");
+    assert_eq!(uploads, 1);
     cloud.start_over("", "ro");
     cloud.assert_holds("file", &bytes[..500_000]);
-    let (fetched, sent) = (cloud.traffic(Call::Get, "packs").1, cloud.traffic(Call::Put, "packs").1);
+    let fetched = cloud.traffic(Call::Get, "packs").1;
     assert!(fetched <= sent, "{fetched} of {sent}");
 }
 
