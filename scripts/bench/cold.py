@@ -10,11 +10,10 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from harness import MB, TIME_LIMIT, Oncefs, Setup, Table, read_through, run, seconds
+from harness import AS_WRITTEN, MB, TIME_LIMIT, Oncefs, Setup, Table, read_through, run, seconds
 
 TURNS = 3
 RANDOM_READS = 8192
-AS_WRITTEN = ("-o", "recompress=off")
 
 
 def cold(setup: Setup) -> Table:

@@ -16,6 +16,8 @@ MB = 10**6
 MIB = 2**20
 GIB = 2**30
 TIME_LIMIT = 3600
+# Mount flags that keep idle recompression out of a measurement.
+AS_WRITTEN = ("-o", "recompress=off")
 
 Table = dict[str, dict[str, float | str]]
 Word = str | Path | int

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from harness import MB, MIB, Oncefs, Setup, Table, drop_caches, fio, run, seconds
+from harness import AS_WRITTEN, MB, MIB, Oncefs, Setup, Table, drop_caches, fio, run, seconds
 from limits import probing
 from trees import Tree
 
@@ -22,7 +22,7 @@ def history(setup: Setup) -> Table:
     """A twin store gets the same changes and no snapshots. The two take turns, to share the noise."""
     table: Table = defaultdict(dict)
     tree, nights = Tree(setup.scaled(1_000_000)), max(8, setup.scaled(100))
-    with Oncefs(setup) as fs, Oncefs(setup) as twin:
+    with Oncefs(setup, mount=AS_WRITTEN) as fs, Oncefs(setup, mount=AS_WRITTEN) as twin:
         with fs.mounted():
             tree.make(fs)
             fio(fs.top / "probe", MIB, "--rw=write")
@@ -108,9 +108,6 @@ def reading(fs: Oncefs, twin: Oncefs, tree: Tree, folders: int, table: Table) ->
 
 
 def comparing(fs: Oncefs, nights: int, table: Table) -> None:
-    if "diff" not in fs.command("snapshot", "--help").split():
-        table["diff"]["figure"] = "not in this version"
-        return
     pairs = {
         "the first night": ("night-0", "night-1"),
         "a middle night": (f"night-{nights // 2}", f"night-{nights // 2 + 1}"),
