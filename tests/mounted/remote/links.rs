@@ -91,10 +91,14 @@ fn a_scattered_file_fetches_at_most_three_times_what_is_read() {
 #[test]
 fn a_new_version_is_as_small_with_a_cold_cache_as_with_a_warm_one() {
     let mut bytes = noise(1, 8 * MIB);
-    let cloud = Cloud::holding("old", &bytes);
+    let (cloud, other) = (Cloud::holding("old", &bytes), noise(2, 8 * MIB));
+    cloud.run("mount store mnt");
+    cloud.write("other", &other);
+    cloud.umount();
     bytes.iter_mut().step_by(50_000).for_each(|byte| *byte ^= 1);
     cloud.start_over("", "rw");
-    cloud.server.limit(Some(4 * MIB));
+    // It waits for old bytes only once it has found the link to be fast.
+    cloud.assert_holds("other", &other);
     cloud.server.requests();
     cloud.write("new", &bytes);
     cloud.umount();
