@@ -85,6 +85,7 @@ echo "One writer, over TLS"
 AWS_ENDPOINT_URL=https://127.0.0.1:$((port + 5))
 refused "AWS_CA_BUNDLE" "$oncefs" restore $url --list
 export AWS_CA_BUNDLE=$work/server/server.pem
+"$oncefs" snapshot create "$store" makes-it-the-writer
 "$oncefs" gc "$store"
 mount_store
 "$oncefs" check --data "$mnt"
