@@ -1,4 +1,4 @@
-//! Turns each FUSE request into one call of [`Fs`], and its result into the reply.
+//! Turns each FUSE request into one call of [`Fs`] or of [`Caches`], and its result into the reply.
 //!
 //! What is not here is left to the kernel on purpose: without `flush` and `opendir` it saves the
 //! round trips, and without `getlk` and `setlk` it keeps the file locks itself.
@@ -8,38 +8,28 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
-    TimeOrNow, Version, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, Version,
+    WriteFlags,
 };
 
-use super::behind::DropBehind;
+use super::caches::{Caches, DIRECT, PLAIN};
 use super::ioctl;
-use super::mappings::Mappings;
 use super::relay::Relay;
-use super::translate::{self, caller, errno, file_type, generation, is_root};
-use super::truncations::Truncations;
+use super::translate::{self, BLOCK, caller, errno, file_type, generation, is_root};
 use crate::error::Result;
-use crate::fs::{Allocation, Changes, Changing, Fs, MAX_NAME, Node, Replace, Stamp, Whiteout};
+use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Whiteout};
 use crate::meta::{Ino, Inode};
 use crate::volume::Whence;
 
 /// Nothing changes behind the kernel's back without its being told.
 const TTL: &Duration = &Duration::from_secs(24 * 3600);
-const BLOCK: u32 = 4096;
-/// The handle of a file that cannot be changed through a mapping. Any other has [`MAPPABLE`] set,
-/// and below that the thread that opened it.
-const PLAIN: FileHandle = FileHandle(0);
-const MAPPABLE: u64 = 1 << 32;
-/// A plain one that goes past the kernel's cache. Only an append-only file gets it, though it would be quicker for
-/// any writer: a reader who holds the old last page would take its padding for data (`tests/mounted/writers.rs`).
-const DIRECT: FileHandle = FileHandle(1);
 /// The kernel sends this many reads and mapped pages at a time. It is well below the number of
 /// serving threads, so those that wait for the disk or the pipeline leave threads free for `stat`.
 const MAX_BACKGROUND: u16 = 12;
@@ -51,11 +41,7 @@ const CHECKS_FLAGS: Version = Version(7, 34);
 pub struct Adapter {
     fs: Arc<Fs>,
     relay: Arc<Relay>,
-    mappings: Arc<Mappings>,
-    truncations: Truncations,
-    behind: DropBehind,
-    /// It is set before the first request, by the session that is made after us.
-    notifier: Arc<OnceLock<Notifier>>,
+    caches: Caches,
     can_skip_opendir: bool,
     allows_ioctls: bool,
 }
@@ -71,100 +57,22 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(
-        fs: Arc<Fs>,
-        relay: Arc<Relay>,
-        mappings: Arc<Mappings>,
-        notifier: Arc<OnceLock<Notifier>>,
-    ) -> Self {
-        Self {
-            fs,
-            relay,
-            mappings,
-            truncations: Truncations::default(),
-            behind: DropBehind::default(),
-            notifier,
-            can_skip_opendir: false,
-            allows_ioctls: false,
-        }
-    }
-
-    fn attributes(&self, inode: &Inode) -> FileAttr {
-        let mut attributes = translate::attributes(inode);
-        // `tar` takes a file without blocks for one hole, and does not look.
-        if attributes.blocks == 0 && inode.size > 0 && self.mappings.may_hide_data(inode.ino) {
-            attributes.blocks = u64::from(BLOCK / 512);
-        }
-        attributes
-    }
-
-    /// Has the kernel ask again. With no pages named it takes no lock that a caller of ours can hold.
-    fn expire_attributes(&self, ino: Ino) {
-        self.expire(ino, -1, 0);
-    }
-
-    fn expire(&self, ino: Ino, offset: i64, len: i64) {
-        if let Err(error) = self.notifier.wait().inval_inode(INodeNo(ino.0), offset, len) {
-            log::warn!("cannot tell the kernel that {ino} has changed: {error}");
-        }
-    }
-
-    /// Comes before each change that costs a file its privileges. `exec` trusts the cached mode.
-    fn drop_privileges(
-        &self,
-        request: &Request,
-        ino: Ino,
-        changing: Changing,
-        has_fsetid: Option<bool>,
-    ) -> Result<()> {
-        if self.fs.drop_privileges(ino, changing, || caller(request, has_fsetid))? {
-            self.expire_attributes(ino);
-        }
-        Ok(())
-    }
-
-    fn change(&self, request: &Request, ino: Ino, changes: Changes, kills_setid: bool) -> Result<Inode> {
-        if changes.uid.or(changes.gid).is_some() {
-            self.drop_privileges(request, ino, Changing::Owner, None)?;
-        } else if let Some(size) = changes.size {
-            self.drop_privileges(request, ino, Changing::Erasure, Some(!kills_setid))?;
-            self.mappings.note_edge(ino, size);
-        } else if changes == Changes::default() && request.uid() == Some(self.fs.stat(ino)?.uid) {
-            // This is the owner's `chown` to the same ids, or comes before their write; the kernel does
-            // not say which. So it counts as the milder of the two.
-            self.drop_privileges(request, ino, Changing::Contents, None)?;
-        }
-        if changes.mtime.is_some() {
-            self.mappings.note_time_set(ino, request.pid());
-        }
-        // A truncation that fails may have got part of the way.
-        self.fs.change(ino, changes).inspect_err(|_| self.expire_attributes(ino))
-    }
-
-    fn handle(&self, request: &Request, ino: Ino, flags: i32) -> FileHandle {
-        if flags & libc::O_ACCMODE != libc::O_RDWR {
-            return PLAIN;
-        }
-        self.mappings.opened(ino, request.pid());
-        if self.mappings.may_hide_data(ino) {
-            self.expire_attributes(ino);
-        }
-        FileHandle(MAPPABLE | u64::from(request.pid()))
+    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>, caches: Caches) -> Self {
+        Self { fs, relay, caches, can_skip_opendir: false, allows_ioctls: false }
     }
 
     fn entry(&self, reply: ReplyEntry, result: Result<Inode>) {
-        answer!(reply, result, inode => reply.entry(TTL, &self.attributes(&inode), generation(&inode)));
+        answer!(reply, result, inode => reply.entry(TTL, &self.caches.attributes(&inode), generation(&inode)));
     }
 
     fn attr(&self, reply: ReplyAttr, result: Result<Inode>) {
-        answer!(reply, result, inode => reply.attr(TTL, &self.attributes(&inode)));
+        answer!(reply, result, inode => reply.attr(TTL, &self.caches.attributes(&inode)));
     }
 
     fn created(&self, request: &Request, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
         answer!(reply, result, inode => {
-            self.behind.created(inode.ino, flags);
-            let (handle, cached) = (self.handle(request, inode.ino, flags), FopenFlags::FOPEN_KEEP_CACHE);
-            reply.created(TTL, &self.attributes(&inode), generation(&inode), handle, cached);
+            let (handle, cached) = self.caches.open_new(request, inode.ino, flags);
+            reply.created(TTL, &self.caches.attributes(&inode), generation(&inode), handle, cached);
         });
     }
 
@@ -226,8 +134,7 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         let _turn = self.relay.turn_without_reply();
-        self.fs.forget(ino.into(), count);
-        self.mappings.forget(ino.into(), || !self.fs.is_looked_up(ino.into()));
+        self.caches.forget(ino.into(), count);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -247,7 +154,7 @@ impl Filesystem for Adapter {
         let _turn = self.relay.turn();
         answer!(reply, self.fs.stat(ino.into()), inode => {
             let btime = inode.birth.map(SystemTime::from);
-            reply.statx(TTL, &StatxAttr { btime, ..self.attributes(&inode).into() });
+            reply.statx(TTL, &StatxAttr { btime, ..self.caches.attributes(&inode).into() });
         });
     }
 
@@ -274,12 +181,7 @@ impl Filesystem for Adapter {
         let is_touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (ino, atime, mtime) = (Ino::from(ino), atime.map(translate::time), mtime.map(translate::time));
         let changes = Changes { mode, uid, gid, size, atime, mtime, is_touch };
-        let change = || self.attr(reply, self.change(request, ino, changes, kills_setid));
-        if size.is_some_and(|size| self.fs.stat(ino).is_ok_and(|inode| size < inode.size)) {
-            self.truncations.run(ino, request.pid(), change);
-        } else {
-            change();
-        }
+        self.caches.change(request, ino, changes, kills_setid, |changed| self.attr(reply, changed));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -426,15 +328,7 @@ impl Filesystem for Adapter {
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
-        self.behind.stop(ino.into());
-        answer!(reply, self.fs.open_file(ino.into(), translate::purpose(flags.0)), may_map => {
-            if may_map || flags.0 & libc::O_ACCMODE != libc::O_RDWR {
-                reply.opened(self.handle(request, ino.into(), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
-            } else {
-                // Without DIRECT_IO_ALLOW_MMAP, the kernel refuses a shared mapping of such a handle.
-                reply.opened(DIRECT, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE);
-            }
-        });
+        answer!(reply, self.caches.open(request, ino.into(), flags.0), (handle, how) => reply.opened(handle, how));
     }
 
     fn release(
@@ -448,10 +342,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.turn();
-        self.behind.stop(ino.into());
-        if handle.0 & MAPPABLE != 0 {
-            self.mappings.released(ino.into(), handle.0 as u32);
-        }
+        self.caches.release(ino.into(), handle);
         reply.ok();
     }
 
@@ -467,14 +358,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _turn = self.relay.slow_turn().carrying(len as usize);
-        let ino = Ino::from(ino);
-        answer!(reply, self.fs.read(ino, offset, len), bytes => {
-            self.mappings.note_cached(ino, offset, &bytes);
-            if bytes.len() < len as usize {
-                self.truncations.await_known(ino, request.pid());
-            }
-            reply.data(&bytes);
-        });
+        answer!(reply, self.caches.read(request, ino.into(), offset, len), bytes => reply.data(&bytes));
     }
 
     fn write(
@@ -490,32 +374,16 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
-        let (ino, is_mapped) = (Ino::from(ino), flags.contains(WriteFlags::FUSE_WRITE_CACHE));
-        self.mappings.note_cached(ino, offset, bytes);
-        let mut written = if is_mapped {
-            self.fs.write_mapped(ino, offset, bytes, self.mappings.stamp_for(ino, bytes.len()))
-        } else {
-            let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))
-                .and_then(|()| self.fs.write(ino, offset, bytes, Stamp::Now))
-        };
+        let mut written = self.caches.write(request, ino.into(), offset, bytes, flags);
         // After a write through its cache, the kernel asks for this by itself.
         if written.is_ok() && handle == DIRECT && open_flags.0 & libc::O_DSYNC != 0 {
             turn.step_aside();
             written = self.fs.fsync();
         }
-        if written.is_ok() {
-            self.behind
-                .advance(ino, offset, |it| self.expire(ino, it.start as i64, (it.end - it.start) as i64));
-        }
-        match &written {
-            Err(error) if is_mapped => self.mappings.refused(ino, error),
-            // The late reply is what holds the writer back.
-            Ok(()) if self.fs.is_behind() => {
-                turn.step_aside();
-                self.fs.throttle();
-            }
-            _ => {}
+        // The late reply is what holds the writer back.
+        if written.is_ok() && self.fs.is_behind() {
+            turn.step_aside();
+            self.fs.throttle();
         }
         answer!(reply, written, () => reply.written(bytes.len() as u32));
     }
@@ -567,7 +435,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.relay.turn();
         let listed = self.fs.list(ino.into(), offset, true, |it| {
-            let attributes = self.attributes(&it.inode);
+            let attributes = self.caches.attributes(&it.inode);
             let name = OsStr::from_bytes(&it.name);
             !reply.add(attributes.ino, it.position, name, TTL, &attributes, generation(&it.inode))
         });
@@ -631,7 +499,7 @@ impl Filesystem for Adapter {
         }
         answer!(reply, ioctl::run(&self.fs, request, ino.into(), command, input), answer => {
             if answer.has_changed {
-                self.expire_attributes(ino.into());
+                self.caches.expire_attributes(ino.into());
             }
             reply.ioctl(0, &answer.data);
         });
@@ -654,14 +522,8 @@ impl Filesystem for Adapter {
             libc::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let (ino, grow) = (Ino::from(ino), mode & libc::FALLOC_FL_KEEP_SIZE == 0);
-        if how != Allocation::Allocate {
-            self.mappings.note_edge(ino, offset);
-            self.mappings.note_edge(ino, offset.saturating_add(len));
-        }
-        let changing = if how == Allocation::Allocate { Changing::Contents } else { Changing::Erasure };
-        let dropped = self.drop_privileges(request, ino, changing, None);
-        done(reply, dropped.and_then(|()| self.fs.allocate(ino, (offset, len), how, grow, Stamp::Now)));
+        let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+        done(reply, self.caches.allocate(request, ino.into(), (offset, len), how, grow));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -671,7 +533,7 @@ impl Filesystem for Adapter {
             libc::SEEK_HOLE if offset >= 0 => (ino.into(), Whence::Hole),
             _ => return reply.error(Errno::ENXIO),
         };
-        answer!(reply, self.mappings.seek(&self.fs, ino, offset as u64, whence), at => reply.offset(at as i64));
+        answer!(reply, self.caches.seek(ino, offset as u64, whence), at => reply.offset(at as i64));
     }
 
     fn copy_file_range(
@@ -689,9 +551,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.relay.slow_turn();
         // The reply has 32 bits for the count; the caller comes back for the rest.
-        let (source, target, len) = (Ino::from(source), Ino::from(target), len.min(1 << 31));
-        let dropped = self.drop_privileges(request, target, Changing::Contents, None);
-        let copied = dropped.and_then(|()| self.fs.copy((source, from), (target, to), len, Stamp::Now));
+        let copied = self.caches.copy(request, (source.into(), from), (target.into(), to), len.min(1 << 31));
         answer!(reply, copied, len => reply.written(len as u32));
     }
 }

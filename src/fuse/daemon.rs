@@ -9,6 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
+use super::caches::Caches;
 use super::connection::Connection;
 use super::control::Server;
 use super::mappings::Mappings;
@@ -59,12 +60,8 @@ impl Daemon {
             config.n_threads = Some(threads);
             let relay = Relay::new(device.try_clone()?, threads, Arc::clone(&fs.volume.counters));
             let notifier = Arc::new(OnceLock::new());
-            let adapter = Adapter::new(
-                Arc::clone(&fs),
-                Arc::clone(&relay),
-                Arc::clone(&mappings),
-                Arc::clone(&notifier),
-            );
+            let caches = Caches::new(Arc::clone(&fs), Arc::clone(&mappings), Arc::clone(&notifier));
+            let adapter = Adapter::new(Arc::clone(&fs), Arc::clone(&relay), caches);
             let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
             notifier.get_or_init(|| session.notifier());
             Ok::<_, std::io::Error>((relay, session))

@@ -2,6 +2,7 @@
 
 mod adapter;
 mod behind;
+mod caches;
 mod connection;
 pub mod control;
 mod daemon;

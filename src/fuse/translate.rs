@@ -7,6 +7,8 @@ use crate::error::Error;
 use crate::fs::{Caller, Purpose};
 use crate::meta::{Ino, Inode, Kind, Time};
 
+/// The unit of `df`.
+pub const BLOCK: u32 = 4096;
 const PAGE: u64 = 4096;
 /// Programs size their buffers by this, and each buffer is a round trip.
 const IO_SIZE: u32 = 128 << 10;

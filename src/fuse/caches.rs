@@ -1,0 +1,201 @@
+//! The calls that must keep the kernel's caches, of attributes and of pages, in step with the filesystem.
+
+use std::sync::{Arc, OnceLock};
+
+use fuser::{FileAttr, FileHandle, FopenFlags, INodeNo, Notifier, Request, WriteFlags};
+
+use super::behind::DropBehind;
+use super::mappings::Mappings;
+use super::translate::{self, BLOCK, caller};
+use super::truncations::Truncations;
+use crate::error::Result;
+use crate::fs::{Allocation, Changes, Changing, Fs, Stamp};
+use crate::meta::{Ino, Inode};
+use crate::volume::Whence;
+
+/// The handle of a file that cannot be changed through a mapping. Any other has [`MAPPABLE`] set,
+/// and below that the thread that opened it.
+pub const PLAIN: FileHandle = FileHandle(0);
+const MAPPABLE: u64 = 1 << 32;
+/// A plain one that goes past the kernel's cache. Only an append-only file gets it, though it would be quicker for
+/// any writer: a reader who holds the old last page would take its padding for data (`tests/mounted/writers.rs`).
+pub const DIRECT: FileHandle = FileHandle(1);
+
+pub struct Caches {
+    fs: Arc<Fs>,
+    mappings: Arc<Mappings>,
+    truncations: Truncations,
+    behind: DropBehind,
+    /// It is set before the first request, by the session that is made after us.
+    notifier: Arc<OnceLock<Notifier>>,
+}
+
+impl Caches {
+    pub fn new(fs: Arc<Fs>, mappings: Arc<Mappings>, notifier: Arc<OnceLock<Notifier>>) -> Self {
+        Self { fs, mappings, truncations: Truncations::default(), behind: DropBehind::default(), notifier }
+    }
+
+    pub fn attributes(&self, inode: &Inode) -> FileAttr {
+        let mut attributes = translate::attributes(inode);
+        // `tar` takes a file without blocks for one hole, and does not look.
+        if attributes.blocks == 0 && inode.size > 0 && self.mappings.may_hide_data(inode.ino) {
+            attributes.blocks = u64::from(BLOCK / 512);
+        }
+        attributes
+    }
+
+    /// Has the kernel ask again. With no pages named it takes no lock that a caller of ours can hold.
+    pub fn expire_attributes(&self, ino: Ino) {
+        self.expire(ino, -1, 0);
+    }
+
+    fn expire(&self, ino: Ino, offset: i64, len: i64) {
+        if let Err(error) = self.notifier.wait().inval_inode(INodeNo(ino.0), offset, len) {
+            log::warn!("cannot tell the kernel that {ino} has changed: {error}");
+        }
+    }
+
+    pub fn forget(&self, ino: Ino, count: u64) {
+        self.fs.forget(ino, count);
+        self.mappings.forget(ino, || !self.fs.is_looked_up(ino));
+    }
+
+    /// Comes before each change that costs a file its privileges. `exec` trusts the cached mode.
+    fn drop_privileges(
+        &self,
+        request: &Request,
+        ino: Ino,
+        changing: Changing,
+        has_fsetid: Option<bool>,
+    ) -> Result<()> {
+        if self.fs.drop_privileges(ino, changing, || caller(request, has_fsetid))? {
+            self.expire_attributes(ino);
+        }
+        Ok(())
+    }
+
+    /// Changes attributes. It calls `reply`, since readers of a shortened file have to wait for that.
+    pub fn change(
+        &self,
+        request: &Request,
+        ino: Ino,
+        changes: Changes,
+        kills_setid: bool,
+        reply: impl FnOnce(Result<Inode>),
+    ) {
+        let is_shorter = |size| self.fs.stat(ino).is_ok_and(|inode| size < inode.size);
+        let shortens = changes.size.is_some_and(is_shorter);
+        let change = || reply(self.apply(request, ino, changes, kills_setid));
+        if shortens { self.truncations.run(ino, request.pid(), change) } else { change() }
+    }
+
+    fn apply(&self, request: &Request, ino: Ino, changes: Changes, kills_setid: bool) -> Result<Inode> {
+        if changes.uid.or(changes.gid).is_some() {
+            self.drop_privileges(request, ino, Changing::Owner, None)?;
+        } else if let Some(size) = changes.size {
+            self.drop_privileges(request, ino, Changing::Erasure, Some(!kills_setid))?;
+            self.mappings.note_edge(ino, size);
+        } else if changes == Changes::default() && request.uid() == Some(self.fs.stat(ino)?.uid) {
+            // This is the owner's `chown` to the same ids, or comes before their write; the kernel does
+            // not say which. So it counts as the milder of the two.
+            self.drop_privileges(request, ino, Changing::Contents, None)?;
+        }
+        if changes.mtime.is_some() {
+            self.mappings.note_time_set(ino, request.pid());
+        }
+        // A truncation that fails may have got part of the way.
+        self.fs.change(ino, changes).inspect_err(|_| self.expire_attributes(ino))
+    }
+
+    /// Opens a file that has just been made.
+    pub fn open_new(&self, request: &Request, ino: Ino, flags: i32) -> (FileHandle, FopenFlags) {
+        self.behind.created(ino, flags);
+        (self.handle(request, ino, flags), FopenFlags::FOPEN_KEEP_CACHE)
+    }
+
+    pub fn open(&self, request: &Request, ino: Ino, flags: i32) -> Result<(FileHandle, FopenFlags)> {
+        self.behind.stop(ino);
+        let may_map = self.fs.open_file(ino, translate::purpose(flags))?;
+        if may_map || flags & libc::O_ACCMODE != libc::O_RDWR {
+            Ok((self.handle(request, ino, flags), FopenFlags::FOPEN_KEEP_CACHE))
+        } else {
+            // Without DIRECT_IO_ALLOW_MMAP, the kernel refuses a shared mapping of such a handle.
+            Ok((DIRECT, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE))
+        }
+    }
+
+    fn handle(&self, request: &Request, ino: Ino, flags: i32) -> FileHandle {
+        if flags & libc::O_ACCMODE != libc::O_RDWR {
+            return PLAIN;
+        }
+        self.mappings.opened(ino, request.pid());
+        if self.mappings.may_hide_data(ino) {
+            self.expire_attributes(ino);
+        }
+        FileHandle(MAPPABLE | u64::from(request.pid()))
+    }
+
+    pub fn release(&self, ino: Ino, handle: FileHandle) {
+        self.behind.stop(ino);
+        if handle.0 & MAPPABLE != 0 {
+            self.mappings.released(ino, handle.0 as u32);
+        }
+    }
+
+    pub fn read(&self, request: &Request, ino: Ino, offset: u64, len: u32) -> Result<Vec<u8>> {
+        let bytes = self.fs.read(ino, offset, len)?;
+        self.mappings.note_cached(ino, offset, &bytes);
+        if bytes.len() < len as usize {
+            self.truncations.await_known(ino, request.pid());
+        }
+        Ok(bytes)
+    }
+
+    pub fn write(
+        &self,
+        request: &Request,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+    ) -> Result<()> {
+        self.mappings.note_cached(ino, offset, bytes);
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            let stamp = self.mappings.stamp_for(ino, bytes.len());
+            let written = self.fs.write_mapped(ino, offset, bytes, stamp);
+            written.inspect_err(|error| self.mappings.refused(ino, error))?;
+        } else {
+            let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))?;
+            self.fs.write(ino, offset, bytes, Stamp::Now)?;
+        }
+        self.behind.advance(ino, offset, |it| self.expire(ino, it.start as i64, (it.end - it.start) as i64));
+        Ok(())
+    }
+
+    pub fn allocate(
+        &self,
+        request: &Request,
+        ino: Ino,
+        (offset, len): (u64, u64),
+        how: Allocation,
+        grow: bool,
+    ) -> Result<()> {
+        if how != Allocation::Allocate {
+            self.mappings.note_edge(ino, offset);
+            self.mappings.note_edge(ino, offset.saturating_add(len));
+        }
+        let changing = if how == Allocation::Allocate { Changing::Contents } else { Changing::Erasure };
+        self.drop_privileges(request, ino, changing, None)?;
+        self.fs.allocate(ino, (offset, len), how, grow, Stamp::Now)
+    }
+
+    pub fn seek(&self, ino: Ino, offset: u64, whence: Whence) -> Result<u64> {
+        self.mappings.seek(&self.fs, ino, offset, whence)
+    }
+
+    pub fn copy(&self, request: &Request, source: (Ino, u64), target: (Ino, u64), len: u64) -> Result<u64> {
+        self.drop_privileges(request, target.0, Changing::Contents, None)?;
+        self.fs.copy(source, target, len, Stamp::Now)
+    }
+}
