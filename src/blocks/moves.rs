@@ -82,7 +82,7 @@ impl Blocks {
     ) -> Result<Vec<Move>> {
         blocks.sort_by_key(|block| block.offset);
         let (mut moves, mut gathering) = (Vec::<Move>::new(), None::<(usize, usize)>);
-        for family in blocks.chunk_by(|a, b| a.chain().is_some() && a.chain() == b.chain()) {
+        for family in blocks.chunk_by(StoredBlock::shares_chain) {
             let mut family = Move { blocks: self.with_dead_ranges(family, blanks)?, level: None };
             let first = &family.blocks[0].0;
             let Some(level) = treatment.raises(first) else {

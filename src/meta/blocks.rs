@@ -44,6 +44,11 @@ impl StoredBlock {
             .then(|| Appended { pack: self.pack.id, offset: self.offset - self.head.lead })
     }
 
+    /// For grouping the blocks of a pack, in their order there, into chains and single frames.
+    pub fn shares_chain(&self, other: &Self) -> bool {
+        self.chain().is_some() && self.chain() == other.chain()
+    }
+
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         let invalid = || FromSqlError::Other("the description of a block makes no sense".into());
         let gaps = row.get_ref(5)?.as_blob_or_null()?.unwrap_or_default();

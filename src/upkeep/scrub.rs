@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::rewrite::each_batch_in;
 use crate::error::Result;
-use crate::meta::{PackUse, Scrub};
+use crate::meta::{PackUse, Scrub, StoredBlock};
 use crate::progress::Progress;
 use crate::store::PackId;
 use crate::volume::Volume;
@@ -75,7 +75,7 @@ fn verify_pack(volume: &Volume, pack: PackUse, progress: &Progress) -> Result<()
     let mut are_blocks_whole = true;
     each_batch_in(volume, pack.pack.id, |mut batch| {
         batch.sort_unstable_by_key(|block| block.offset);
-        for family in batch.chunk_by(|a, b| a.chain().is_some() && a.chain() == b.chain()) {
+        for family in batch.chunk_by(StoredBlock::shares_chain) {
             // The last frame of a chain vouches for all.
             let block = &family[family.len() - 1];
             if !block.head.is_intact(&blocks.read_frame(block)?) {
