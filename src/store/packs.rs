@@ -199,14 +199,15 @@ impl Packs {
     /// A pack that is sealed early needs smaller shards, so it is read again. If it has rotted by then, only
     /// the parity that was computed as it was written can mend it.
     fn parity_of(&self, pack: &OpenPack, table: &[u8]) -> Result<Option<parity::Encoder>> {
-        let Some((mut encoder, running)) =
-            self.parity_for(pack.size + table.len() as u64).zip(pack.parity.as_ref())
-        else {
-            return Ok(None);
-        };
-        if running.code == encoder.code || !self.read_again(pack, |frame| encoder.push(frame))? {
-            encoder.clone_from(running);
+        let Some(running) = &pack.parity else { return Ok(None) };
+        let code = Code::new(pack.size + table.len() as u64, self.parity);
+        let mut smaller = (code != running.code).then(|| parity::Encoder::new(code));
+        if let Some(encoder) = &mut smaller
+            && !self.read_again(pack, |frame| encoder.push(frame))?
+        {
+            smaller = None;
         }
+        let mut encoder = smaller.unwrap_or_else(|| running.clone());
         encoder.push(table);
         Ok(Some(encoder))
     }
