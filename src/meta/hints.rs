@@ -16,7 +16,7 @@ use crate::store::{BlockId, Disk};
 use crate::wire::{self, Reader};
 
 /// An index of any other version is rebuilt. That of format 1 has none.
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 const SCHEMA: &str = "
     CREATE TABLE batches (
@@ -32,18 +32,13 @@ const SCHEMA: &str = "
         id    INTEGER PRIMARY KEY,  -- batch << 32 | kind << 31 | page; a missing page is empty
         lines BLOB NOT NULL
     ) STRICT;
-    CREATE TABLE pages (
-        batch INTEGER NOT NULL,
-        last  INTEGER NOT NULL,     -- the highest key in it
-        hints BLOB NOT NULL,
-        PRIMARY KEY (batch, last)
-    ) STRICT, WITHOUT ROWID;";
-
-/// Few enough for a row to fit in a page, and for a lookup to scan.
-const PAGE_HINTS: usize = 64;
+    CREATE TABLE hints (
+        id    INTEGER PRIMARY KEY,  -- batch << 32 | line
+        hints BLOB NOT NULL         -- those whose keys lie in that line of the filter of all keys
+    ) STRICT;";
 
 /// The rows of hints, and of filters, that go in one step of erasing a batch.
-const ERASED_HINTS: usize = 2048;
+const ERASED_HINTS: usize = 4096;
 const ERASED_FILTERS: usize = 64;
 
 pub type Hint = (Key, Place);
@@ -86,11 +81,19 @@ pub enum FilterKind {
     Starts,
 }
 
+/// The hints of one line of a batch's filter, in key order, with the line's number.
+pub type Line<'a> = (u64, &'a [Hint]);
+
 /// Pages of a filter, each with its number.
 type FilterPages<'a> = (FilterKind, &'a [(usize, Vec<u8>)]);
 
 fn filter_id(batch: BatchId, kind: FilterKind, page: usize) -> i64 {
     (batch.0 << 32 | (kind as u64) << 31 | page as u64 & i32::MAX as u64) as i64
+}
+
+/// A whole number as the key keeps the tree shallow: a lookup in a cold batch reads about one page.
+fn line_id(batch: BatchId, line: u64) -> i64 {
+    (batch.0 << 32 | line.min(u32::MAX.into())) as i64
 }
 
 pub struct Hints {
@@ -102,6 +105,16 @@ impl Drop for Hints {
     fn drop(&mut self) {
         let _ = self.files.close(&self.connection);
     }
+}
+
+fn encode(hints: &[Hint]) -> Vec<u8> {
+    let (mut bytes, mut last) = (Vec::with_capacity(9 * hints.len()), Key(0));
+    for (key, place) in hints {
+        wire::put(&mut bytes, key.0.wrapping_sub(last.0));
+        wire::put(&mut bytes, place.0);
+        last = *key;
+    }
+    bytes
 }
 
 fn decode(bytes: &[u8]) -> impl Iterator<Item = Hint> + '_ {
@@ -159,43 +172,38 @@ impl Hints {
             .unwrap_or_default())
     }
 
-    pub fn find(&self, batch: BatchId, key: Key) -> Result<Option<BlockId>> {
-        let sql = "SELECT hints FROM pages WHERE batch = ? AND last >= ? ORDER BY last LIMIT 1";
-        let hint = self
-            .connection
-            .prepare_cached(sql)?
-            .query_row(params![batch, key], |row| Ok(decode(blob(row, 0)?).find(|hint| hint.0 >= key)));
+    pub fn find(&self, batch: BatchId, line: u64, key: Key) -> Result<Option<BlockId>> {
+        let mut statement = self.connection.prepare_cached("SELECT hints FROM hints WHERE id = ?")?;
+        let hint = statement
+            .query_row([line_id(batch, line)], |row| Ok(decode(blob(row, 0)?).find(|hint| hint.0 >= key)));
         Ok(hint.optional()?.flatten().filter(|hint| hint.0 == key).map(|hint| hint.1.block()))
     }
 
-    /// Some of the batch's hints, in order, from the page that holds `from`. Empty at the end.
-    pub fn read(&self, batch: BatchId, from: Key) -> Result<Vec<Hint>> {
-        let sql = "SELECT hints FROM pages WHERE batch = ? AND last >= ? ORDER BY last LIMIT 256";
+    /// Some of the batch's hints, in order, from line `from` on; and the line to go on from, unless that was all.
+    pub fn read(&self, batch: BatchId, from: u64) -> Result<(Vec<Hint>, Option<u64>)> {
+        let sql = "SELECT id, hints FROM hints WHERE id >= ? AND id < ? ORDER BY id LIMIT 512";
         let mut statement = self.connection.prepare_cached(sql)?;
-        let (mut rows, mut hints) = (statement.query(params![batch, from])?, Vec::new());
+        let mut rows = statement.query([line_id(batch, from), line_id(batch, u64::MAX)])?;
+        let (mut hints, mut next) = (Vec::new(), None);
         while let Some(row) = rows.next()? {
-            hints.extend(decode(blob(row, 0)?).filter(|hint| hint.0 >= from));
+            let line = u64::from(row.get::<_, i64>(0)? as u32);
+            hints.extend(decode(blob(row, 1)?));
+            next = Some(line + 1).filter(|next| *next > from);
         }
-        Ok(hints)
+        Ok((hints, next))
     }
 
-    /// Adds sorted hints, and pages of its filters, to a batch that is not yet published.
-    pub fn write(&mut self, batch: BatchId, hints: &[Hint], filters: [FilterPages<'_>; 2]) -> Result<()> {
+    /// Adds whole lines of hints, and pages of its filters, to a batch that is not yet published.
+    pub fn write(&mut self, batch: BatchId, lines: &[Line<'_>], filters: [FilterPages<'_>; 2]) -> Result<()> {
         // On a full disk, they would pile up in memory.
         self.files.flush_log()?;
         let transaction = self.connection.transaction()?;
         transaction.execute("INSERT OR IGNORE INTO batches (id) VALUES (?)", [batch])?;
-        for page in hints.chunks(PAGE_HINTS) {
-            let (mut bytes, mut last) = (Vec::with_capacity(8 * PAGE_HINTS), Key(0));
-            for (key, place) in page {
-                wire::put(&mut bytes, key.0.wrapping_sub(last.0));
-                wire::put(&mut bytes, place.0);
-                last = *key;
-            }
-            transaction
-                .prepare_cached("REPLACE INTO pages VALUES (?, ?, ?)")?
-                .execute(params![batch, last, bytes])?;
+        let mut statement = transaction.prepare_cached("REPLACE INTO hints VALUES (?, ?)")?;
+        for (line, hints) in lines {
+            statement.execute(params![line_id(batch, *line), encode(hints)])?;
         }
+        drop(statement);
         for (kind, pages) in filters {
             let mut statement = transaction.prepare_cached("REPLACE INTO filters VALUES (?, ?)")?;
             for (page, lines) in pages {
@@ -228,9 +236,9 @@ impl Hints {
     pub fn erase(&mut self, batch: BatchId) -> Result<bool> {
         self.files.flush_log()?;
         let transaction = self.connection.transaction()?;
-        let pages = transaction.execute(
-            "DELETE FROM pages WHERE batch = ?1 AND last IN (SELECT last FROM pages WHERE batch = ?1 LIMIT ?2)",
-            params![batch, ERASED_HINTS],
+        let lines = transaction.execute(
+            "DELETE FROM hints WHERE id IN (SELECT id FROM hints WHERE id BETWEEN ? AND ? LIMIT ?)",
+            params![line_id(batch, 0), line_id(batch, u64::MAX), ERASED_HINTS],
         )?;
         let filters = transaction.execute(
             "DELETE FROM filters WHERE id IN (SELECT id FROM filters WHERE id BETWEEN ? AND ? LIMIT ?)",
@@ -240,7 +248,7 @@ impl Hints {
                 ERASED_FILTERS
             ],
         )?;
-        let is_gone = pages < ERASED_HINTS && filters < ERASED_FILTERS;
+        let is_gone = lines < ERASED_HINTS && filters < ERASED_FILTERS;
         if is_gone {
             transaction.execute("DELETE FROM batches WHERE id = ?", [batch])?;
         }

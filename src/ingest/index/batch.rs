@@ -37,7 +37,10 @@ impl Batch {
                 slot.map_or(&page, |slot| slot.get_or_init(|| page.clone())).may_contain(spot)
             }
         };
-        if may_contain { index.with_hints(|hints| hints.find(self.row.id, key)) } else { Ok(None) }
+        if !may_contain {
+            return Ok(None);
+        }
+        index.with_hints(|hints| hints.find(self.row.id, self.all.shape.line(key), key))
     }
 }
 
@@ -47,6 +50,8 @@ pub struct Draft<'a> {
     row: BatchRow,
     all: Builder,
     starts: Option<Builder>,
+    /// The hints of the last line so far, which may get more.
+    unwritten: Vec<Hint>,
 }
 
 impl<'a> Draft<'a> {
@@ -55,7 +60,8 @@ impl<'a> Draft<'a> {
         let all = Builder::new(Shape::for_keys(hints));
         let starts = (starts <= hints / 2).then(|| Builder::new(Shape::for_keys(starts)));
         let (lines, start_lines) = (all.shape.lines, starts.as_ref().map(|it| it.shape.lines));
-        Self { index, row: BatchRow { id, hints: 0, starts: 0, through, lines, start_lines }, all, starts }
+        let row = BatchRow { id, hints: 0, starts: 0, through, lines, start_lines };
+        Self { index, row, all, starts, unwritten: Vec::new() }
     }
 
     /// Adds the next hints in key order.
@@ -68,20 +74,30 @@ impl<'a> Draft<'a> {
             self.row.hints += 1;
             self.row.starts += u64::from(place.is_start());
         }
-        self.put(hints, false)
+        self.unwritten.extend_from_slice(hints);
+        self.put(false)
     }
 
     /// Makes it count: in place of the batches that were `merged`, or as the newest.
     pub fn publish(mut self, merged: &[BatchId]) -> Result<Batch> {
-        self.put(&[], true)?;
+        self.put(true)?;
         self.index.with_hints(|hints| hints.publish(&self.row, merged))?;
         Ok(Batch::new(self.row))
     }
 
-    fn put(&mut self, step: &[Hint], is_done: bool) -> Result<()> {
+    fn put(&mut self, is_done: bool) -> Result<()> {
         let all = self.all.take_pages(is_done);
         let starts = self.starts.as_mut().map_or(Vec::new(), |starts| starts.take_pages(is_done));
         let filters = [(FilterKind::All, &all[..]), (FilterKind::Starts, &starts[..])];
-        self.index.with_hints(|hints| hints.write(self.row.id, step, filters))
+        let line = |hint: &Hint| self.all.shape.line(hint.0);
+        let mut lines: Vec<_> = self
+            .unwritten
+            .chunk_by(|a, b| line(a) == line(b))
+            .map(|hints| (line(&hints[0]), hints))
+            .collect();
+        let unfinished = lines.pop_if(|_| !is_done).map_or(0, |(_, hints)| hints.len());
+        self.index.with_hints(|hints| hints.write(self.row.id, &lines, filters))?;
+        self.unwritten.drain(..self.unwritten.len() - unfinished);
+        Ok(())
     }
 }

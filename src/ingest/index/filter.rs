@@ -14,6 +14,9 @@ const LINE_BYTES: usize = size_of::<Line>();
 const PAGE_LINES: u64 = 62;
 /// What a page takes in memory, with its slot and the allocator's header.
 const PAGE_MEMORY: usize = 4096;
+/// Whole filters get one part in this many of a room that is short. Each of them is asked for every key, so more
+/// would slow new data down, and thin out the sample of the others.
+const WHOLE_SHARE: usize = 8;
 
 #[derive(Clone, Copy)]
 #[repr(align(64))]
@@ -42,8 +45,12 @@ impl Shape {
         self.lines.div_ceil(PAGE_LINES) as usize
     }
 
+    pub fn line(self, key: Key) -> u64 {
+        ((u128::from(key.0) * u128::from(self.lines)) >> Key::BITS) as u64
+    }
+
     pub fn locate(self, key: Key) -> Spot {
-        let line = ((u128::from(key.0) * u128::from(self.lines)) >> Key::BITS) as u64;
+        let line = self.line(key);
         Spot {
             page: (line / PAGE_LINES) as usize,
             line: (line % PAGE_LINES) as usize,
@@ -123,11 +130,11 @@ pub fn pages_in(bytes: usize) -> usize {
 }
 
 /// Shares out room for `room` pages. If that is not enough for all, the smallest filters stay whole
-/// within half of it, and the others all keep the same part of their keys.
+/// within an eighth of it, and the others all keep the same part of their keys.
 pub fn share_out(mut filters: Vec<&mut Filter>, mut room: usize) {
     filters.sort_unstable_by_key(|filter| filter.shape.lines);
     let mut wanted = filters.iter().fold(0usize, |sum, filter| sum.saturating_add(filter.shape.pages()));
-    let reserved = room / 2;
+    let reserved = room - room / WHOLE_SHARE;
     for filter in filters {
         let pages = filter.shape.pages();
         let is_whole = wanted <= room || pages <= room.saturating_sub(reserved);
@@ -205,6 +212,8 @@ mod tests {
         };
         assert_eq!(shares(&[90, 9, 1], 100), [90, 9, 1]);
         assert_eq!(shares(&[600, 300, 9, 1], 100), [60, 30, 9, 1]);
+        assert_eq!(shares(&[780, 200, 10], 108), [78, 20, 10]);
+        assert_eq!(shares(&[800, 180, 20], 100), [80, 18, 2]);
         assert_eq!(shares(&[u64::MAX / 64, 1], 100), [99, 1]);
         assert_eq!(shares(&[5, 5], 0), [0, 0]);
     }

@@ -6,9 +6,9 @@ use super::batch::{Batch, Draft};
 use super::filter::Shape;
 use super::{Index, STEP};
 use crate::error::Result;
-use crate::meta::{BatchId, BatchRow, Hint, Key};
+use crate::meta::{BatchId, BatchRow, Hint};
 
-/// A batch is merged with all newer ones once those hold this many times its hints.
+/// A batch is merged with those that follow it once they hold this many times its hints.
 const RATIO: u64 = 3;
 /// A batch whose filter is this many times the room for all is not merged again. So no merge grows with the
 /// store; and lookups do not slow down as such batches add up, since ever fewer keys are in their sample.
@@ -19,21 +19,20 @@ struct Scan {
     batch: BatchId,
     /// Reversed, so that the next hint is the last.
     hints: Vec<Hint>,
-    from: Option<Key>,
+    next_line: Option<u64>,
 }
 
 impl Scan {
     fn new(batch: BatchId) -> Self {
-        Self { batch, hints: Vec::new(), from: Some(Key(0)) }
+        Self { batch, hints: Vec::new(), next_line: Some(0) }
     }
 
     fn peek(&mut self, index: &Index) -> Result<Option<Hint>> {
-        if self.hints.is_empty()
-            && let Some(from) = self.from
+        while self.hints.is_empty()
+            && let Some(from) = self.next_line
         {
-            self.hints = index.with_hints(|hints| hints.read(self.batch, from))?;
+            (self.hints, self.next_line) = index.with_hints(|hints| hints.read(self.batch, from))?;
             self.hints.reverse();
-            self.from = self.hints.first().map(|last| Key(last.0.0 + 1));
         }
         Ok(self.hints.last().copied())
     }
@@ -130,21 +129,19 @@ impl Index {
     }
 }
 
-/// The shortest row of newest batches that is due to be merged, so that a mount too brief for a long
-/// merge still gets the short ones done.
+/// The smallest merge that is due, so that a mount too brief for a long one still gets the short ones done.
+/// It may lie anywhere, since new batches pile up while a long merge runs.
 fn due(batches: &[Batch], room: usize) -> Option<Range<usize>> {
     let is_final = |hints: u64| Shape::for_keys(hints).pages() >= FINAL_SIZE * room;
-    let mut newer = 0u64;
-    for (position, batch) in batches.iter().enumerate().rev() {
-        let hints = batch.row.hints;
-        if is_final(hints) {
-            break;
-        }
-        // A little slack, since batches that were gathered alike differ by a few hints.
-        if newer > 0 && newer / RATIO >= hints - hints / 8 {
-            return Some(position..batches.len());
-        }
-        newer = newer.saturating_add(hints);
-    }
-    None
+    let starting_at = |first: usize| {
+        let mut sizes = batches[first..].iter().map(|it| it.row.hints).take_while(|hints| !is_final(*hints));
+        let (oldest, mut newer) = (sizes.next()?, 0u64);
+        let count = 1 + sizes.position(|hints| {
+            newer = newer.saturating_add(hints);
+            // A little slack, since batches that were gathered alike differ by a few hints.
+            newer / RATIO >= oldest - oldest / 8
+        })?;
+        Some((oldest.saturating_add(newer), first..first + 1 + count))
+    };
+    (0..batches.len()).filter_map(starting_at).min_by_key(|(hints, _)| *hints).map(|(_, positions)| positions)
 }

@@ -124,6 +124,20 @@ fn no_merge_outgrows_a_few_times_the_budget() {
 }
 
 #[test]
+fn batches_that_have_piled_up_are_all_merged() {
+    let rig = Rig::new();
+    rig.fill_to(&Index { batch_hints: usize::MAX, ..rig.index(1) }, 2000);
+    // It finds the index empty, and makes a batch of every 64 lists while nothing merges.
+    let index = rig.index(1);
+    assert!(index.state.read().batches.len() > 30);
+    index.tidy().unwrap();
+    let sizes: Vec<u64> = index.state.read().batches.iter().map(|batch| batch.row.hints).collect();
+    assert!(sizes.len() <= 10 && sizes.iter().all(|hints| *hints < 20_000), "{sizes:?}");
+    let is_found = |block| index.find(list(block).0[0].fingerprint.key(), true).contains(&BlockId(block));
+    assert!((1..=2000).all(is_found));
+}
+
+#[test]
 fn opening_reads_no_filter_and_a_lookup_one_page_of_each() {
     let rig = Rig::new();
     let index = Index { batch_hints: 10_000, ..rig.index(ROOMY) };
