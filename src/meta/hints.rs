@@ -131,6 +131,8 @@ impl Hints {
             disk.create(path)?;
         }
         let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
+        // The kernel would take lookups that happen to lie close together for a scan.
+        files.allow_read_ahead(false);
         let connection = files.connect()?;
         let hints = Self { connection, files };
         let version: u32 = hints.connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
@@ -181,6 +183,13 @@ impl Hints {
 
     /// Some of the batch's hints, in order, from line `from` on; and the line to go on from, unless that was all.
     pub fn read(&self, batch: BatchId, from: u64) -> Result<(Vec<Hint>, Option<u64>)> {
+        self.files.allow_read_ahead(true);
+        let lines = self.read_lines(batch, from);
+        self.files.allow_read_ahead(false);
+        lines
+    }
+
+    fn read_lines(&self, batch: BatchId, from: u64) -> Result<(Vec<Hint>, Option<u64>)> {
         let sql = "SELECT id, hints FROM hints WHERE id >= ? AND id < ? ORDER BY id LIMIT 512";
         let mut statement = self.connection.prepare_cached(sql)?;
         let mut rows = statement.query([line_id(batch, from), line_id(batch, u64::MAX)])?;

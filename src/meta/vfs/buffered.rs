@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
+use rustix::fs::{Advice, fadvise};
 
 use super::unplaced::first_unplaced;
 use super::{Access, PAGE, Part, cold};
@@ -177,7 +178,14 @@ impl Buffered {
         if let Some(file) = &self.file {
             // A failure here is that very case: the disk has what it has.
             let _ = file.sync_data();
-            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+            let _ = fadvise(file, 0, None, Advice::DontNeed);
+        }
+    }
+
+    /// Whether the kernel may read more than is asked for. Only speed depends on it.
+    pub fn allow_read_ahead(&self, is_allowed: bool) {
+        if let Some(file) = &self.file {
+            let _ = fadvise(file, 0, None, if is_allowed { Advice::Normal } else { Advice::Random });
         }
     }
 

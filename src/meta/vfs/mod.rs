@@ -276,6 +276,10 @@ impl Files {
         self.main.evict();
     }
 
+    pub fn allow_read_ahead(&self, is_allowed: bool) {
+        self.main.allow_read_ahead(is_allowed);
+    }
+
     fn damage(&self, what: &str) -> Error {
         Error::Damaged(format!("{what} of the database {} fails its checksum", escape::path(self.path())))
     }
