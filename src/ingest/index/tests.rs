@@ -132,7 +132,7 @@ fn batches_that_have_piled_up_are_all_merged() {
     assert!(index.state.read().batches.len() > 30);
     index.tidy().unwrap();
     let sizes: Vec<u64> = index.state.read().batches.iter().map(|batch| batch.row.hints).collect();
-    assert!(sizes.len() <= 10 && sizes.iter().all(|hints| *hints < 20_000), "{sizes:?}");
+    assert_eq!(sizes, [&[5120; 7][..], &[1280; 3], &[320]].concat());
     let is_found = |block| index.find(list(block).0[0].fingerprint.key(), true).contains(&BlockId(block));
     assert!((1..=2000).all(is_found));
 }
