@@ -127,21 +127,22 @@ fn decode(bytes: &[u8]) -> impl Iterator<Item = Hint> + '_ {
 
 impl Hints {
     pub fn open(path: &Path, disk: &Disk) -> Result<Self> {
-        if !path.exists() {
-            disk.create(path)?;
-        }
-        let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
+        let is_new = !path.metadata().is_ok_and(|it| it.len() > 0);
+        let files = match is_new {
+            true => Files::create(path, disk, true)?,
+            false => Files::open(path, disk, Access::ReadWrite, &Arc::default())?,
+        };
         // The kernel would take lookups that happen to lie close together for a scan.
         files.allow_read_ahead(false);
         let connection = files.connect()?;
         let hints = Self { connection, files };
         let version: u32 = hints.connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        if version != VERSION && hints.files.main_len() > 0 {
+        if !is_new && (version != VERSION || !hints.files.is_checked) {
             return Err(Error::Refused(
                 "it was written by another version of oncefs, or never finished".into(),
             ));
         }
-        if version != VERSION {
+        if is_new {
             hints.connection.execute_batch(&format!(
                 "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL;
                  BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"

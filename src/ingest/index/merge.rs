@@ -42,7 +42,18 @@ impl Index {
     /// The body of the index's thread.
     pub fn run_merges(&self) {
         while self.merge_bell.wait() {
-            self.tolerate(self.tidy());
+            self.tidy_or_discard();
+        }
+    }
+
+    /// A damaged batch can never be merged, and all newer ones would pile up behind it.
+    pub(super) fn tidy_or_discard(&self) {
+        match self.tidy() {
+            Err(error) if error.is_damage() => {
+                log::warn!("the next write rebuilds the fingerprint index: {error}");
+                self.discard();
+            }
+            tidied => drop(self.tolerate(tidied)),
         }
     }
 

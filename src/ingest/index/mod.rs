@@ -55,6 +55,8 @@ struct State {
     gathered: FxHashMap<Key, Place>,
     /// The index has had the list of every block up to this one.
     through: BlockId,
+    /// Some hints could not be saved. No later batch claims their blocks, so the next mount adds them again.
+    has_gap: bool,
     /// Sorted, and on their way to disk.
     saving: Arc<Vec<Hint>>,
     /// Oldest first.
@@ -133,13 +135,16 @@ impl Index {
 
     /// Starts afresh from the chunk lists, which drops the hints of blocks that are gone.
     pub fn rebuild(&self) {
-        {
-            let (mut ready, _merging, _saving) = (self.ready.lock(), self.merging.lock(), self.saving.lock());
-            self.tolerate(self.destroy());
-            *ready = false;
-        }
+        self.discard();
         self.prepare();
         self.save();
+    }
+
+    /// Leaves it to the next [`Self::prepare`] to start afresh.
+    fn discard(&self) {
+        let (mut ready, _merging, _saving) = (self.ready.lock(), self.merging.lock(), self.saving.lock());
+        self.tolerate(self.destroy());
+        *ready = false;
     }
 
     pub fn memory(&self) -> usize {
@@ -202,7 +207,8 @@ impl Index {
         }
         let mut sorted: Vec<Hint> = state.gathered.drain().collect();
         sorted.sort_unstable_by_key(|hint| hint.0);
-        let (sorted, through) = (Arc::new(sorted), state.through);
+        let saved_through = state.batches.last().map_or(BlockId(0), |batch| batch.row.through);
+        let (sorted, through) = (Arc::new(sorted), if state.has_gap { saved_through } else { state.through });
         state.saving = Arc::clone(&sorted);
         drop(state);
 
@@ -213,7 +219,10 @@ impl Index {
         let mut state = self.state.write();
         match batch {
             Some(batch) => state.batches.push(batch),
-            None => state.discarded.push(id),
+            None => {
+                state.discarded.push(id);
+                state.has_gap = true;
+            }
         }
         state.share_out(self.filter_pages);
         state.saving = Arc::default();

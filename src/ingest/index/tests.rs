@@ -1,4 +1,6 @@
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use smallvec::smallvec;
 
@@ -6,7 +8,7 @@ use super::{Draft, Index};
 use crate::budget::Budget;
 use crate::meta::{Access, Chunk, ChunkList, Database, Extent, Fingerprint, Key, Place};
 use crate::settings::{Secret, Settings};
-use crate::store::{BlockId, Disk};
+use crate::store::{BlockId, Disk, Step};
 
 const BLOCKS: u64 = 300;
 /// More pages than any of these filters have.
@@ -58,12 +60,17 @@ impl Rig {
         for block in 1..=last {
             index.add(BlockId(block), &list(block), BlockId(block - 1));
             index.save_if_full();
-            let stored = self.0.change(|meta| {
-                meta.totals.next_block = BlockId(block + 1);
-                meta.set_chunk_list(BlockId(block), &list(block))
-            });
-            stored.and_then(|()| index.tidy()).unwrap();
+            self.store_list(block);
+            index.tidy().unwrap();
         }
+    }
+
+    fn store_list(&self, block: u64) {
+        let stored = self.0.change(|meta| {
+            meta.totals.next_block = BlockId(block + 1);
+            meta.set_chunk_list(BlockId(block), &list(block))
+        });
+        stored.unwrap();
     }
 }
 
@@ -193,6 +200,53 @@ fn a_damaged_index_costs_only_savings() {
         index.rebuild();
         assert_eq!(index.find(list(9).0[9].fingerprint.key(), false)[..], [BlockId(9)]);
     }
+}
+
+#[test]
+fn a_merge_that_meets_damage_has_the_index_rebuilt() {
+    let rig = Rig::new();
+    let index = Index { batch_hints: usize::MAX, ..rig.index(ROOMY) };
+    rig.fill(&index);
+    index.save();
+    drop(index);
+    let path = rig.1.path().join("index.db");
+    let mut bytes = std::fs::read(&path).unwrap();
+    // A page of hints, whose rows lie at its end.
+    bytes[8 * 4096 - 100] ^= 1;
+    std::fs::write(&path, bytes).unwrap();
+
+    let index = rig.index(ROOMY);
+    for _ in 0..3 {
+        (1..=BLOCKS).for_each(|block| index.add(BlockId(block), &list(block), BlockId(BLOCKS)));
+        index.save();
+    }
+    assert!(index.tidy().unwrap_err().is_damage());
+    index.tidy_or_discard();
+    index.prepare();
+    index.tidy().unwrap();
+    assert_complete(&index);
+}
+
+#[test]
+fn hints_that_found_the_disk_full_are_added_by_the_next_mount() {
+    let (rig, is_full) = (Rig::new(), Arc::new(AtomicBool::new(false)));
+    let shared = Arc::clone(&is_full);
+    let watcher = move |_: Step<'_>, _: &Path| match shared.load(Relaxed) {
+        true => Err(std::io::Error::from_raw_os_error(libc::ENOSPC)),
+        false => Ok(()),
+    };
+    let disk = Disk { watcher: Some(Arc::new(watcher)), ..Disk::default() };
+    let index = Index::new(Arc::clone(&rig.0), rig.1.path().join("index.db"), disk, Budget::default());
+    index.prepare();
+    for block in 1..=BLOCKS {
+        is_full.store((100..200).contains(&block), Relaxed);
+        index.add(BlockId(block), &list(block), BlockId(block));
+        index.save();
+        rig.store_list(block);
+    }
+    assert!(index.find(list(150).0[0].fingerprint.key(), true).is_empty());
+    drop(index);
+    assert_complete(&rig.index(ROOMY));
 }
 
 #[test]

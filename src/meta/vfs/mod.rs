@@ -60,7 +60,7 @@ pub(super) struct Files {
     main: Buffered,
     log: Buffered,
     shared: SharedMemory,
-    /// The pages of the index, and those of format 1, have no checksums.
+    /// The pages of format 1 have no checksums.
     pub is_checked: bool,
     /// The log has durable commits that SQLite will not see.
     pub is_log_rotten: bool,
