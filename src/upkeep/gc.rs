@@ -147,6 +147,7 @@ impl Collector {
         merge_small_packs(volume, true, progress)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();
+        volume.ingest.index.finish_merges(progress)?;
         shrink_database(volume)?;
         volume.try_back_up(Effort::Thorough);
         volume.collect_remote(progress)?;

@@ -7,6 +7,7 @@ use super::filter::Shape;
 use super::{Index, STEP};
 use crate::error::Result;
 use crate::meta::{BatchId, BatchRow, Hint};
+use crate::progress::Progress;
 
 /// A batch is merged with those that follow it once they hold this many times its hints.
 const RATIO: u64 = 3;
@@ -58,18 +59,31 @@ impl Index {
     }
 
     pub fn tidy(&self) -> Result<()> {
-        let _merging = self.merging.lock();
-        while !self.merge_bell.is_stopped() {
-            let state = self.state.read();
-            let (discarded, due) = (state.discarded.first().copied(), due(&state.batches, self.filter_pages));
-            drop(state);
-            match (discarded, due) {
-                (Some(id), _) => self.erase_some(id)?,
-                (None, Some(positions)) => self.merge(positions)?,
-                (None, None) => break,
-            }
-        }
+        while self.tidy_step()? {}
         Ok(())
+    }
+
+    /// For `gc`, whose process may end next: until a rebuilt index is merged, each lookup asks very many batches.
+    pub fn finish_merges(&self, progress: &Progress) -> Result<()> {
+        while self.tolerate(self.tidy_step()) == Some(true) {
+            progress.advance(0)?;
+        }
+        self.save();
+        Ok(())
+    }
+
+    /// False if there is nothing to do, or the store is being closed.
+    fn tidy_step(&self) -> Result<bool> {
+        let _merging = self.merging.lock();
+        let state = self.state.read();
+        let (discarded, due) = (state.discarded.first().copied(), due(&state.batches, self.filter_pages));
+        drop(state);
+        match (discarded, due) {
+            _ if self.merge_bell.is_stopped() => Ok(false),
+            (Some(id), _) => self.erase_some(id).map(|()| true),
+            (None, Some(positions)) => self.merge(positions).map(|()| true),
+            (None, None) => Ok(false),
+        }
     }
 
     fn erase_some(&self, id: BatchId) -> Result<()> {
@@ -79,7 +93,7 @@ impl Index {
         Ok(())
     }
 
-    /// Positions hold, since only this thread removes batches and others only append them.
+    /// Positions hold, since batches are removed only under `merging`, and are otherwise only appended.
     fn merge(&self, positions: Range<usize>) -> Result<()> {
         let sources: Vec<BatchRow> =
             self.state.read().batches[positions.clone()].iter().map(|it| it.row).collect();

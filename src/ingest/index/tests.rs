@@ -7,6 +7,7 @@ use smallvec::smallvec;
 use super::{Draft, Index};
 use crate::budget::Budget;
 use crate::meta::{Access, Chunk, ChunkList, Database, Extent, Fingerprint, Key, Place};
+use crate::progress::Progress;
 use crate::settings::{Secret, Settings};
 use crate::store::{BlockId, Disk, Step};
 
@@ -137,7 +138,7 @@ fn batches_that_have_piled_up_are_all_merged() {
     // It finds the index empty, and makes a batch of every 64 lists while nothing merges.
     let index = rig.index(1);
     assert!(index.state.read().batches.len() > 30);
-    index.tidy().unwrap();
+    index.finish_merges(&Progress::default()).unwrap();
     let sizes: Vec<u64> = index.state.read().batches.iter().map(|batch| batch.row.hints).collect();
     assert_eq!(sizes, [&[5120; 7][..], &[1280; 3], &[320]].concat());
     let is_found = |block| index.find(list(block).0[0].fingerprint.key(), true).contains(&BlockId(block));
