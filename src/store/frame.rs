@@ -43,8 +43,8 @@ impl Codec {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Head {
     pub id: BlockId,
-    /// Random for each opening of the store. It tells a block from a namesake that was written
-    /// by a history which a crash or an older database has since undone.
+    /// Random for each opening of the store. A crash or an older database can hand out a block's id
+    /// a second time, and this tells the two blocks apart.
     pub stamp: u32,
     /// The bytes in the frame.
     pub size: u32,

@@ -103,8 +103,8 @@ impl Packs {
         Self { parity: percent, ..self }
     }
 
-    fn parity_for(&self, len: u64) -> Option<parity::Encoder> {
-        (self.parity > 0).then(|| parity::Encoder::new(Code::new(len, self.parity)))
+    fn full_pack_parity(&self) -> Option<parity::Encoder> {
+        (self.parity > 0).then(|| parity::Encoder::new(Code::new(TARGET_SIZE, self.parity)))
     }
 
     pub fn backed_by(self, backing: Option<Arc<dyn Backing>>) -> Self {
@@ -130,7 +130,7 @@ impl Packs {
             size: 0,
             padded: 0,
             table: Table::default(),
-            parity: self.parity_for(TARGET_SIZE),
+            parity: self.full_pack_parity(),
         })
     }
 
@@ -144,7 +144,7 @@ impl Packs {
             file => file?,
         });
         self.reserve.spend_on(|| self.disk.step(Step::Write, &path, || file.set_len(size)))?;
-        let (frames, mut parity) = (Self::read_what_is_left(&path)?, self.parity_for(TARGET_SIZE));
+        let (frames, mut parity) = (Self::read_what_is_left(&path)?, self.full_pack_parity());
         parity.iter_mut().for_each(|parity| parity.push(&frames));
         Ok(OpenPack { id, file, size, padded: size, table: Table::recover(&frames), parity })
     }
