@@ -1,21 +1,26 @@
-//! Chunking speed on one core, as ratios within one run: `cargo bench --bench chunkers [-- TEXT_FILE]`.
+//! Chunking speed on one core, as ratios within one run: `cargo bench --bench chunkers [-- TEXT_FILE...]`.
 //!
-//! The source text is the start of TEXT_FILE, or else this crate's own source, repeated.
+//! The source text is the start of the first file, or else this crate's own source, repeated. Given versions of a
+//! file, it also shows whether our Gear table, which is built for vectors, finds as many duplicates as a random one.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::hint::black_box;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use fastcdc::v2020::{FastCDC, Normalization};
 use oncefs::chunker::{Chunker, Spec};
+use twox_hash::XxHash3_128;
 
 /// Larger than a processor's caches, so that memory is part of the cost.
 const INPUT_LEN: usize = 64 << 20;
 const ROUNDS: usize = 5;
 /// Minimum and normal size in KiB: the default, and the FastCDC paper's Min-8KB setting.
 const FASTCDC_SIZES: [(usize, usize); 2] = [(4, 8), (8, 12)];
+/// Savings vary by chance with the Gear table, so the crate gets this many.
+const GEAR_TABLES: usize = 7;
 
 type CountChunks = Box<dyn Fn(&[u8]) -> usize>;
 
@@ -30,8 +35,13 @@ fn main() -> io::Result<()> {
     let mut random = vec![0; INPUT_LEN];
     fastrand::Rng::with_seed(1).fill(&mut random);
     let contenders = contenders();
-    for (title, input) in [("random bytes", random), ("source text", source_text()?)] {
+    let files: Vec<PathBuf> =
+        std::env::args_os().skip(1).filter(|arg| arg != "--bench").map(Into::into).collect();
+    for (title, input) in [("random bytes", random), ("source text", source_text(files.first())?)] {
         report(title, &input, &contenders);
+    }
+    if files.len() > 1 {
+        report_savings(&files)?;
     }
     Ok(())
 }
@@ -87,9 +97,43 @@ fn report(title: &str, input: &[u8], contenders: &[Contender]) {
     println!();
 }
 
-fn source_text() -> io::Result<Vec<u8>> {
+fn report_savings(files: &[PathBuf]) -> io::Result<()> {
+    let chunker = Chunker::new(&"fastcdc:min=4k,avg=8k,max=64k,level=2".parse().expect("a valid spec"));
+    let ours = unique_bytes(files, |data| chunker.cuts(data).iter().map(|cut| cut.len).collect())?;
+    println!("unique MB with our Gear table: {}", ours / 1_000_000);
+    let mut seeds = fastrand::Rng::with_seed(1);
+    for _ in 0..GEAR_TABLES {
+        let seed = seeds.u64(..);
+        let theirs = unique_bytes(files, |data| {
+            let chunks =
+                FastCDC::with_level_and_seed(data, 4 << 10, 8 << 10, 64 << 10, Normalization::Level2, seed);
+            chunks.map(|chunk| chunk.length).collect()
+        })?;
+        println!("  with the crate's, seeded {seed:016x}: {}", theirs / 1_000_000);
+    }
+    Ok(())
+}
+
+fn unique_bytes(files: &[PathBuf], chunk_lengths: impl Fn(&[u8]) -> Vec<usize>) -> io::Result<usize> {
+    let (mut seen, mut unique) = (HashSet::new(), 0);
+    for file in files {
+        let data = fs::read(file)?;
+        let mut rest = &data[..];
+        for len in chunk_lengths(&data) {
+            let (chunk, after) = rest.split_at(len);
+            if seen.insert(XxHash3_128::oneshot(chunk)) {
+                unique += len;
+            }
+            rest = after;
+        }
+        unique += rest.len();
+    }
+    Ok(unique)
+}
+
+fn source_text(file: Option<&PathBuf>) -> io::Result<Vec<u8>> {
     let mut text = Vec::new();
-    match std::env::args_os().skip(1).find(|arg| arg != "--bench") {
+    match file {
         Some(path) => _ = File::open(path)?.take(INPUT_LEN as u64).read_to_end(&mut text)?,
         None => append_tree(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), &mut text)?,
     }
