@@ -4,13 +4,17 @@ use std::fmt::Write;
 use std::io;
 use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressState, ProgressStyle};
+use indicatif::{
+    HumanDuration, ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressState, ProgressStyle,
+};
 
 use super::output::{self, grouped};
 use crate::progress::{Progress, Stage};
+use crate::size::human;
 
 /// A command that has waited for this long says so, even in a pipe.
 pub const NOTICE_AFTER: Duration = Duration::from_secs(2);
+const FIRST_ESTIMATE: Duration = Duration::from_millis(50);
 
 /// It is gone from the terminal again when it is dropped.
 #[derive(Default)]
@@ -50,18 +54,37 @@ impl Bar {
 }
 
 fn new_bar(stage: &Stage, target: ProgressDrawTarget) -> ProgressBar {
-    let template = match stage {
-        Stage { total: 0, .. } => "{spinner} {elapsed:>3} {wide_msg}",
-        Stage { in_bytes: true, .. } => "{msg} [{wide_bar}] {percent}%, {binary_bytes_per_sec}, {eta} left",
-        Stage { in_bytes: false, .. } => "{msg} [{wide_bar}] {percent}%, {rate}/s, {eta} left",
+    let template = if stage.total == 0 {
+        "{spinner} {elapsed:>3} {wide_msg}"
+    } else {
+        "{msg} [{wide_bar}] {percent}%{pace}"
     };
-    let rate =
-        |state: &ProgressState, out: &mut dyn Write| _ = out.write_str(&grouped(state.per_sec() as u64));
+    let in_bytes = stage.in_bytes;
+    let pace = move |state: &ProgressState, out: &mut dyn Write| _ = out.write_str(&pace(state, in_bytes));
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
-    ProgressBar::with_draw_target(Some(stage.total), target)
-        .with_style(style.with_key("rate", rate).progress_chars("=> ").tick_chars(r"-\|/ "))
+    let bar = ProgressBar::with_draw_target(Some(stage.total), target)
+        .with_style(style.with_key("pace", pace).progress_chars("=> ").tick_chars(r"-\|/ "))
         .with_message(stage.name.clone())
-        .with_finish(ProgressFinish::AndClear)
+        .with_finish(ProgressFinish::AndClear);
+    // What was done before the bar appeared says nothing of the rate.
+    bar.set_position(stage.done);
+    bar.tick();
+    bar.reset_eta();
+    bar
+}
+
+/// The rate and the time left, once there is something to tell them from.
+fn pace(state: &ProgressState, in_bytes: bool) -> String {
+    let rate = state.per_sec();
+    if state.elapsed() < FIRST_ESTIMATE || rate <= 0.0 {
+        return String::new();
+    }
+    let rate = match rate {
+        _ if in_bytes => human(rate as u64),
+        ..10.0 => format!("{rate:.1}"),
+        _ => grouped(rate as u64),
+    };
+    format!(", {rate}/s, {:#} left", HumanDuration(state.eta()))
 }
 
 /// Runs `work` while its progress shows.

@@ -48,6 +48,12 @@ impl Terminal {
         String::from_utf8_lossy(&self.shown).into_owned()
     }
 
+    fn wait_for_exit(&mut self) {
+        // The screen fails once the command has closed it.
+        let _ = self.screen.read_to_end(&mut self.shown);
+        assert!(self.command.wait().unwrap().success());
+    }
+
     fn echoes(&self) -> bool {
         tcgetattr(&self.screen).unwrap().local_modes.contains(LocalModes::ECHO)
     }
@@ -133,6 +139,23 @@ fn long_work_shows_a_bar_with_its_rate_and_the_time_left() {
         Terminal::run(sandbox.oncefs(&["analyze", "--chunker", "all", "--compression=zstd:15", "data"]));
     let shown = terminal.wait_for(" left");
     assert!(shown.contains("trying") && shown.contains("%, ") && shown.contains("B/s, "), "{shown}");
+}
+
+#[test]
+fn the_bar_of_an_upload_moves_within_one_pack() {
+    let sandbox = Sandbox::undisturbed();
+    sandbox.run(&["init", "store", "--remote", &format!("file://{}", sandbox.outside("remote").display())]);
+    sandbox.mount(&["-o", "upload_limit=200k"]);
+    sandbox.write("file", noise(1, MIB));
+    let mut terminal = Terminal::run(sandbox.oncefs(&["umount", "mnt"]));
+    terminal.wait_for("uploading packs");
+    terminal.wait_for(" left");
+    let frame = terminal.wait_for(" left");
+    assert!(
+        frame.contains("uploading packs") && frame.contains("B/s, ") && !frame.contains("100%"),
+        "{frame}"
+    );
+    terminal.wait_for_exit();
 }
 
 #[test]

@@ -36,6 +36,8 @@ const MAX_ANSWER: usize = 300 << 20;
 tokio::task_local! {
     /// How long the requests of this task may stand still.
     pub static PATIENCE: Duration;
+    /// Where they count the bytes that they move.
+    pub static MOVED: Arc<AtomicU64>;
 }
 
 #[derive(Clone)]
@@ -85,7 +87,8 @@ impl Carrier {
             connected.map_err(|_| Failure::Unreachable("it takes no connection".into()))??;
         connection.address(&mut request)?;
 
-        let (moved, has_body) = (Arc::<AtomicU64>::default(), request.body().content_length() > 0);
+        let moved = MOVED.try_with(Arc::clone).unwrap_or_default();
+        let has_body = request.body().content_length() > 0;
         let request = request.map(|body| Upload {
             body,
             rest: Bytes::new(),

@@ -1,6 +1,8 @@
 //! How fast the link is, and so how much to put on it at once.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -19,6 +21,8 @@ pub struct Pace {
     horizon: u64,
     max_window: u64,
     load: Mutex<Load>,
+    /// The [`Transfer::moved`] of each transfer that is under way.
+    counters: Mutex<Vec<Arc<AtomicU64>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -50,6 +54,8 @@ pub struct Transfer<'a> {
     began: Instant,
     /// With this one.
     beside: Load,
+    /// Bytes so far.
+    pub moved: Arc<AtomicU64>,
 }
 
 impl Pace {
@@ -64,7 +70,8 @@ impl Pace {
     }
 
     fn new(rate: u64, horizon: u64, max_window: u64) -> Self {
-        Self { horizon, max_window, load: Mutex::new(Load { rate, transfers: 0, bytes: 0 }) }
+        let load = Mutex::new(Load { rate, transfers: 0, bytes: 0 });
+        Self { horizon, max_window, load, counters: Mutex::default() }
     }
 
     /// Bytes a second.
@@ -81,10 +88,17 @@ impl Pace {
         self.load.lock().transfers > 0
     }
 
+    /// The bytes that the unfinished transfers have moved.
+    pub fn moved_so_far(&self) -> u64 {
+        self.counters.lock().iter().map(|counter| counter.load(Relaxed)).sum()
+    }
+
     pub(super) fn begin(&self, size: u64) -> Transfer<'_> {
+        let moved = Arc::default();
+        self.counters.lock().push(Arc::clone(&moved));
         let mut load = self.load.lock();
         (load.transfers, load.bytes) = (load.transfers + 1, load.bytes + size);
-        Transfer { pace: self, size, began: Instant::now(), beside: *load }
+        Transfer { pace: self, size, began: Instant::now(), beside: *load, moved }
     }
 }
 
@@ -109,6 +123,7 @@ impl Transfer<'_> {
 
 impl Drop for Transfer<'_> {
     fn drop(&mut self) {
+        self.pace.counters.lock().retain(|counter| !Arc::ptr_eq(counter, &self.moved));
         let mut load = self.pace.load.lock();
         (load.transfers, load.bytes) = (load.transfers - 1, load.bytes - self.size);
     }
@@ -187,7 +202,7 @@ pub fn in_parallel<T: Sync, E: Send>(
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+    use std::sync::atomic::Ordering::SeqCst;
 
     use super::*;
 

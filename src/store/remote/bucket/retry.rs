@@ -1,12 +1,14 @@
 //! How long a request may stand still, and how often it is tried.
 
 use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures_util::future::{Either, select};
 
 use super::failure::Failure;
-use super::http::PATIENCE;
+use super::http::{MOVED, PATIENCE};
 use super::{Backend, Bucket, Call};
 
 /// The seconds that each attempt may stand still. The first are short, since a new connection usually
@@ -77,11 +79,11 @@ impl Bucket {
             Backend::S3(_) => {
                 let stall = Duration::from_secs(STALLS[stalls.min(STALLS.len() - 1)]);
                 let unseen = if is_upload { transfer.time_in_buffers() } else { Duration::ZERO };
-                self.run(PATIENCE.scope(stall + unseen, request))?
+                self.run(PATIENCE.scope(stall + unseen, MOVED.scope(Arc::clone(&transfer.moved), request)))?
             }
             Backend::Folder(_) => self.run(async {
-                if is_upload && let Some(slot) = self.throttle.reserve(size) {
-                    tokio::time::sleep_until(slot.end.into()).await;
+                if is_upload {
+                    self.hold_back(size, &transfer.moved).await;
                 }
                 let patience = FOLDER_PATIENCE + Duration::from_secs(size / FOLDER_RATE);
                 tokio::time::timeout(patience, request).await.map_err(|_| Failure::Stalled)
@@ -94,6 +96,18 @@ impl Bucket {
             Err(_) => {}
         }
         answer
+    }
+
+    /// A folder takes an object in one go, so the limit is kept by waiting first. In steps, uploads take turns.
+    async fn hold_back(&self, size: u64, moved: &AtomicU64) {
+        let mut left = size;
+        while left > 0 {
+            let step = left.min(self.throttle.step() as u64);
+            let Some(slot) = self.throttle.reserve(step) else { return };
+            tokio::time::sleep_until(slot.end.into()).await;
+            moved.fetch_add(step, Relaxed);
+            left -= step;
+        }
     }
 
     fn run<T>(&self, work: impl Future<Output = T>) -> Result<T, Failure> {

@@ -231,13 +231,17 @@ impl PackCache {
     /// Waits for the awaited packs, unless the remote fails.
     pub fn await_packs(&self, progress: &Progress) -> Result<()> {
         let mut outbox = self.outbox.lock();
-        let (mut left, start) = (outbox.awaited_bytes(), Instant::now());
-        progress.begin_bytes("uploading packs", left);
-        while left > 0 {
+        let unmoved =
+            |outbox: &Outbox| outbox.awaited_bytes().saturating_sub(self.remote.bucket().up.moved_so_far());
+        let (mut shown, start) = (unmoved(&outbox), Instant::now());
+        progress.begin_bytes("uploading packs", shown);
+        while outbox.awaited_bytes() > 0 {
             self.outbox_changed.wait_for(&mut outbox, PAUSE);
-            let before = std::mem::replace(&mut left, outbox.awaited_bytes());
-            progress.advance(before.saturating_sub(left))?;
-            outbox.require_hope(|failure| left > 0 && failure.last > start)?;
+            // An upload that starts over makes the bar wait, and not go back.
+            let gained = shown.saturating_sub(unmoved(&outbox));
+            shown -= gained;
+            progress.advance(gained)?;
+            outbox.require_hope(|failure| outbox.awaited_bytes() > 0 && failure.last > start)?;
         }
         Ok(())
     }
