@@ -27,7 +27,7 @@ pub enum Error {
     Damaged(String),
 
     /// An earlier failure, after which nothing may be committed.
-    #[error("the filesystem turned read-only: {0}. Remove the cause, then mount it again")]
+    #[error("the filesystem turned read-only: {0}. {step}, then mount it again", step = step_after_halt(.0))]
     Halted(String),
 
     #[error("the store {} is in use by another oncefs process; wait for it to finish", escape::path(.0))]
@@ -122,6 +122,10 @@ impl Error {
             _ => false,
         }
     }
+}
+
+fn step_after_halt(cause: &str) -> &'static str {
+    if cause == SHUTDOWN { "Unmount it" } else { "Remove the cause" }
 }
 
 fn is_corruption(error: &rusqlite::Error) -> bool {

@@ -24,8 +24,6 @@ use crate::store::{Disk, Layout, with_own_rights};
 use crate::volume::{Options, Volume};
 
 const MIB: u64 = 1 << 20;
-/// The packs that are kept open, and as many again for the database, commands and a remote.
-const OPEN_FILES: u64 = 256;
 /// More than a pack or the reserve takes, and what the database must be able to grow by.
 const FILE_SIZE: u64 = 64 * MIB;
 /// How long a mount that is gone from our view gets to end elsewhere too.
@@ -179,9 +177,9 @@ fn require_limits(layout: &Layout, access: Access, budget: Budget) -> Result<()>
     let database = layout.database().metadata().map_or(0, |it| it.len());
     let file_size = if access == Access::ReadWrite { database + FILE_SIZE } else { 0 };
     let memory = Limit::OF_MEMORY.iter().find_map(|limit| limit.shortfall(fuse::address_space(budget)));
-    let advice = (Limit::OpenFiles.shortfall(OPEN_FILES))
+    let advice = (Limit::OpenFiles.shortfall(process::OPEN_FILES_OF_A_MOUNT))
         .or_else(|| Limit::FileSize.shortfall(file_size))
-        .or_else(|| Some(memory? + ", or lower --memory"));
+        .or_else(|| Some(memory? + if budget.bytes() > Budget::MIN { ", or lower --memory" } else { "" }));
     advice.map_or(Ok(()), |advice| Err(Error::Refused(advice)))
 }
 

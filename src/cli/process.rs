@@ -17,6 +17,8 @@ const DAEMON: &str = "ONCEFS_DAEMON";
 const READY: &str = "ready";
 /// With fewer, a daemon that cannot be reached could pass for none.
 const LEAST_OPEN_FILES: u64 = 32;
+/// The packs that are kept open, and as many again for the database, commands and a remote.
+pub const OPEN_FILES_OF_A_MOUNT: u64 = 256;
 
 /// For every command. Call it before any file is opened or any thread is started.
 pub fn prepare() -> Result<()> {
@@ -33,7 +35,10 @@ pub fn prepare() -> Result<()> {
     }
     explain_aborts();
     limits::allow_all_open_files();
-    Limit::OpenFiles.shortfall(LEAST_OPEN_FILES).map_or(Ok(()), |advice| Err(Error::Refused(advice)))
+    match Limit::OpenFiles.shortfall(LEAST_OPEN_FILES) {
+        Some(advice) => Err(Error::Refused(format!("{advice}, to {OPEN_FILES_OF_A_MOUNT} for a mount"))),
+        None => Ok(()),
+    }
 }
 
 /// Rust aborts when it gets no memory, and does not say why it got none.

@@ -20,6 +20,7 @@ pub use self::plan::Effort;
 use self::plan::{Plan, plan};
 use super::Volume;
 use crate::error::{Error, IoContext, Result, require};
+use crate::limits::{self, Limit};
 use crate::meta::{Image, PAGE, PageSet, Time};
 use crate::store::Format;
 
@@ -39,7 +40,12 @@ impl Volume {
     pub fn try_back_up(&self, effort: Effort) -> bool {
         let Some(_backing_up) = self.backing_up.try_lock() else { return false };
         let copy = self.back_up(effort, || Ok(()), || Ok(()));
-        copy.inspect_err(|error| log::warn!("cannot copy the database: {error}")).is_ok_and(|it| it.is_some())
+        if let Err(error) = &copy {
+            // A database that nears that limit counts as a full disk.
+            let suspects: &[Limit] = if error.is_no_room() { &[Limit::FileSize] } else { &[] };
+            log::warn!("cannot copy the database: {error}{}", limits::advice(suspects));
+        }
+        copy.is_ok_and(|it| it.is_some())
     }
 
     /// Reads all of the copy. To have none yet is no damage.
