@@ -18,6 +18,8 @@ use crate::store::Layout;
 /// `mount` passes a helper's exit code on as its own, so these are the codes of mount(8).
 const WRONG_USAGE: u8 = 1;
 const MOUNT_FAILURE: u8 = 32;
+/// For a remount too, `mount` passes on all the flags that are to be set, so the others must not linger.
+const ALL_FLAGS: &str = "rw,nosuid,nodev,exec,atime,async";
 
 /// Mount an oncefs store for mount(8). A missing store is an error.
 #[derive(Parser)]
@@ -83,7 +85,7 @@ impl Helper {
         let is_roots =
             waiting::looking_at(&self.store, || self.store.metadata().is_ok_and(|store| store.uid() == 0));
         let defaults = defaults(rustix::process::geteuid().is_root(), is_roots);
-        let options = vec![defaults.to_owned(), self.options()];
+        let options = vec![ALL_FLAGS.to_owned(), defaults.to_owned(), self.options()];
         let names = format!("{} on {}", escape::path(&self.store), escape::path(&self.dir));
         if self.fake {
             options.join(",").parse::<MountOptions>().map_err(Error::Usage)?;

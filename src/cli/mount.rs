@@ -96,9 +96,10 @@ for others, such as nofail and x-systemd.automount, is accepted.";
 
 impl Mount {
     pub fn run(self) -> Result<()> {
-        let options: MountOptions = self.options.join(",").parse().map_err(Error::Usage)?;
+        let given = self.options.join(",");
+        let options: MountOptions = given.parse().map_err(Error::Usage)?;
         if options.remount {
-            return remount::run(&self.dir, &options);
+            return remount::run(&self.dir, &given);
         }
         let budget = self.budget(&options);
         process::unblock_signals();

@@ -9,11 +9,14 @@ use crate::escape;
 use crate::fuse::control::Request;
 use crate::fuse::{self, Mount, MountOptions, absolute};
 
-pub fn run(dir: &Path, options: &MountOptions) -> Result<()> {
+/// The flags that `given` does not name stay as they are.
+pub fn run(dir: &Path, given: &str) -> Result<()> {
     let point = waiting::looking_at(dir, || absolute(dir))?;
     let name = escape::path(&point);
     let mount = Mount::at(&point)?
         .ok_or_else(|| Error::Refused(format!("{name} is not mounted; mount it without `remount`")))?;
+    let options: &MountOptions =
+        &format!("{},{given}", MountOptions::restating(&mount.options)).parse().map_err(Error::Usage)?;
     if options.has_settings_of_the_daemon() {
         output::notice("a remount changes only flags such as ro; other options wait for the next mount");
     }

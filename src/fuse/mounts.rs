@@ -30,6 +30,8 @@ pub struct Mount {
     /// The user who mounted it.
     pub owner: Option<u32>,
     pub read_only: Option<ReadOnly>,
+    /// Those of the place and then those of the filesystem, separated by commas.
+    pub options: String,
 }
 
 impl Mount {
@@ -100,7 +102,8 @@ fn parse(line: &[u8]) -> Option<(Mount, bool)> {
     let read_only = is_read_only(options).then_some(ReadOnly::Everywhere);
     let read_only = read_only.or(is_read_only(flags).then_some(ReadOnly::Here));
     let (store, point, root) = (unescape(source), unescape(point), unescape(root));
-    let mount = Mount { store, point, root, device, owner, read_only };
+    let options = String::from_utf8_lossy(&[flags, options].join(&b',')).into_owned();
+    let mount = Mount { store, point, root, device, owner, read_only, options };
     Some((mount, kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes())))
 }
 

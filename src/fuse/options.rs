@@ -99,6 +99,12 @@ impl MountOptions {
         changed.map(|(flag, set, clear)| if self.flags.contains(*flag) { *set } else { *clear })
     }
 
+    /// Options that give every flag the state that it has in `shown`, a list from the kernel's mount table.
+    pub fn restating(shown: &str) -> String {
+        let is_shown = |name: &str| shown.split(',').any(|option| option == name);
+        FLAGS.map(|(_, set, clear)| if is_shown(set) { set } else { clear }).join(",")
+    }
+
     /// Whether there is such an option, be its value right or wrong.
     pub fn knows(option: &str) -> bool {
         Self::default().add(option) != Ok(false)

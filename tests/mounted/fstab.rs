@@ -134,6 +134,27 @@ fn a_remount_turns_a_mount_read_only_and_back() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_remount_changes_only_the_flags_that_it_names() {
+    let sandbox = Sandbox::isolated();
+    install(&sandbox, "/sbin", &["mount.oncefs", "mount.fuse.oncefs"]);
+    sandbox.mount(&["-o", "noexec,sync,dev"]);
+    let flags = || {
+        let shown = options(&sandbox);
+        let is_set = |flag: &&str| shown.trim().split(',').any(|option| option == *flag);
+        Vec::from_iter(["ro", "nosuid", "nodev", "noexec", "sync"].into_iter().filter(is_set))
+    };
+    sandbox.run(&["mount", "-o", "remount,ro", "store", "mnt"]);
+    assert_eq!(flags(), ["ro", "nosuid", "noexec", "sync"]);
+    sandbox.run(&["mount", "-o", "remount,async", "store", "mnt"]);
+    assert_eq!(flags(), ["ro", "nosuid", "noexec"]);
+    sandbox.shell("mount -o remount,exec mnt");
+    assert_eq!(flags(), ["ro", "nosuid"]);
+    sandbox.shell("mount -o remount,rw mnt");
+    assert_eq!(flags(), ["nosuid"]);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn no_command_changes_a_mount_that_was_made_read_only() {
     let sandbox = Sandbox::isolated();
     sandbox.mount(&[]);

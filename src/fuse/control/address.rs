@@ -139,6 +139,7 @@ mod tests {
             device: "0:1".into(),
             owner: Some(us),
             read_only: None,
+            options: String::new(),
         };
         let _listener = Route::Mount(&mount).listen_by_name().unwrap();
         assert!(Route::Mount(&mount).connect().is_ok());
