@@ -59,36 +59,49 @@ fn new_bar(stage: &Stage, target: ProgressDrawTarget) -> ProgressBar {
     } else {
         "{msg} [{wide_bar}] {percent}%{pace}"
     };
-    let in_bytes = stage.in_bytes;
-    let pace = move |state: &ProgressState, out: &mut dyn Write| _ = out.write_str(&pace(state, in_bytes));
+    let first = stage.clone();
+    let pace = move |state: &ProgressState, out: &mut dyn Write| {
+        _ = out.write_str(&pace(&first, state.pos(), state.elapsed()))
+    };
     let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
-    let bar = ProgressBar::with_draw_target(Some(stage.total), target)
+    ProgressBar::with_draw_target(Some(stage.total), target)
         .with_style(style.with_key("pace", pace).progress_chars("=> ").tick_chars(r"-\|/ "))
         .with_message(stage.name.clone())
-        .with_finish(ProgressFinish::AndClear);
-    // What was done before the bar appeared says nothing of the rate.
-    bar.set_position(stage.done);
-    bar.tick();
-    bar.reset_eta();
-    bar
+        .with_finish(ProgressFinish::AndClear)
 }
 
-/// The rate and the time left, once there is something to tell them from.
-fn pace(state: &ProgressState, in_bytes: bool) -> String {
-    let rate = state.per_sec();
-    if state.elapsed() < FIRST_ESTIMATE || rate <= 0.0 {
+/// The rate and the time left, once `done` is beyond the bar's `first` sight of the stage. The rate is the mean
+/// since then, because work such as an upload advances in bursts that are many seconds apart.
+fn pace(first: &Stage, done: u64, elapsed: Duration) -> String {
+    if done <= first.done || elapsed < FIRST_ESTIMATE {
         return String::new();
     }
+    let rate = (done - first.done) as f64 / elapsed.as_secs_f64();
+    let left = Duration::from_secs((first.total.saturating_sub(done) as f64 / rate).ceil().min(1e9) as u64);
     let rate = match rate {
-        _ if in_bytes => human(rate as u64),
+        _ if first.in_bytes => human(rate as u64),
         ..10.0 => format!("{rate:.1}"),
         _ => grouped(rate as u64),
     };
-    format!(", {rate}/s, {:#} left", HumanDuration(state.eta()))
+    format!(", {rate}/s, {:#} left", HumanDuration(left))
 }
 
 /// Runs `work` while its progress shows.
 pub fn with_progress<T>(work: impl FnOnce(&Progress) -> T) -> T {
     let mut bar = Bar::default();
     Progress::watch(work, move |progress| bar.show(&progress.stage()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_pace_is_that_of_the_work_done_since_the_bar_appeared() {
+        let (first, minute) =
+            (Stage { done: 1000, total: 1120, ..Stage::default() }, Duration::from_secs(60));
+        assert_eq!(pace(&first, 1000, minute), "");
+        assert_eq!(pace(&first, 1030, minute), ", 0.5/s, 3m left");
+        assert_eq!(pace(&Stage { in_bytes: true, ..first }, 1600, minute), ", 10 B/s, 0s left");
+    }
 }
