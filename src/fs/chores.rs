@@ -144,7 +144,7 @@ impl Fs {
         let is_idle = rounds.changed.elapsed() >= IDLE;
         self.collector.tend(volume, if is_idle { Pace::Idle } else { Pace::Busy }, progress)?;
         self.recompress_if_settled(rounds)?;
-        if commits() != rounds.backed_up {
+        if commits() != rounds.backed_up || volume.lacks_backup() {
             let due_in = volume.backup_due_in()?;
             if due_in.is_zero() {
                 progress.begin("copying the database", 0);

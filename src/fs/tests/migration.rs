@@ -10,6 +10,7 @@ use crate::meta::{Access, tamper};
 use crate::progress::Progress;
 use crate::store::Format;
 use crate::testing::noise;
+use crate::volume::backup::Manifest;
 
 /// The store that the release of format 1 made, and that it was killed on.
 pub fn released() -> Fixture {
@@ -43,6 +44,25 @@ fn reading_changes_nothing_and_migrating_changes_no_file_and_no_pack() {
     assert!(files_in(&fs.layout.root().join("packs")) == packs);
     assert_eq!(listing(&fs).unwrap(), shown);
     assert_eq!(["text", ".snapshots/kept/text"].map(|it| fs.ino(it)), numbers);
+}
+
+#[test]
+fn a_copy_of_the_database_that_is_of_the_old_format_or_missing_is_made_without_any_change() {
+    let (mut fs, old) = (released(), released());
+    fs.open().unwrap();
+    fs.close().unwrap();
+    let copy = fs.layout.root().join("backup");
+    for is_missing in [false, true] {
+        std::fs::remove_dir_all(&copy).unwrap();
+        if !is_missing {
+            copy_tree(&old.layout.root().join("backup"), &copy);
+        }
+        let format = |fs: &Fixture| Manifest::load(&fs.layout).map(|manifest| manifest.format);
+        assert_eq!(format(&fs), (!is_missing).then_some(Format::One));
+        fs.open().unwrap();
+        fs.close().unwrap();
+        assert_eq!(format(&fs), Some(Format::Two));
+    }
 }
 
 #[test]

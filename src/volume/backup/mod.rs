@@ -36,6 +36,15 @@ impl Volume {
         ))
     }
 
+    /// Whether a copy is wanted even if nothing is committed: there is none of these files, or the database
+    /// has been migrated since. A copy of an older format can mend no single page.
+    pub fn lacks_backup(&self) -> bool {
+        match Manifest::load(&self.layout) {
+            Some(manifest) => manifest.format != Format::CURRENT,
+            None => self.db.lock().totals.files.0 > 0,
+        }
+    }
+
     /// Replaces the copy. If that fails the old one stands, and the store is none the worse.
     pub fn try_back_up(&self, effort: Effort) -> bool {
         let Some(_backing_up) = self.backing_up.try_lock() else { return false };
