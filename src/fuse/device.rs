@@ -14,7 +14,7 @@ use std::path::Path;
 use std::process::Command;
 
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getgid, getuid};
 
@@ -80,7 +80,8 @@ fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
 /// Gives a mount other flags. `fusermount3` cannot do that, so it takes root.
 pub fn remount(point: &Path, options: &MountOptions) -> Result<()> {
     let name = escape::path(point);
-    match rustix::mount::mount_remount(point, options.flags, "") {
+    // The kernel keeps `noatime` unless it is given another flag of that kind, and prefers it if given both.
+    match rustix::mount::mount_remount(point, options.flags | MountFlags::RELATIME, "") {
         Err(Errno::PERM) => {
             Err(Error::Refused(format!("only root may remount {name}; unmount it and mount it again")))
         }

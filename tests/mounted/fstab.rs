@@ -137,15 +137,15 @@ fn a_remount_turns_a_mount_read_only_and_back() {
 fn a_remount_changes_only_the_flags_that_it_names() {
     let sandbox = Sandbox::isolated();
     install(&sandbox, "/sbin", &["mount.oncefs", "mount.fuse.oncefs"]);
-    sandbox.mount(&["-o", "noexec,sync,dev"]);
+    sandbox.mount(&["-o", "noexec,sync,dev,noatime"]);
     let flags = || {
         let shown = options(&sandbox);
         let is_set = |flag: &&str| shown.trim().split(',').any(|option| option == *flag);
-        Vec::from_iter(["ro", "nosuid", "nodev", "noexec", "sync"].into_iter().filter(is_set))
+        Vec::from_iter(["ro", "nosuid", "nodev", "noexec", "sync", "noatime"].into_iter().filter(is_set))
     };
     sandbox.run(&["mount", "-o", "remount,ro", "store", "mnt"]);
-    assert_eq!(flags(), ["ro", "nosuid", "noexec", "sync"]);
-    sandbox.run(&["mount", "-o", "remount,async", "store", "mnt"]);
+    assert_eq!(flags(), ["ro", "nosuid", "noexec", "sync", "noatime"]);
+    sandbox.run(&["mount", "-o", "remount,async,atime", "store", "mnt"]);
     assert_eq!(flags(), ["ro", "nosuid", "noexec"]);
     sandbox.shell("mount -o remount,exec mnt");
     assert_eq!(flags(), ["ro", "nosuid"]);
