@@ -144,12 +144,12 @@ impl Fs {
         let is_idle = rounds.changed.elapsed() >= IDLE;
         self.collector.tend(volume, if is_idle { Pace::Idle } else { Pace::Busy }, progress)?;
         self.recompress_if_settled(rounds)?;
-        if commits() != rounds.backed_up || volume.lacks_backup() {
+        if rounds.backed_up.map_or_else(|| commits() > 0 || volume.lacks_backup(), |then| commits() != then) {
             let due_in = volume.backup_due_in()?;
             if due_in.is_zero() {
                 progress.begin("copying the database", 0);
                 volume.try_back_up(Effort::Usual);
-                rounds.backed_up = commits();
+                rounds.backed_up = Some(commits());
             } else {
                 volume.upkeep_bell.ring_in(due_in.max(IDLE));
             }
@@ -171,7 +171,8 @@ struct Rounds {
     commits: u64,
     changed: Instant,
     is_trimmed: bool,
-    backed_up: u64,
+    /// The count of commits at the last attempt to copy the database.
+    backed_up: Option<u64>,
     /// The count of calls, and when it was last seen to grow.
     calls: u64,
     called: Instant,
@@ -186,7 +187,7 @@ impl Rounds {
             commits: 0,
             changed: now,
             is_trimmed: false,
-            backed_up: 0,
+            backed_up: None,
             calls: 0,
             called: now,
             is_settled: false,
