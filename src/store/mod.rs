@@ -1,5 +1,6 @@
 //! The files of a store: blocks, their frames, and the packs that hold them. It knows no SQL.
 
+mod aside;
 mod backing;
 mod cache;
 pub mod chain;
@@ -19,6 +20,7 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+pub use aside::Aside;
 pub use backing::{Backing, Span, Wait};
 pub use cache::Cache;
 pub use disk::{Disk, Step, open_unshared};

@@ -7,15 +7,34 @@
 
 use std::path::Path;
 
-use super::{Options, Volume};
+use super::{Options, Volume, backup};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Access, Database};
 use crate::progress::Progress;
-use crate::store::{Format, Layout, StoreLock};
+use crate::store::{Aside, Format, Layout, StoreLock};
 
 fn open(path: &Path, options: &Options, access: Access) -> Result<Database> {
     Database::open(path, &options.disk, access, options.budget.database(), &Default::default())
+}
+
+/// Fails if it is not safe to use the migrated database.
+fn vet(new: &Database, layout: &Layout, options: &Options, progress: &Progress) -> Result<()> {
+    let audit = new.view()?.audit(progress)?;
+    let Some(fault) = audit.faults.first() else { return Ok(()) };
+    let damage = Error::Damaged(format!("the database has {fault}"));
+    // Collection would act on the counts at once.
+    if audit.is_miscounted {
+        return Err(damage);
+    }
+    // The old pages had no checksums, so their rot now has a valid one, and will get into the next copy.
+    let mut aside = Aside::new(layout, &options.disk);
+    backup::keep_aside(layout, &mut aside)?;
+    log::warn!("{damage}");
+    if let Some(notice) = aside.notice() {
+        log::warn!("the old copy of the database may be intact: {notice}");
+    }
+    Ok(())
 }
 
 impl Volume {
@@ -41,13 +60,7 @@ impl Volume {
             return Ok(());
         }
         announce();
-        // Collection would act on the counts at once.
-        let vet = |new: &Database| match new.view()?.audit(progress)? {
-            audit if audit.is_miscounted => {
-                Err(Error::Damaged(format!("the database has {}", audit.faults[0])))
-            }
-            _ => Ok(()),
-        };
+        let vet = |new: &Database| vet(new, layout, options, progress);
         Self::migrate_database(layout, lock, &layout.database(), options, progress, vet)
     }
 

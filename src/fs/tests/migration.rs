@@ -42,6 +42,7 @@ fn reading_changes_nothing_and_migrating_changes_no_file_and_no_pack() {
     fs.open().unwrap();
     assert_eq!(fs.volume.db.lock().format, Format::Two);
     assert!(files_in(&fs.layout.root().join("packs")) == packs);
+    assert!(!fs.layout.damaged().exists());
     assert_eq!(listing(&fs).unwrap(), shown);
     assert_eq!(["text", ".snapshots/kept/text"].map(|it| fs.ino(it)), numbers);
 }
@@ -94,4 +95,22 @@ fn wrong_counts_are_not_migrated_but_repaired_first() {
     fs.open().unwrap();
     fs.collect();
     fs.expect("file", &noise(1, 300_000));
+}
+
+#[test]
+fn the_old_copy_of_a_database_with_a_fault_is_kept_and_can_be_gone_back_to() {
+    let mut fs = released();
+    let (copy, kept) = (fs.layout.backup(), fs.layout.damaged().join("1"));
+    let contents = |folder: &Path| Vec::from_iter(files_in(folder).into_values());
+    let old = contents(&copy);
+    tamper::run(&fs.layout.database(), "UPDATE inodes SET links = links + 1");
+    fs.open().unwrap();
+    fs.close().unwrap();
+    assert!(contents(&kept) == old && contents(&copy) != old);
+
+    std::fs::remove_dir_all(&copy).unwrap();
+    std::fs::rename(&kept, &copy).unwrap();
+    std::fs::remove_file(fs.layout.database()).unwrap();
+    let report = fs.repair_closed(true).unwrap();
+    assert!(report.repairs.iter().any(|repair| repair.contains("went back to the copy")), "{report:#?}");
 }

@@ -4,12 +4,11 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use super::MIGRATED;
-use super::aside::Aside;
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Access, Database, Hints, Meta, PackUse};
 use crate::progress::Progress;
-use crate::store::{Appended, Format, Layout, PackId, Packs, pack, sealed};
+use crate::store::{Appended, Aside, Format, Layout, PackId, Packs, pack, sealed};
 use crate::upkeep::check::{Verdict, find_strays};
 use crate::volume::backup::Manifest;
 use crate::volume::{Options, Volume};

@@ -3,18 +3,16 @@
 //! The database comes first, with no volume open, as a commit collects on the strength of its counts.
 //! A repair that is cut short leaves a store that the next one can go on with.
 
-mod aside;
 mod database;
 mod packs;
 mod pages;
 
-use self::aside::Aside;
 use super::Collector;
 use super::check::{Findings, Report, Verdict, check, check_store, inspect, inspect_store};
 use crate::error::{Error, Result};
 use crate::meta::{Access, ChunkList};
 use crate::progress::Progress;
-use crate::store::Layout;
+use crate::store::{Aside, Layout};
 use crate::volume::backup::Effort;
 use crate::volume::{Options, Volume};
 

@@ -1,13 +1,12 @@
 //! Empties damaged packs, and looks for lost bytes wherever a copy of them may lie.
 
-use super::aside::Aside;
 use crate::blocks::Treatment;
 use crate::error::Result;
 use crate::ingest::FlushReason;
 use crate::meta::{Inode, PackUse};
 use crate::progress::Progress;
 use crate::store::frame::Head;
-use crate::store::{Block, PackId, PackName, PackRef, Packs, pack, sealed};
+use crate::store::{Aside, Block, PackId, PackName, PackRef, Packs, pack, sealed};
 use crate::upkeep::check::Findings;
 use crate::upkeep::rewrite::{Rewriter, each_batch_in};
 use crate::volume::Volume;

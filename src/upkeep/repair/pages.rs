@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::aside::Aside;
 use crate::error::Result;
 use crate::meta::{Database, Page, RawPages};
 use crate::progress::Progress;
-use crate::store::{Format, Layout};
+use crate::store::{Aside, Format, Layout};
 use crate::volume::Options;
 use crate::volume::backup::Manifest;
 

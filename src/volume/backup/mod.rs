@@ -22,7 +22,14 @@ use super::Volume;
 use crate::error::{Error, IoContext, Result, require};
 use crate::limits::{self, Limit};
 use crate::meta::{Image, PAGE, PageSet, Time};
-use crate::store::Format;
+use crate::store::{Aside, Format, Layout};
+
+/// Saves the copy that there is from being replaced by the next.
+pub(super) fn keep_aside(layout: &Layout, aside: &mut Aside) -> Result<()> {
+    let Some(manifest) = Manifest::load(layout) else { return Ok(()) };
+    manifest.names().try_for_each(|part| aside.keep(&part_path(layout, &part)))?;
+    aside.keep(&manifest_path(layout))
+}
 
 impl Volume {
     /// How long until a new copy is worth its cost. The manifest's part of that grows with the database.

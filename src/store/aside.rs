@@ -1,12 +1,12 @@
-//! The folder in which one repair leaves the files that it takes out of use.
+//! The folder in which one repair or migration leaves the files that it takes out of use.
 
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::{Disk, Layout, Step};
 use crate::error::{IoContext, Result};
 use crate::escape;
-use crate::store::{Disk, Layout, Step};
 
 pub struct Aside {
     disk: Disk,
@@ -39,7 +39,7 @@ impl Aside {
         self.disk.sync_parent(path)
     }
 
-    /// Keeps a file that is still in use, and that collection will remove.
+    /// Keeps a file that is still in use, and that will be removed or replaced.
     pub fn keep(&mut self, path: &Path) -> Result<()> {
         if !path.exists() {
             return Ok(());
