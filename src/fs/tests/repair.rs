@@ -111,7 +111,9 @@ fn what_has_lost_its_place_is_offered_in_lost_and_found() {
         ("UPDATE entries SET directory = 4 WHERE inode = 3", "in a loop", "lost+found/#3/b/small"),
         ("DELETE FROM inodes WHERE id = 5", "lead nowhere", "lost+found/blocks"),
     ] {
-        repaired(sql, problem).0.expect(path, &noise(1, 3000));
+        let (fs, _) = repaired(sql, problem);
+        fs.expect(path, &noise(1, 3000));
+        assert_eq!(lost_inodes(&fs).len(), 1, "{sql}");
     }
 }
 
@@ -215,11 +217,15 @@ fn wrong_counts_halt_a_mount_before_it_collects() {
     assert!(fs.repair_closed(false).unwrap().is_clean());
 }
 
-/// The contents of the files in `lost+found`.
-fn offers(fs: &Fixture) -> Vec<Vec<u8>> {
+fn lost_inodes(fs: &Fixture) -> Vec<Ino> {
     let folder = fs.ino("lost+found");
     let entries = fs.volume.db.lock().entries(folder, 0, 99).unwrap();
-    entries.iter().map(|entry| fs.read(entry.inode.ino, 0, u32::MAX).unwrap()).collect()
+    entries.iter().map(|entry| entry.inode.ino).collect()
+}
+
+/// The contents of the files in `lost+found`.
+fn offers(fs: &Fixture) -> Vec<Vec<u8>> {
+    lost_inodes(fs).into_iter().map(|ino| fs.read(ino, 0, u32::MAX).unwrap()).collect()
 }
 
 /// Closed, with `later` committed since the copy of the database was made.

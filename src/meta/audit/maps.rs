@@ -94,6 +94,8 @@ impl Auditor<'_> {
 
     /// Decodes every list of extents once, to fill `spans` and `used`.
     fn scan_maps(&mut self) -> Result<()> {
+        // An earlier mend that changed an inode has kept its old row, and those extents count too.
+        self.meta.settle_refs()?;
         let mut uses = Uses::default();
         self.meta.each("SELECT id, extents FROM runs", [], |row| {
             let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
