@@ -99,18 +99,25 @@ fn wrong_counts_are_not_migrated_but_repaired_first() {
 
 #[test]
 fn the_old_copy_of_a_database_with_a_fault_is_kept_and_can_be_gone_back_to() {
-    let mut fs = released();
-    let (copy, kept) = (fs.layout.backup(), fs.layout.damaged().join("1"));
-    let contents = |folder: &Path| Vec::from_iter(files_in(folder).into_values());
-    let old = contents(&copy);
-    tamper::run(&fs.layout.database(), "UPDATE inodes SET links = links + 1");
-    fs.open().unwrap();
-    fs.close().unwrap();
-    assert!(contents(&kept) == old && contents(&copy) != old);
+    let (links, counts) = ("UPDATE inodes SET links = links + 1", "UPDATE blocks SET refs = 0");
+    for (fault, by_repair) in [(links, false), (links, true), (counts, true)] {
+        let mut fs = released();
+        let (copy, kept) = (fs.layout.backup(), fs.layout.damaged().join("1"));
+        let contents = |folder: &Path| Vec::from_iter(files_in(folder).into_values());
+        let old = contents(&copy);
+        tamper::run(&fs.layout.database(), fault);
+        if by_repair {
+            fs.repair_closed(false).unwrap();
+        } else {
+            fs.open().unwrap();
+            fs.close().unwrap();
+        }
+        assert!(contents(&kept) == old && contents(&copy) != old, "{fault}");
 
-    std::fs::remove_dir_all(&copy).unwrap();
-    std::fs::rename(&kept, &copy).unwrap();
-    std::fs::remove_file(fs.layout.database()).unwrap();
-    let report = fs.repair_closed(true).unwrap();
-    assert!(report.repairs.iter().any(|repair| repair.contains("went back to the copy")), "{report:#?}");
+        std::fs::remove_dir_all(&copy).unwrap();
+        std::fs::rename(&kept, &copy).unwrap();
+        std::fs::remove_file(fs.layout.database()).unwrap();
+        let report = fs.repair_closed(true).unwrap();
+        assert!(report.repairs.iter().any(|repair| repair.contains("went back to the copy")), "{report:#?}");
+    }
 }

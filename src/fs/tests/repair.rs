@@ -117,6 +117,18 @@ fn what_has_lost_its_place_is_offered_in_lost_and_found() {
     }
 }
 
+#[test]
+fn a_repair_of_the_database_keeps_the_copy_that_may_know_better() {
+    let (mut fs, _) = repaired("DELETE FROM entries WHERE inode = 5", "without a name");
+    fs.close().unwrap();
+    fs::remove_dir_all(fs.layout.backup()).unwrap();
+    fs::rename(fs.layout.damaged().join("1"), fs.layout.backup()).unwrap();
+    fs::remove_file(fs.layout.database()).unwrap();
+    assert!(fs.repair_closed(true).unwrap().is_clean());
+    fs.open().unwrap();
+    fs.expect("a/b/small", &noise(1, 3000));
+}
+
 /// Asserts that no page of `long` reads as anything but what was written, and that some cannot be read.
 #[track_caller]
 fn expect_errors_or_truth(fs: &Fixture, path: &str) {

@@ -10,7 +10,7 @@ use crate::meta::{Access, Database, Hints, Meta, PackUse};
 use crate::progress::Progress;
 use crate::store::{Appended, Aside, Format, Layout, PackId, Packs, pack, sealed};
 use crate::upkeep::check::{Verdict, find_strays};
-use crate::volume::backup::Manifest;
+use crate::volume::backup::{self, Manifest};
 use crate::volume::{Options, Volume};
 
 pub fn mend(
@@ -21,6 +21,10 @@ pub fn mend(
     progress: &Progress,
 ) -> Result<Vec<String>> {
     let (lock, disk, path) = (layout.lock()?, &options.disk, layout.database());
+    if verdict != Verdict::Sound {
+        // The repair ends with a new copy, and the old one may have rows that no mend brings back.
+        backup::keep_aside(layout, aside)?;
+    }
     // Only a database of the current format can be mended.
     let migrate_and_mend = |path: &Path| {
         let migrated = (Database::format(path, disk)? != Format::CURRENT).then(|| MIGRATED.to_owned());

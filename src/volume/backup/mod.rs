@@ -25,7 +25,7 @@ use crate::meta::{Image, PAGE, PageSet, Time};
 use crate::store::{Aside, Format, Layout};
 
 /// Saves the copy that there is from being replaced by the next.
-pub(super) fn keep_aside(layout: &Layout, aside: &mut Aside) -> Result<()> {
+pub fn keep_aside(layout: &Layout, aside: &mut Aside) -> Result<()> {
     let Some(manifest) = Manifest::load(layout) else { return Ok(()) };
     manifest.names().try_for_each(|part| aside.keep(&part_path(layout, &part)))?;
     aside.keep(&manifest_path(layout))
