@@ -1,4 +1,6 @@
 //! The folder in which one repair or migration leaves the files that it takes out of use.
+//!
+//! A file has the same path in it as in the store, so that `cp` can put it back.
 
 use std::fs::{self, File};
 use std::io;
@@ -10,6 +12,7 @@ use crate::escape;
 
 pub struct Aside {
     disk: Disk,
+    store: PathBuf,
     folder: PathBuf,
 }
 
@@ -19,14 +22,19 @@ impl Aside {
         let mut folders = (1u64..).map(|number| layout.damaged().join(number.to_string()));
         Self {
             disk: disk.clone(),
+            store: layout.folder().to_owned(),
             folder: folders.find(|folder| folder.symlink_metadata().is_err()).unwrap_or_default(),
         }
     }
 
     fn place_for(&self, path: &Path) -> Result<PathBuf> {
         self.folder.parent().map_or(Ok(()), |parent| self.disk.ensure_dir(parent))?;
-        self.disk.ensure_dir(&self.folder)?;
-        Ok(self.folder.join(path.file_name().unwrap_or_default()))
+        let mut place = self.folder.clone();
+        for name in path.iter().skip(self.store.iter().count()) {
+            self.disk.ensure_dir(&place)?;
+            place.push(name);
+        }
+        Ok(place)
     }
 
     /// Moves a file here, if it exists.
@@ -34,8 +42,9 @@ impl Aside {
         if !path.exists() {
             return Ok(());
         }
-        self.disk.rename(path, &self.place_for(path)?)?;
-        self.disk.sync_dir(&self.folder)?;
+        let place = self.place_for(path)?;
+        self.disk.rename(path, &place)?;
+        self.disk.sync_parent(&place)?;
         self.disk.sync_parent(path)
     }
 
@@ -51,12 +60,12 @@ impl Aside {
             self.disk.step(Step::Write, &place, || io::copy(&mut original, &mut copy))?;
             self.disk.sync(&copy, &place)?;
         }
-        self.disk.sync_dir(&self.folder)
+        self.disk.sync_parent(&place)
     }
 
-    /// Keeps bytes that are about to be overwritten.
-    pub fn put(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
-        self.disk.replace(&self.place_for(Path::new(name))?, bytes)
+    /// Keeps bytes that are about to be overwritten, as if they were this file of the store.
+    pub fn put(&mut self, path: &Path, bytes: &[u8]) -> Result<()> {
+        self.disk.replace(&self.place_for(path)?, bytes)
     }
 
     pub fn notice(&self) -> Option<String> {

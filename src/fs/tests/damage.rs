@@ -67,7 +67,12 @@ fn a_flipped_bit_is_named_under_every_path_and_costs_one_page() {
 
     let report = fs.repair_open();
     assert_eq!((named(&report), report.problems.len()), (expected.to_vec(), 0));
-    assert!(!pack.exists() && fs.layout.damaged().join("1").join(pack.file_name().unwrap()).exists());
+    let kept = fs
+        .layout
+        .damaged()
+        .join("1")
+        .join(pack.strip_prefix(fs.layout.database().parent().unwrap()).unwrap());
+    assert!(!pack.exists() && kept.exists());
     let ino = fs.ino("file");
     assert_eq!(fs.read(ino, 8192, 1).unwrap_err().errno(), libc::EIO);
     assert!(fs.read(ino, 0, 8192).unwrap() == bytes[..8192]);

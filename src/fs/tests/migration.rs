@@ -102,7 +102,7 @@ fn the_old_copy_of_a_database_with_a_fault_is_kept_and_can_be_gone_back_to() {
     let (links, counts) = ("UPDATE inodes SET links = links + 1", "UPDATE blocks SET refs = 0");
     for (fault, by_repair) in [(links, false), (links, true), (counts, true)] {
         let mut fs = released();
-        let (copy, kept) = (fs.layout.backup(), fs.layout.damaged().join("1"));
+        let (copy, kept) = (fs.layout.backup(), fs.layout.damaged().join("1/backup"));
         let contents = |folder: &Path| Vec::from_iter(files_in(folder).into_values());
         let old = contents(&copy);
         tamper::run(&fs.layout.database(), fault);

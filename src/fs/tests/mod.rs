@@ -222,7 +222,7 @@ impl Fixture {
 
 pub fn copy_tree(from: &Path, to: &Path) {
     if from.is_dir() {
-        std::fs::create_dir(to).unwrap();
+        std::fs::create_dir_all(to).unwrap();
         for name in from.read_dir().unwrap().map(|entry| entry.unwrap().file_name()) {
             copy_tree(&from.join(&name), &to.join(&name));
         }

@@ -118,15 +118,36 @@ fn what_has_lost_its_place_is_offered_in_lost_and_found() {
 }
 
 #[test]
-fn a_repair_of_the_database_keeps_the_copy_that_may_know_better() {
-    let (mut fs, _) = repaired("DELETE FROM entries WHERE inode = 5", "without a name");
-    fs.close().unwrap();
-    fs::remove_dir_all(fs.layout.backup()).unwrap();
-    fs::rename(fs.layout.damaged().join("1"), fs.layout.backup()).unwrap();
-    fs::remove_file(fs.layout.database()).unwrap();
-    assert!(fs.repair_closed(true).unwrap().is_clean());
+fn what_a_repair_of_the_database_sets_aside_is_enough_to_go_back_to_the_old_copy() {
+    let loses_names = "DELETE FROM entries WHERE inode = 5";
+    let loses_packs = "DELETE FROM entries; DELETE FROM inodes WHERE id > 2; DELETE FROM file_runs;
+                       DELETE FROM runs; DELETE FROM chunk_lists; DELETE FROM blocks; DELETE FROM packs";
+    for (sql, problem) in [(loses_names, "without a name"), (loses_packs, "do not add up")] {
+        let (mut fs, _) = repaired(sql, problem);
+        fs.close().unwrap();
+        fs::remove_dir_all(fs.layout.backup()).unwrap();
+        super::copy_tree(&fs.layout.damaged().join("1"), fs.layout.root());
+        fs::remove_file(fs.layout.database()).unwrap();
+        assert!(fs.repair_closed(true).unwrap().is_clean(), "{sql}");
+        fs.open().unwrap();
+        fs.expect("a/b/small", &noise(1, 3000));
+    }
+}
+
+#[test]
+fn a_copy_that_cannot_be_kept_because_it_is_damaged_stops_no_repair() {
+    let mut fs = populated();
+    for entry in fs::read_dir(fs.layout.backup()).unwrap() {
+        let path = entry.unwrap().path();
+        if !path.ends_with("manifest") {
+            fs::remove_file(&path).unwrap();
+            fs::create_dir(&path).unwrap();
+        }
+    }
+    tamper::run(&fs.layout.database(), "DELETE FROM entries WHERE inode = 5");
+    assert!(fs.repair_closed(false).unwrap().is_clean());
     fs.open().unwrap();
-    fs.expect("a/b/small", &noise(1, 3000));
+    fs.expect("lost+found/#5", &noise(1, 3000));
 }
 
 /// Asserts that no page of `long` reads as anything but what was written, and that some cannot be read.

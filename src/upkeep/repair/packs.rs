@@ -41,7 +41,7 @@ pub fn mend(
         {
             let mut bytes = vec![0; known.size.min(pack::MAX_SIZE) as usize];
             packs.read_leniently(now, 0, &mut bytes)?;
-            aside.put(&name.to_string(), &bytes)?;
+            aside.put(&volume.layout.sealed_pack(name), &bytes)?;
         }
         damaged.push(now);
     }

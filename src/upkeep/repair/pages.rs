@@ -82,7 +82,8 @@ impl Mender<'_> {
         }
         let Some(first) = mended.keys().next() else { return Ok(()) };
         let replaced: Vec<Page> = mended.keys().map(|number| damaged[number]).collect();
-        self.aside.put(&format!("meta.db-pages-from-{first}"), replaced.as_flattened())?;
+        let path = self.layout.database().with_extension(format!("db-pages-from-{first}"));
+        self.aside.put(&path, replaced.as_flattened())?;
         mended.iter().try_for_each(|(number, page)| self.database.restore(*number, page))?;
         self.database.sync()
     }

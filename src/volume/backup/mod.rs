@@ -27,7 +27,14 @@ use crate::store::{Aside, Format, Layout};
 /// Saves the copy that there is from being replaced by the next.
 pub fn keep_aside(layout: &Layout, aside: &mut Aside) -> Result<()> {
     let Some(manifest) = Manifest::load(layout) else { return Ok(()) };
-    manifest.names().try_for_each(|part| aside.keep(&part_path(layout, &part)))?;
+    for part in &manifest.parts {
+        // A damaged part is worth nothing, and must not stand in the way of a repair.
+        if let Err(error) = aside.keep(&part_path(layout, &part.name))
+            && part.read(layout).is_ok()
+        {
+            return Err(error);
+        }
+    }
     aside.keep(&manifest_path(layout))
 }
 
