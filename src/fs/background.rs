@@ -138,7 +138,7 @@ impl Running {
         self.collector.tend(volume, Pace::Closing, &progress)?;
         volume.seal_and_commit()?;
         volume.settle()?;
-        if volume.counters.commits.get() > 0 || volume.lacks_backup() {
+        if volume.wants_backup() {
             volume.try_back_up(Effort::Usual);
         }
         Ok(())

@@ -144,7 +144,7 @@ impl Fs {
         let is_idle = rounds.changed.elapsed() >= IDLE;
         self.collector.tend(volume, if is_idle { Pace::Idle } else { Pace::Busy }, progress)?;
         self.recompress_if_settled(rounds)?;
-        if rounds.backed_up.map_or_else(|| commits() > 0 || volume.lacks_backup(), |then| commits() != then) {
+        if rounds.backed_up != Some(commits()) && volume.wants_backup() {
             let due_in = volume.backup_due_in()?;
             if due_in.is_zero() {
                 progress.begin("copying the database", 0);

@@ -67,11 +67,7 @@ fn a_flipped_bit_is_named_under_every_path_and_costs_one_page() {
 
     let report = fs.repair_open();
     assert_eq!((named(&report), report.problems.len()), (expected.to_vec(), 0));
-    let kept = fs
-        .layout
-        .damaged()
-        .join("1")
-        .join(pack.strip_prefix(fs.layout.database().parent().unwrap()).unwrap());
+    let kept = fs.layout.damaged().join("1").join(pack.strip_prefix(fs.layout.folder()).unwrap());
     assert!(!pack.exists() && kept.exists());
     let ino = fs.ino("file");
     assert_eq!(fs.read(ino, 8192, 1).unwrap_err().errno(), libc::EIO);

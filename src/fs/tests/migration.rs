@@ -52,11 +52,11 @@ fn a_copy_of_the_database_that_is_of_the_old_format_or_missing_is_made_without_a
     let (mut fs, old) = (released(), released());
     fs.open().unwrap();
     fs.close().unwrap();
-    let copy = fs.layout.root().join("backup");
+    let copy = fs.layout.backup();
     for is_missing in [false, true] {
         std::fs::remove_dir_all(&copy).unwrap();
         if !is_missing {
-            copy_tree(&old.layout.root().join("backup"), &copy);
+            copy_tree(&old.layout.backup(), &copy);
         }
         let format = |fs: &Fixture| Manifest::load(&fs.layout).map(|manifest| manifest.format);
         assert_eq!(format(&fs), (!is_missing).then_some(Format::One));

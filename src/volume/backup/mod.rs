@@ -50,9 +50,12 @@ impl Volume {
         ))
     }
 
-    /// Whether a copy is wanted even if nothing is committed: there is none of these files, or the database
-    /// has been migrated since. A copy of an older format can mend no single page.
-    pub fn lacks_backup(&self) -> bool {
+    /// Whether something has been committed since the volume was opened, or its files have no copy of the
+    /// current format. A copy of an older format can mend no single page.
+    pub fn wants_backup(&self) -> bool {
+        if self.counters.commits.get() > 0 {
+            return true;
+        }
         match Manifest::load(&self.layout) {
             Some(manifest) => manifest.format != Format::CURRENT,
             None => self.db.lock().totals.files.0 > 0,
