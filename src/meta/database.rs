@@ -16,6 +16,7 @@ use super::{Access, Image, Meta, Totals, totals};
 use crate::bell::Bell;
 use crate::error::{Error, IoContext, Result, require};
 use crate::escape;
+use crate::gate::ClosedGate;
 use crate::settings::{Secret, Settings};
 use crate::store::{Disk, Format, Reserve};
 
@@ -353,14 +354,34 @@ impl Database {
             meta.write_waiting_rows()?;
             if !meta.connection.is_autocommit() {
                 meta.save_totals()?;
-                meta.connection.prepare_cached("COMMIT")?.execute([])?;
-                self.is_unsynced.store(true, Relaxed);
-                self.committed_end.store(self.files.log_end(), Relaxed);
             }
-            self.logged_rows.store(self.changed_rows(), Relaxed);
-            meta.changes = 0;
-            Ok(())
+            self.end_transaction(meta)
         })
+    }
+
+    /// Gives up to `pages` free pages back to the disk, as the last thing in a transaction. If the database
+    /// grew again before the commit, SQLite would read the pages that it had given up, though some of
+    /// them were never written; and that cannot be told from a file that has been cut short.
+    pub fn shrink(&self, _: &ClosedGate<'_>, pages: u32) -> Result<()> {
+        self.change(|meta| {
+            meta.begin()?;
+            meta.write_waiting_rows()?;
+            meta.save_totals()?;
+            // The pragma frees one page for each step.
+            meta.each(&format!("PRAGMA incremental_vacuum({pages})"), [], |_| Ok(()))?;
+            self.end_transaction(meta)
+        })
+    }
+
+    fn end_transaction(&self, meta: &mut Meta) -> Result<()> {
+        if !meta.connection.is_autocommit() {
+            meta.connection.prepare_cached("COMMIT")?.execute([])?;
+            self.is_unsynced.store(true, Relaxed);
+            self.committed_end.store(self.files.log_end(), Relaxed);
+        }
+        self.logged_rows.store(self.changed_rows(), Relaxed);
+        meta.changes = 0;
+        Ok(())
     }
 
     /// Undoes every change since the last commit, but for the inode numbers that were given out.
@@ -477,17 +498,10 @@ impl Meta {
         }
     }
 
-    /// Gives up to `pages` free pages back to the disk, if many are free. True if more are left.
-    pub fn shrink(&mut self, pages: u32) -> Result<bool> {
+    /// Whether so many pages are free that they are worth giving back to the disk.
+    pub fn is_worth_shrinking(&self) -> Result<bool> {
         const WORTH_KEEPING: u32 = 16;
-        let free: u32 = self.value("PRAGMA freelist_count", [])?.unwrap_or(0);
-        if free > WORTH_KEEPING {
-            self.begin()?;
-            // The pragma frees one page for each step.
-            self.each(&format!("PRAGMA incremental_vacuum({pages})"), [], |_| Ok(()))?;
-            self.changes += u64::from(pages.min(free));
-        }
-        Ok(free > pages + WORTH_KEEPING)
+        Ok(self.value("PRAGMA freelist_count", [])?.is_some_and(|free: u32| free > WORTH_KEEPING))
     }
 }
 

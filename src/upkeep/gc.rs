@@ -15,7 +15,7 @@ use crate::store::pack;
 use crate::volume::Volume;
 use crate::volume::backup::Effort;
 
-/// The free pages of the database given back in one hold of its lock.
+/// The free pages of the database given back in one commit.
 const SHRINK_STEP: u32 = 256;
 
 /// What else is going on, which decides how much garbage is let lie.
@@ -164,5 +164,8 @@ impl Collector {
 }
 
 fn shrink_database(volume: &Volume) -> Result<()> {
-    volume.change_in_steps(|meta: &mut Meta| meta.shrink(SHRINK_STEP))
+    while volume.db.read(Meta::is_worth_shrinking)? {
+        volume.commit_then(|closed| volume.db.shrink(closed, SHRINK_STEP))?;
+    }
+    Ok(())
 }

@@ -146,3 +146,19 @@ fn a_capped_store_refuses_writes_and_takes_them_again_after_a_deletion() {
         fs.delete("file");
     }
 }
+
+/// SQLite reads back a page that it has given up in the same transaction, though that was never written.
+#[test]
+fn shrinking_the_database_does_not_disturb_the_changes_around_it() {
+    let mut fs = Fixture::new();
+    let names = |kind: &'static str, count| (0..count).map(move |number| format!("{kind}{number:0200}"));
+    names("gone", 600).chain(names("kept", 200)).for_each(|name| _ = fs.create(&name));
+    names("gone", 600).for_each(|name| fs.delete(&name));
+    fs.reap(&Progress::default()).unwrap();
+    let before = fs.volume.db.lock().size().unwrap();
+    fs.collector.tend(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
+    assert!(fs.volume.db.lock().size().unwrap() < before);
+    names("new", 1200).for_each(|name| _ = fs.create(&name));
+    fs.reopen();
+    assert_eq!(fs.figures().files, 1400);
+}
