@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use crate::host::{self, Condvar, Mutex};
 
 #[derive(Default)]
 pub struct Bell {
@@ -19,7 +19,7 @@ struct State {
 impl Bell {
     /// Ends a wait after `delay` at the latest.
     pub fn ring_in(&self, delay: Duration) {
-        let due = Instant::now() + delay;
+        let due = host::now() + delay;
         let mut state = self.state.lock();
         if state.due.is_none_or(|earlier| due < earlier) {
             state.due = Some(due);
@@ -46,8 +46,8 @@ impl Bell {
         let mut state = self.state.lock();
         while !state.stopped {
             match state.due {
-                Some(due) if due <= Instant::now() => return state.due.take().is_some(),
-                Some(due) => drop(self.changed.wait_until(&mut state, due)),
+                Some(due) if due <= host::now() => return state.due.take().is_some(),
+                Some(due) => _ = self.changed.wait_until(&mut state, due),
                 None => self.changed.wait(&mut state),
             }
         }

@@ -110,6 +110,11 @@ impl Error {
         matches!(self, Self::Posix(libc::ENOSPC))
     }
 
+    /// Whether the disk has failed to read some bytes, or its filesystem has found them wrong.
+    pub fn is_bad_sector(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if matches!(source.raw_os_error(), Some(libc::EIO | libc::EBADMSG)))
+    }
+
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Io { source, .. } if source.kind() == io::ErrorKind::NotFound)
     }

@@ -1,6 +1,6 @@
 //! The gate that makes a commit a consistent cut. Every change shares it, and a commit takes it whole.
 
-use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use crate::host::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 #[derive(Default)]
 pub struct Gate(RwLock<()>);

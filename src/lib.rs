@@ -34,6 +34,7 @@ mod counters;
 mod error;
 mod escape;
 mod gate;
+mod host;
 mod limits;
 mod progress;
 mod settings;
@@ -43,3 +44,5 @@ mod testing;
 mod wire;
 
 pub use cli::run;
+#[cfg(fuzzing)]
+pub use fs::fuzz::fuzz;

@@ -4,10 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
+use crate::host::Mutex;
 
 /// A stage whose name starts with this is told to the user even where no progress is shown.
 const WAITING: &str = "waiting for ";
@@ -25,6 +25,10 @@ pub struct Stage {
 }
 
 impl Stage {
+    pub fn of_bytes(name: &str, total: u64) -> Self {
+        Self { name: name.to_owned(), done: 0, total, in_bytes: true }
+    }
+
     /// A stage in which nothing can be done until `what` happens.
     pub fn waiting_for(what: &str) -> Self {
         Self { name: format!("{WAITING}{what}"), ..Self::default() }
@@ -62,7 +66,12 @@ impl Progress {
     }
 
     pub fn begin_bytes(&self, name: &str, total: u64) {
-        *self.stage.lock() = Stage { name: name.to_owned(), done: 0, total, in_bytes: true };
+        self.enter(Stage::of_bytes(name, total));
+    }
+
+    /// Begins a stage, or takes up one that was put aside.
+    pub fn enter(&self, stage: Stage) {
+        *self.stage.lock() = stage;
     }
 
     /// Fails if the work has been called off, so call it only where stopping is safe.

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::chunker::Spec;
-use crate::size;
+use crate::{host, size};
 
 pub const BLOCK_SIZES: RangeInclusive<u32> = 4 << 10..=4 << 20;
 /// The most bytes in a chain before its last block.
@@ -56,16 +56,14 @@ pub fn parse_parity(text: &str) -> Result<u8, String> {
 pub struct Secret(pub [u8; 32]);
 
 impl Secret {
-    /// Unit tests are seeded, and the secret decides which chunks can be found by likeness.
     pub fn random() -> Self {
-        Self(if cfg!(test) { [7; 32] } else { random() })
+        // Unit tests are seeded, and the secret decides which chunks can be found by likeness.
+        #[cfg(test)]
+        if !crate::testing::scheduler::is_running() {
+            return Self([7; 32]);
+        }
+        Self(host::random())
     }
-}
-
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("Linux always has random bytes to give");
-    bytes
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -86,6 +86,31 @@ fn sqlite_and_fuser_stay_in_their_layers() {
     }
 }
 
+/// The simulator replays a seed only if all of this comes through `host`.
+#[test]
+fn clocks_randomness_threads_and_locks_are_handed_in() {
+    let free = ["cli", "fuse", "analyze", "chunker", "host.rs", "allocator.rs", "store/remote"];
+    // Nothing takes a lock of `host` while it holds one of these.
+    let with_plain_locks = ["meta/vfs", "meta/backup", "meta/plans.rs", "store/reserve.rs", "store/disk.rs"];
+    let forbidden = [
+        "Instant::now",
+        "SystemTime::now",
+        ".elapsed()",
+        "getrandom",
+        "available_parallelism",
+        "thread::sleep",
+        "thread::spawn",
+        "unixepoch",
+    ];
+    for Source { path, code } in sources() {
+        if !free.iter().any(|free| path.starts_with(free)) {
+            assert_eq!(forbidden.iter().find(|name| code.contains(*name)), None, "{path:?}");
+            let may_lock = with_plain_locks.iter().any(|plain| path.starts_with(plain));
+            assert!(may_lock || !code.contains("parking_lot"), "{path:?}");
+        }
+    }
+}
+
 /// A folder counts as one file among its neighbours. What its `mod.rs` offers, all in it may use.
 #[test]
 fn no_files_import_each_other() {

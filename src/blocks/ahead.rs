@@ -3,9 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use parking_lot::{Condvar, Mutex};
-
 use super::Blocks;
+use crate::host::{Condvar, Mutex};
 use crate::meta::{Ino, Meta};
 use crate::store::frame::Codec;
 use crate::store::{BlockId, Span};

@@ -8,6 +8,7 @@ use lru::LruCache;
 
 use super::Blocks;
 use crate::error::Result;
+use crate::host;
 use crate::meta::{PackUse, StoredBlock};
 use crate::store::parity::{Patches, Survey};
 use crate::store::{BlockId, PackId};
@@ -23,6 +24,8 @@ pub(super) struct Mends {
     counted: BTreeMap<PackId, usize>,
     /// Those that are yet to be rewritten.
     ailing: BTreeSet<PackId>,
+    /// Those that still have blocks after a rewrite, and are not worth another for their size.
+    rewritten: BTreeSet<PackId>,
 }
 
 struct Surveyed {
@@ -34,7 +37,12 @@ struct Surveyed {
 
 impl Default for Mends {
     fn default() -> Self {
-        Self { surveyed: LruCache::new(REMEMBERED_PACKS), counted: BTreeMap::new(), ailing: BTreeSet::new() }
+        Self {
+            surveyed: LruCache::new(REMEMBERED_PACKS),
+            counted: BTreeMap::new(),
+            ailing: BTreeSet::new(),
+            rewritten: BTreeSet::new(),
+        }
     }
 }
 
@@ -55,7 +63,7 @@ impl Blocks {
         };
         let mut lost = BTreeSet::new();
         if let Some(known) = mends.surveyed.get(&pack.pack.id) {
-            let (frame, is_recent) = (patched(&known.patches)?, known.when.elapsed() < DESPAIR);
+            let (frame, is_recent) = (patched(&known.patches)?, host::now() < known.when + DESPAIR);
             if frame.is_some() || (is_recent && known.lost.as_ref().is_none_or(|lost| lost.contains(&id))) {
                 return Ok(frame);
             }
@@ -69,9 +77,7 @@ impl Blocks {
         if let Some(survey) = survey.as_ref().filter(|survey| !survey.is_clean()) {
             self.note_ailing(mends, pack, survey.damaged_shards());
         }
-        mends
-            .surveyed
-            .put(pack.pack.id, Surveyed { when: Instant::now(), patches, lost: survey.map(|_| lost) });
+        mends.surveyed.put(pack.pack.id, Surveyed { when: host::now(), patches, lost: survey.map(|_| lost) });
         Ok(frame)
     }
 
@@ -123,11 +129,20 @@ impl Blocks {
 
     /// For a pack from which all that can be read has been moved.
     pub fn note_rewritten(&self, pack: PackId) {
-        self.mends.lock().ailing.remove(&pack);
+        let is_left = self.db.lock().pack(pack).is_ok_and(|pack| pack.is_some());
+        let mends = &mut *self.mends.lock();
+        mends.ailing.remove(&pack);
+        mends.rewritten.extend(is_left.then_some(pack));
+    }
+
+    pub fn is_rewritten(&self, pack: PackId) -> bool {
+        self.mends.lock().rewritten.contains(&pack)
     }
 
     /// For a pack that is gone, or may have been put back.
     pub fn forget_patches(&self, pack: PackId) {
-        self.mends.lock().surveyed.pop(&pack);
+        let mends = &mut *self.mends.lock();
+        mends.surveyed.pop(&pack);
+        mends.rewritten.remove(&pack);
     }
 }

@@ -16,17 +16,17 @@ mod write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 pub use filler::{Filled, Filler};
-pub use moves::{Coders, Treatment};
+pub use moves::{Coders, Move, Treatment};
 
 use crate::bell::Bell;
 use crate::budget::Budget;
 use crate::counters::Counters;
+use crate::host::{self, Mutex};
 use crate::meta::Database;
-use crate::settings::{self, Compression};
+use crate::settings::Compression;
 use crate::store::{Block, BlockId, Cache, Packs};
 
 pub struct Blocks {
@@ -64,7 +64,7 @@ impl Blocks {
             full_pack_bell: Bell::default(),
             counters,
             compression: settings.compression,
-            stamp: u32::from_le_bytes(settings::random()),
+            stamp: u32::from_le_bytes(host::random()),
             cache: Cache::new(budget.block_cache(), |block| block.bytes.capacity()),
             budget,
             decoders: read::Decoders::new(budget.chain_decoders()),

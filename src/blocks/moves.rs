@@ -5,11 +5,12 @@
 
 use super::Blocks;
 use super::write::Frame;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::gate::OpenGate;
 use crate::meta::{Meta, StoredBlock};
 use crate::settings::{Compression, Level};
-use crate::store::{Block, BlockId, Gaps, chain};
+use crate::store::frame::Codec;
+use crate::store::{Appended, Block, BlockId, Gaps, PackId, chain};
 
 /// A chain replaces single frames only if it saves one part in this many.
 const MIN_SAVING: usize = 64;
@@ -72,6 +73,34 @@ impl Move {
     }
 }
 
+/// What a reader will get of frames that lie side by side.
+fn decoded(frames: &[Frame]) -> impl Iterator<Item = Block> + '_ {
+    let mut decoder = chain::Decoder::default();
+    frames.iter().map(move |(head, frame)| match head.codec {
+        // In their order, the frames of a chain are asked for one at a time.
+        Codec::Chained => {
+            let block = decoder.take(Appended { pack: PackId(0), offset: 0 }, head, |_| Ok(frame.clone()));
+            block.ok().flatten().unwrap_or_else(|| Block::lost(head.len))
+        }
+        _ => head.decode(frame),
+    })
+}
+
+/// The old frames go on the strength of this.
+fn require_alike(frames: &[Frame], contents: &[Block]) -> Result<()> {
+    let is_alike = |(found, due): (Block, &Block)| {
+        found.gaps == due.gaps
+            && due.gaps.gaps(&(0..due.len())).all(|kept| found.get(kept.clone()) == due.get(kept))
+    };
+    if frames.len() == contents.len() && decoded(frames).zip(contents).all(is_alike) {
+        return Ok(());
+    }
+    Err(Error::Refused(
+        "compressed data did not read back as it was, and stays where it is; test this machine's memory"
+            .into(),
+    ))
+}
+
 impl Blocks {
     /// For blocks of one pack. It leaves out dead ranges only if it `blanks`.
     pub fn plan_moves(
@@ -85,7 +114,8 @@ impl Blocks {
         for family in blocks.chunk_by(StoredBlock::shares_chain) {
             let mut family = Move { blocks: self.with_dead_ranges(family, blanks)?, level: None };
             let first = &family.blocks[0].0;
-            let Some(level) = treatment.raises(first) else {
+            // One block will do, or it would move with its chain again and again, and never be raised.
+            let Some(level) = family.blocks.iter().find_map(|(block, _)| treatment.raises(block)) else {
                 if first.chain().is_some() && !family.is_whole() {
                     family.level =
                         Some(if treatment == Treatment::Hurry { Level::WAITING } else { first.level });
@@ -128,6 +158,7 @@ impl Blocks {
         if planned.level.is_none()
             && planned.is_whole()
             && let Some(frames) = self.frames_as_they_are(&planned)?
+            && decoded(&frames).zip(&frames).all(|(block, (head, _))| block.gaps == head.gaps)
         {
             return Ok(Prepared { blocks: planned.blocks, frames, level: None });
         }
@@ -156,6 +187,7 @@ impl Blocks {
             }
             _ => singly(),
         };
+        require_alike(&frames, &contents)?;
         Ok(Prepared { blocks, frames, level: planned.level })
     }
 
@@ -181,7 +213,8 @@ impl Blocks {
         if frames.is_empty() {
             return Ok(true);
         }
-        let moved_all = self.append(&mut self.writer.lock(), &frames, |meta, mut place| {
+        let mut writer = self.writer.lock();
+        let moved_all = self.append(&mut writer, &frames, |meta, mut place| {
             let mut moved_all = true;
             for ((old, dead), (head, _)) in blocks.iter().zip(&frames) {
                 if let Some(now) = meta.block(head.id)?.filter(|now| now.place() == old.place()) {
@@ -195,6 +228,8 @@ impl Blocks {
             }
             Ok(moved_all)
         })?;
+        self.hold(&mut writer, blocks[0].0.pack.id);
+        drop(writer);
         blocks
             .iter()
             .filter(|(_, dead)| !dead.is_empty())
@@ -217,5 +252,36 @@ impl Blocks {
         list.0
             .retain(|chunk| !chunk.extents.iter().any(|it| it.block == id && dead.overlaps(&it.in_block())));
         meta.set_chunk_list(id, &list).map(|()| true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::frame;
+    use crate::testing::prose;
+
+    #[test]
+    fn frames_with_right_checksums_and_wrong_bytes_are_not_taken() {
+        let right = [1, 2, 3].map(|seed| Block::whole(prose(seed, 9000)));
+        let mut wrong = right.clone();
+        wrong[1].bytes[4000] ^= 1;
+        let singly = |blocks: &[Block]| {
+            Vec::from_iter(
+                (1..).zip(blocks).map(|(id, it)| frame::encode(BlockId(id), 7, it, Compression::Zstd(1))),
+            )
+        };
+        let chained = |blocks: &[Block]| {
+            let old = singly(blocks);
+            let pairs = Vec::from_iter(old.iter().map(|it| &it.0).zip(blocks));
+            chain::Encoder::default().encode(&pairs, 3, &|| Ok(())).unwrap()
+        };
+        assert!(
+            require_alike(&singly(&right), &right).is_ok() && require_alike(&chained(&right), &right).is_ok()
+        );
+        assert!(
+            require_alike(&singly(&wrong), &right).is_err()
+                && require_alike(&chained(&wrong), &right).is_err()
+        );
     }
 }

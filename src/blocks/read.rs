@@ -4,10 +4,9 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::Blocks;
 use crate::error::{Error, Result};
+use crate::host::Mutex;
 use crate::meta::{Extent, StoredBlock};
 use crate::store::chain::Decoder;
 use crate::store::{Appended, Block, BlockId, Wait};
@@ -126,6 +125,15 @@ impl Blocks {
             Some(block) => Ok(block),
             None => Ok(stored.head.decode(&self.read_frame(stored)?)),
         }
+    }
+
+    /// The same, and whether all of its frame is as it was written, or can be made so.
+    pub fn examine(&self, stored: &StoredBlock, decoder: &mut Decoder) -> Result<(Block, bool)> {
+        let block = self.decode(stored, decoder)?;
+        // To decode a chain checks its heads too.
+        let is_sound = block.gaps == stored.head.gaps
+            && (stored.chain().is_some() || stored.head.is_intact(&self.read_frame(stored)?));
+        Ok((block, is_sound))
     }
 
     fn decode_frame(&self, stored: &StoredBlock) -> Result<Block> {

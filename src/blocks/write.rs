@@ -1,6 +1,6 @@
 //! Getting blocks into packs: new ones in the order of their ids, old ones when they are rewritten.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -22,6 +22,8 @@ pub(super) struct Writer {
     waiting: BTreeMap<BlockId, (Frame, Arc<ChunkList>)>,
     /// Sealed, and still lying under their ids.
     sealed: Vec<(PackId, PackName)>,
+    /// Those from which blocks have moved to the open pack. They stay until that has its parity.
+    held: BTreeSet<PackId>,
 }
 
 impl Writer {
@@ -52,6 +54,10 @@ impl Blocks {
         self.publish(&self.sealed())?;
         let open = self.db.lock().open_pack()?;
         self.writer.lock().open = open.map(|open| self.packs.resume(open.pack.id, open.size)).transpose()?;
+        if open.is_some() {
+            let empty = self.db.lock().empty_packs()?;
+            empty.iter().for_each(|empty| self.hold(&mut self.writer.lock(), empty.pack.id));
+        }
         Ok(())
     }
 
@@ -165,6 +171,7 @@ impl Blocks {
         let Some(pack) = &mut writer.open else { return Ok(()) };
         let (id, sealed) = (pack.id(), self.packs.seal(pack)?);
         writer.open = None;
+        writer.held.clear();
         writer.sealed.push((id, sealed.name));
         self.db.change(|meta| meta.seal_pack(id, sealed))
     }
@@ -174,9 +181,34 @@ impl Blocks {
         self.db.or_halt(self.seal_open(&mut self.writer.lock()))
     }
 
+    /// For a pack from which a block has just been appended to the open one.
+    pub(super) fn hold(&self, writer: &mut Writer, pack: PackId) {
+        if writer.open.is_some() && self.packs.has_parity() {
+            writer.held.insert(pack);
+        }
+    }
+
+    /// The packs that must not be freed yet.
+    pub fn held_packs(&self) -> BTreeSet<PackId> {
+        self.writer.lock().held.clone()
+    }
+
+    /// Lets the next commit free them. Where there is no room for the parity that they wait for, only that can make some.
+    pub fn release_held_packs(&self) -> Result<()> {
+        let writer = &mut *self.writer.lock();
+        let sealed = self.db.or_halt(self.seal_open(writer));
+        writer.held.clear();
+        sealed.or_else(|error| if error.is_no_room() { Ok(()) } else { Err(error) })
+    }
+
+    /// The open pack, if sealing it would give it parity.
+    pub fn awaiting_parity(&self) -> Option<PackId> {
+        self.writer.lock().open.as_ref().filter(|_| self.packs.has_parity()).map(OpenPack::id)
+    }
+
     /// Readies the open pack for a series of small commits.
-    pub fn expect_small_commits(&self) {
-        self.writer.lock().open.iter_mut().for_each(|pack| self.packs.pad(pack));
+    pub fn expect_small_commits(&self) -> Result<()> {
+        self.writer.lock().open.iter_mut().try_for_each(|pack| self.packs.pad(pack))
     }
 
     /// The packs that the commit under way will name.
@@ -215,7 +247,9 @@ impl Blocks {
                     Some(now) => meta.place_block(&frame.0, place, Some(&now)).map(|()| true),
                     None => Ok(false),
                 };
-            if self.append(&mut self.writer.lock(), std::slice::from_ref(&frame), record)? {
+            let writer = &mut *self.writer.lock();
+            if self.append(writer, std::slice::from_ref(&frame), record)? {
+                self.hold(writer, old.pack.id);
                 self.cache.remove(id);
                 return Ok(());
             }

@@ -29,6 +29,10 @@ pub struct Check {
     #[arg(long)]
     repair: bool,
 
+    /// Only say what the repair would do, and what it could not save
+    #[arg(long, requires = "repair")]
+    dry_run: bool,
+
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -36,22 +40,37 @@ pub struct Check {
 
 impl Check {
     pub fn run(self) -> Result<()> {
-        let Self { path, data, repair, json } = self;
+        let Self { path, data, repair, dry_run, json } = self;
         let target = Target::find(&path)?;
         // Not through `ask`, which cannot open a store without a sound database.
-        let run = if repair { upkeep::repair_store } else { upkeep::check_store };
+        let (run, request): (fn(&_, &_, _, &_) -> _, _) = match (repair, dry_run) {
+            (false, _) => (upkeep::check_store, Request::Check { data, repair }),
+            (true, false) => (upkeep::repair_store, Request::Check { data, repair }),
+            (true, true) => (upkeep::rehearse_repair, Request::ForeseeRepair { data }),
+        };
         let here = || with_progress(|progress| run(&target.layout, &Options::default(), data, progress));
         let report = match target.acquire(here)? {
             Holder::Us(report) => report,
-            Holder::Daemon(_) => target.ask(&Request::Check { data, repair })?,
+            Holder::Daemon(_) => target.ask(&request)?,
         };
-        output::report(&report, json, describe)?;
+        output::report(&report, json, |report| describe(report, dry_run))?;
+        if dry_run && !(report.is_clean() && report.repairs.is_empty()) {
+            return Err(Error::Refused(
+                "nothing was changed; run it without `--dry-run` to repair the store".into(),
+            ));
+        }
         if report.is_clean() { Ok(()) } else { Err(Error::Refused(next_step(&report, repair).into())) }
     }
 }
 
-fn describe(report: &Report) -> String {
-    let mut lines: Vec<String> = report.repairs.iter().map(|repair| format!("repair: {repair}")).collect();
+fn describe(report: &Report, is_foreseen: bool) -> String {
+    let heading =
+        (is_foreseen && !report.repairs.is_empty()).then(|| "a repair would end with this report:".into());
+    let mut lines: Vec<String> = heading.into_iter().collect();
+    lines.extend(report.repairs.iter().map(|repair| format!("repair: {repair}")));
+    lines.extend(
+        report.outdated_files.iter().map(|path| format!("mode, owner or times may be out of date: {path}")),
+    );
     lines.extend(report.problems.iter().map(|problem| format!("problem: {problem}")));
     for file in &report.damaged_files {
         let ranges: Vec<_> = file.ranges.iter().map(|it| format!("{}-{}", it.start, it.end - 1)).collect();

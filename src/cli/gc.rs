@@ -36,6 +36,7 @@ impl Gc {
     pub fn run(self) -> Result<()> {
         let request = self.recompress.map_or(Request::Gc, |level| Request::Recompress { level });
         let collected: Collected = Target::find(&self.path)?.ask(&request)?;
+        output::warn_of_copy(collected.copy_failure.as_deref());
         output::report(&collected, self.json, |it| {
             let recut = if it.recut_files > 0 {
                 format!("; scattered files cut anew: {}", it.recut_files)

@@ -16,13 +16,23 @@ const MAX_SIZE: u64 = 256 << 10;
 
 static STORE: Mutex<Option<Layout>> = Mutex::new(None);
 
+/// The messages from before there was a log.
+static EARLY: Mutex<Vec<u8>> = Mutex::new(Vec::new());
+const MAX_EARLY: usize = 16 << 10;
+
 struct Sink;
 
 impl Write for Sink {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         match &*STORE.lock() {
             Some(store) => append(&store.log(), line),
-            None => io::stderr().write_all(line),
+            None => {
+                let early = &mut *EARLY.lock();
+                if early.len() < MAX_EARLY {
+                    early.extend(line);
+                }
+                io::stderr().write_all(line)
+            }
         }
         .map(|()| line.len())
     }
@@ -57,9 +67,12 @@ pub fn start() {
     let _ = builder.target(Target::Pipe(Box::new(Sink))).try_init();
 }
 
-/// From now on messages, and a panic's last words, go to the log of `store`.
+/// From now on messages, and a panic's last words, go to the log of `store`. So do those of its opening.
 pub fn divert_to(store: Layout) {
     *STORE.lock() = Some(store);
+    let early = std::mem::take(&mut *EARLY.lock());
+    // They have been shown already.
+    let _ = Sink.write_all(&early);
     std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
 }
 

@@ -91,7 +91,9 @@ scrub=DAYS, scrub=off: how often all data is read and verified in the background
 
 threads=N, memory=SIZE: as --threads and --memory.
 
-suid, dev, noexec, noatime, sync and their opposites: as for any filesystem. What fstab lines carry \
+sync: every change is on disk when its call returns. dirsync: every change to the names in a folder is.
+
+suid, dev, noexec, noatime and their opposites: as for any filesystem. What fstab lines carry \
 for others, such as nofail and x-systemd.automount, is accepted.";
 
 impl Mount {

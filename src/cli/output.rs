@@ -79,6 +79,18 @@ pub fn terminal_size(stream: impl AsFd) -> Option<(usize, usize)> {
     can_redraw.then(|| size.map_or((80, 24), |size| (size.ws_col.into(), size.ws_row.into())))
 }
 
+/// For a database whose copy is not current, and why.
+pub fn copy_warning(cause: &str) -> String {
+    format!(
+        "the second copy of the database is not current, so damage to the first could lose changes: {cause}. A mount \
+         renews it as soon as it can"
+    )
+}
+
+pub fn warn_of_copy(failure: Option<&str>) {
+    failure.inspect(|cause| notice(&copy_warning(cause)));
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use rustix::mount::MountFlags;
+
 use super::target::Target;
 use super::{output, waiting};
 use crate::error::{Error, Result};
@@ -16,13 +18,16 @@ pub fn run(dir: &Path, given: &str) -> Result<()> {
     let mount = Mount::at(&point)?
         .ok_or_else(|| Error::Refused(format!("{name} is not mounted; mount it without `remount`")))?;
     let options: &MountOptions =
-        &format!("{},{given}", MountOptions::restating(&mount.options)).parse().map_err(Error::Usage)?;
+        &format!("{},{given}", MountOptions::restating(&mount)).parse().map_err(Error::Usage)?;
     if options.has_settings_of_the_daemon() {
         output::notice("a remount changes only flags such as ro; other options wait for the next mount");
     }
+    if options.flags.contains(MountFlags::DIRSYNC) && !mount.has_option("dirsync") {
+        output::notice("Linux ignores dirsync in a remount; use sync, or unmount and mount with dirsync");
+    }
     if options.is_read_only() {
         fuse::remount(&point, options)?;
-        return Target::of(&mount)?.ask_daemon(&Request::Rest).map(Option::unwrap_or_default);
+        return Target::of(&mount)?.require_of_daemon(&Request::Rest);
     }
     if Target::of(&mount)?.status()?.is_some_and(|status| status.read_only) {
         return Err(Error::Refused(format!(

@@ -128,7 +128,7 @@ impl Target {
     pub fn open(&self, options: &Options, threads: Threads) -> Result<Holder<Running>> {
         let announce = || {
             output::notice(&format!(
-                "migrating the store {} to format 2, which older releases cannot open",
+                "migrating the store {} to format 3, which older releases cannot open",
                 escape::path(self.layout.root())
             ));
         };
@@ -166,6 +166,16 @@ impl Target {
     /// `None` if no daemon is listening. It never opens the store.
     pub fn ask_daemon<T: DeserializeOwned>(&self, request: &Request) -> Result<Option<T>> {
         Client::send(self.route(), request)?.map(await_answer).transpose()
+    }
+
+    /// The same, for a request that must have been carried out.
+    pub fn require_of_daemon<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.ask_daemon(request)?.ok_or_else(|| self.no_answer())
+    }
+
+    pub fn no_answer(&self) -> Error {
+        let store = escape::path(self.layout.root());
+        Error::Refused(format!("the daemon of {store} does not answer; the store's file `log` may say why"))
     }
 
     /// Runs a request in the daemon if there is one, and here if not.

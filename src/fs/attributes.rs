@@ -42,7 +42,7 @@ impl Fs {
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Inode> {
         let volume = &self.volume;
         match changes.size {
-            Some(size) => self.admit_removal(|_| Ok(Some(ino))).and_then(|()| self.truncate(ino, size))?,
+            Some(size) => self.truncate(ino, size)?,
             None => self.admit_change()?,
         }
         volume.change(|meta| {

@@ -3,12 +3,12 @@
 use std::num::NonZeroUsize;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use super::Fs;
 use super::chores::Chores;
-use crate::error::{IoContext, Result};
+use crate::error::{Error, IoContext, Result};
+use crate::host::{self, Thread};
 use crate::meta::Access;
 use crate::progress::Progress;
 use crate::store::Layout;
@@ -28,15 +28,15 @@ pub struct Threads {
 
 impl Default for Threads {
     fn default() -> Self {
-        Self { workers: thread::available_parallelism().unwrap_or(NonZeroUsize::MIN), timers: true }
+        Self { workers: host::cores(), timers: true }
     }
 }
 
 /// A filesystem with its threads. To drop it without [`Self::close`] is to crash.
 pub struct Running {
     fs: Arc<Fs>,
-    workers: Vec<JoinHandle<()>>,
-    timers: Vec<JoinHandle<()>>,
+    workers: Vec<Thread>,
+    timers: Vec<Thread>,
 }
 
 impl Deref for Running {
@@ -53,15 +53,14 @@ impl Fs {
             volume: Volume::open(layout, options)?,
             collector: Default::default(),
             lookups: Default::default(),
-            reaping: Default::default(),
-            background: Progress::default(),
+            forgotten: Default::default(),
             chores: Chores::new(options),
             searched: Default::default(),
         });
         let mut running = Running { fs: Arc::clone(&fs), workers: Vec::new(), timers: Vec::new() };
-        let spawn = |name: &str, body: fn(&Fs)| {
-            let (builder, shared) = (thread::Builder::new().name(name.to_owned()), Arc::clone(&fs));
-            builder.spawn(move || body(&shared)).at("start a thread for", fs.volume.layout.root())
+        let spawn = |name, body: fn(&Fs)| {
+            let shared = Arc::clone(&fs);
+            Thread::spawn(name, move || body(&shared)).at("start a thread for", fs.volume.layout.root())
         };
         let writable = options.access == Access::ReadWrite;
         for _ in 0..threads.workers.get().min(options.budget.threads()) {
@@ -78,14 +77,10 @@ impl Fs {
         if writable && threads.timers {
             running.timers.push(spawn("commit", |fs| fs.volume.run_commits())?);
             running.timers.push(spawn("sync", |fs| fs.volume.run_early_syncs())?);
-            running.timers.push(spawn("upkeep", Self::run_upkeep)?);
-            if fs.chores.scrub.is_some() {
-                running.timers.push(spawn("scrub", Self::run_scrub)?);
-            }
+            running.timers.push(spawn("chores", Self::run_chores)?);
             if fs.volume.has_remote() {
                 running.timers.push(spawn("uplink", |fs| fs.volume.run_uplink())?);
             }
-            fs.reap_soon();
         }
         Ok(running)
     }
@@ -105,10 +100,17 @@ impl Running {
         // First of all, so that nothing that follows can cost a write.
         self.store_everything(progress)?;
         self.stop_timers();
-        if let Err(error) = self.tidy_up() {
+        let tidied = self.tidy_up();
+        self.volume.keep_reserve();
+        if let Some(cause) = self.volume.db.failure() {
+            return Err(Error::Refused(format!(
+                "everything is on the local disk, but the store could not be closed in good order: {cause}. The disk \
+                 may be failing"
+            )));
+        }
+        if let Err(error) = tidied {
             log::warn!("everything is stored, but tidying up failed: {error}");
         }
-        self.volume.keep_reserve();
         self.volume.leave_remote(progress)
     }
 
@@ -118,7 +120,7 @@ impl Running {
             match self.volume.settle() {
                 Err(error) if error.is_no_room() && !self.timers.is_empty() => {
                     progress.begin("waiting for free space on the store's disk", 0);
-                    thread::sleep(ROOM_POLL);
+                    host::sleep(ROOM_POLL);
                 }
                 result => return result,
             }
@@ -132,26 +134,24 @@ impl Running {
         }
         scrub::pause(volume)?;
         self.lookups.lock().clear();
-        if self.reap(&progress)? {
-            volume.settle()?;
-        }
+        self.reap(&progress)?;
+        volume.settle()?;
         self.collector.tend(volume, Pace::Closing, &progress)?;
         volume.seal_and_commit()?;
         volume.settle()?;
         if volume.wants_backup() {
             volume.try_back_up(Effort::Usual);
         }
-        Ok(())
+        volume.trim_log().map(drop)
     }
 
     fn stop_timers(&mut self) {
-        self.fs.background.cancel();
-        self.fs.chores.stop_scrub();
+        self.fs.chores.progress.cancel();
         self.fs.volume.upkeep_bell.stop();
         self.fs.volume.stop_uplink();
         self.fs.volume.db.commit_bell.stop();
         self.fs.volume.blocks.full_pack_bell.stop();
-        join(&mut self.timers);
+        self.timers.drain(..).for_each(Thread::join);
     }
 }
 
@@ -162,13 +162,6 @@ impl Drop for Running {
         self.fs.volume.ingest.stop_workers();
         self.fs.volume.ingest.index.merge_bell.stop();
         self.fs.volume.blocks.stop_read_ahead();
-        join(&mut self.workers);
-    }
-}
-
-fn join(threads: &mut Vec<JoinHandle<()>>) {
-    for thread in threads.drain(..) {
-        // Only a test build outlives a panic, and its test must fail.
-        assert!(thread.join().is_ok() || thread::panicking(), "a background thread panicked");
+        self.workers.drain(..).for_each(Thread::join);
     }
 }

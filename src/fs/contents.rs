@@ -8,7 +8,8 @@ use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::ingest::FlushReason;
 use crate::meta::extent::MAX_FILE_SIZE;
-use crate::meta::{Ino, Inode, Meta};
+use crate::meta::{Access, Ino, Inode, Meta};
+use crate::progress::Progress;
 use crate::volume::Whence;
 
 /// What a change of contents does to the file's times.
@@ -116,6 +117,14 @@ impl Fs {
     /// Makes everything durable, not just one file.
     pub fn fsync(&self) -> Result<()> {
         self.volume.sync(FlushReason::Fsync)
+    }
+
+    /// Returns once the remote, if there is one, has everything. A store that only reads it stays a reader.
+    pub fn upload(&self, progress: &Progress) -> Result<()> {
+        if self.volume.db.access() == Access::ReadOnly || self.volume.stays_a_reader()? {
+            return Ok(());
+        }
+        self.volume.renew_remote_copy(false, progress)
     }
 
     pub fn seek(&self, ino: Ino, offset: u64, whence: Whence) -> Result<u64> {

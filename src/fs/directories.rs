@@ -224,7 +224,7 @@ impl Fs {
 
     /// `unlink`, or `rmdir` if `as_directory`. It needs no room, so it works on a full disk.
     pub fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.admit_removal(|meta| meta.entry(parent, name))?;
+        self.admit_removal(|meta| meta.is_name_in_snapshot(parent, name))?;
         self.volume.change(|meta| {
             let mut parent = directory(meta, parent)?;
             let mut inode = child(meta, parent.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;

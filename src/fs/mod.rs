@@ -12,6 +12,8 @@ mod diff;
 mod directories;
 mod du;
 mod flags;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod inodes;
 mod lookups;
 mod names;
@@ -25,8 +27,6 @@ mod stats;
 #[cfg(test)]
 pub mod tests;
 mod xattrs;
-
-use parking_lot::Mutex;
 
 pub use attributes::Changes;
 pub use background::{Running, Threads};
@@ -42,8 +42,9 @@ pub use snapshots::{SnapshotInfo, SnapshotRef};
 pub use splices::Allocation;
 pub use stats::{Activity, Stats};
 
+use crate::counters::Counter;
 use crate::error::{Error, Result};
-use crate::meta::Totals;
+use crate::host::Mutex;
 use crate::progress::Progress;
 use crate::settings::Level;
 use crate::upkeep::{self, Collected, Collector, Recompression, Report};
@@ -57,12 +58,11 @@ pub struct Fs {
     collector: Collector,
     /// Locked after the database.
     lookups: Mutex<lookups::Lookups>,
-    /// Held while orphans are erased.
-    reaping: Mutex<()>,
-    background: Progress,
+    /// Grows whenever the kernel forgets an inode, which may be an orphan.
+    forgotten: Counter,
     chores: chores::Chores,
-    /// The totals as the last search for room left them. Until they change, another would find nothing.
-    searched: Mutex<Option<Totals>>,
+    /// The count of changed rows as the last search for room left it. Until it grows, another would find nothing.
+    searched: Mutex<Option<u64>>,
 }
 
 impl Fs {
@@ -76,6 +76,11 @@ impl Fs {
         upkeep::repair(&self.volume, &self.collector, data, progress)
     }
 
+    /// What [`Self::repair`] would do.
+    pub fn foresee_repair(&self, data: bool, progress: &Progress) -> Result<Report> {
+        upkeep::foresee_repair(&self.volume, data, progress)
+    }
+
     /// Stops as a power cut would: nothing more is changed, and what is not committed never will be.
     pub fn shut_down(&self) {
         self.volume.db.halt(&Error::shutdown());
@@ -83,16 +88,11 @@ impl Fs {
 
     /// Gives back all the space that it can, now.
     pub fn gc(&self, progress: &Progress) -> Result<Collected> {
-        self.collector.collect(&self.volume, Recompression::No, || self.reap(progress).map(drop), progress)
+        self.collector.collect(&self.volume, Recompression::No, || self.reap(progress), progress)
     }
 
     /// The same, and it recompresses all that is below the level.
     pub fn recompress(&self, level: Option<Level>, progress: &Progress) -> Result<Collected> {
-        self.collector.collect(
-            &self.volume,
-            Recompression::At(level),
-            || self.reap(progress).map(drop),
-            progress,
-        )
+        self.collector.collect(&self.volume, Recompression::At(level), || self.reap(progress), progress)
     }
 }

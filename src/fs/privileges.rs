@@ -66,6 +66,7 @@ impl Fs {
         if lost != 0 || has_capabilities {
             // A change that its flags refuse costs it nothing.
             if changing == Changing::Contents { require_may_add(&inode) } else { require_may_alter(&inode) }?;
+            self.admit_removal(|meta| meta.is_xattr_in_snapshot(ino, Some(CAPABILITY)))?;
             self.volume.change(|meta| {
                 let mut inode = writable(meta, ino)?;
                 meta.remove_xattr(ino, CAPABILITY)?;

@@ -7,6 +7,8 @@ use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Meta, Snapshot, SnapshotId};
+use crate::progress::Progress;
+use crate::upkeep::Work;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SnapshotInfo {
@@ -96,5 +98,25 @@ impl Fs {
             Ok(())
         })?;
         self.fsync()
+    }
+
+    /// Drops some of the rows that only deleted snapshots saw.
+    pub(super) fn erase_some_history(&self, progress: &Progress) -> Result<Work> {
+        const CHANGES: usize = 64;
+        const ROWS: u32 = 32;
+        let volume = &self.volume;
+        if !volume.db.read(Meta::has_deleted_snapshots)? {
+            return Ok(Work::Done);
+        }
+        for _ in 0..CHANGES {
+            volume.admit_without_rows()?;
+            let rows = volume.rows_for_a_step(ROWS)?;
+            volume.db.preload(|meta| meta.preload_erasure(rows));
+            if !volume.change(|meta| meta.erase_deleted_snapshots(rows))? {
+                return Ok(Work::Done);
+            }
+            progress.advance(1)?;
+        }
+        Ok(Work::More)
     }
 }

@@ -26,10 +26,20 @@ fn unmapped(meta: &Meta, ino: Ino, slice: Range<u64>) -> Result<u64> {
     Ok(slice.end - slice.start - extent::total(meta.extents(ino, slice)?))
 }
 
+/// A hole in the middle of an extent makes two of it.
+fn hole_adds_rows(meta: &Meta, ino: Ino, hole: Range<u64>) -> Result<bool> {
+    let before = meta.extents(ino, hole.start.saturating_sub(1)..meta.run_end(ino, hole.start)?)?;
+    let splits = before.first().is_some_and(|extent| extent.at < hole.start && hole.end < extent.end());
+    Ok(splits || meta.is_in_snapshot(ino, hole)?)
+}
+
 impl Fs {
     pub(super) fn truncate(&self, ino: Ino, size: u64) -> Result<()> {
         let volume = &self.volume;
         span(size, 0)?;
+        self.admit_removal(|meta| {
+            Ok(size > regular(meta, ino)?.size || meta.is_in_snapshot(ino, size..u64::MAX)?)
+        })?;
         let locked = volume.lock_files([ino]);
         let inode = regular(&volume.db.lock(), ino)?;
         require_may_alter(&inode)?;
@@ -66,7 +76,7 @@ impl Fs {
     ) -> Result<()> {
         let (volume, range) = (&self.volume, span(offset, len)?);
         match how {
-            Allocation::Punch => self.admit_removal(|_| Ok(Some(ino)))?,
+            Allocation::Punch => self.admit_removal(|meta| hole_adds_rows(meta, ino, range.clone()))?,
             _ => self.admit(METADATA_ROOM)?,
         }
         let locked = volume.lock_files([ino]);
@@ -96,7 +106,7 @@ impl Fs {
     }
 
     /// Empties a range of a chunk map. With each slice, `account` is told how much of it was a hole already.
-    /// It is never refused for lack of room: it commits between slices if it must.
+    /// On a nearly full disk it commits between slices, and stops at one that the history has no room for.
     fn erase(
         &self,
         locked: &LockedFiles<'_, 1>,
@@ -107,8 +117,9 @@ impl Fs {
         let volume = &self.volume;
         let mut file = volume.guard(locked).release()?;
         let ([ino], mut slices, mut from) = (file.files(), Vec::new(), range.start);
+        let slice_end = if volume.is_down_to_last_reserve()? { Meta::run_end } else { Meta::slice_end };
         while from < range.end {
-            let end = volume.db.lock().slice_end(ino, from)?.min(range.end);
+            let end = slice_end(&volume.db.lock(), ino, from)?.min(range.end);
             slices.push(from..end);
             from = end;
         }
@@ -116,9 +127,9 @@ impl Fs {
             slices.reverse();
         }
         for slice in slices {
-            if volume.is_commit_urgent() {
+            if volume.is_commit_urgent() || volume.is_down_to_last_reserve()? {
                 drop(file);
-                volume.commit_if_urgent()?;
+                volume.admit_without_data(|meta| meta.is_in_snapshot(ino, slice.clone()))?;
                 file = volume.guard(locked).release()?;
             }
             file.change(|meta| {

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Fs;
 use crate::error::Result;
+use crate::meta::Access;
 use crate::progress::Stage;
 use crate::volume::RemoteStats;
 
@@ -11,6 +12,9 @@ use crate::volume::RemoteStats;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stats {
     pub format: u32,
+    /// What a release must know of to open the store.
+    #[serde(default)]
+    pub features: Vec<String>,
     pub chunker: String,
     pub block_size: u32,
     pub hash: String,
@@ -43,6 +47,12 @@ pub struct Stats {
     /// How often parity has made up for the damage of a pack, in the life of the store.
     #[serde(default)]
     pub mended_packs: u64,
+    /// The same for the pages of the database, the parts of its copy, and the file `format`.
+    #[serde(default)]
+    pub mended_metadata: u64,
+    /// Why the database's copy is not current.
+    #[serde(default)]
+    pub copy_failure: Option<String>,
     /// When the last scrub ended, in seconds since 1970, and whether one is under way.
     #[serde(default)]
     pub last_scrub: Option<i64>,
@@ -77,13 +87,18 @@ impl Fs {
     pub fn stats(&self, is_mounted: bool) -> Result<Stats> {
         let volume = &self.volume;
         // An idle mount makes no commit that would find out.
-        let _ = volume.db.or_halt(volume.layout.require_present());
-        let (format, settings, totals, snapshots) = {
+        if let Err(error) = volume.layout.require_present()
+            && (volume.db.access() == Access::ReadWrite || volume.layout.is_absent())
+        {
+            volume.db.halt(&error);
+        }
+        let (format, features, settings, totals, snapshots) = {
             let meta = volume.db.lock();
-            (meta.format, meta.settings.clone(), meta.totals, meta.snapshots()?)
+            (meta.format, meta.features.clone(), meta.settings.clone(), meta.totals, meta.snapshots()?)
         };
         Ok(Stats {
             format: format as u32,
+            features: features.into_iter().map(|feature| feature.name().into()).collect(),
             chunker: settings.chunker.to_string(),
             block_size: settings.block_size,
             hash: settings.hash.to_string(),
@@ -103,6 +118,8 @@ impl Fs {
             recompress_pending_bytes: totals.waiting.0,
             parity_bytes: totals.parity_bytes.0,
             mended_packs: totals.mended_packs.0,
+            mended_metadata: volume.db.mended().1,
+            copy_failure: volume.backup_failure(),
             last_scrub: totals.scrub.ended,
             scrubbing: totals.scrub.next_pack.is_some(),
             mount: is_mounted.then(|| self.activity()),
@@ -122,7 +139,7 @@ impl Fs {
             cache_misses: counters.cache_misses.get(),
             commits: counters.commits.get(),
             index_memory_bytes: volume.ingest.index.memory() as u64,
-            background: Some(self.background.stage()).filter(|stage| !stage.name.is_empty()),
+            background: Some(self.chores.progress.stage()).filter(|stage| !stage.name.is_empty()),
             failure: volume.db.failure().map(str::to_owned),
         }
     }

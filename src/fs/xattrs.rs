@@ -87,7 +87,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.admit_removal(|_| Ok(Some(ino)))?;
+        self.admit_removal(|meta| meta.is_xattr_in_snapshot(ino, Some(name)))?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
             // The kernel removes this one ahead of each write, so also of one that appends.

@@ -19,13 +19,14 @@ use fuser::{
     WriteFlags,
 };
 
-use super::caches::{Caches, DIRECT, PLAIN};
+use super::caches::{Caches, DIRECT, PLAIN, SYNCHRONOUS};
 use super::ioctl;
-use super::relay::Relay;
+use super::relay::{Relay, Turn};
+use super::synchrony::Synchrony;
 use super::translate::{self, BLOCK, caller, errno, file_type, generation, is_root};
 use crate::error::Result;
 use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Whiteout};
-use crate::meta::{Ino, Inode};
+use crate::meta::Inode;
 use crate::volume::Whence;
 
 /// Nothing changes behind the kernel's back without its being told.
@@ -42,6 +43,7 @@ pub struct Adapter {
     fs: Arc<Fs>,
     relay: Arc<Relay>,
     caches: Caches,
+    synchrony: Synchrony,
     can_skip_opendir: bool,
     allows_ioctls: bool,
 }
@@ -57,8 +59,8 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>, caches: Caches) -> Self {
-        Self { fs, relay, caches, can_skip_opendir: false, allows_ioctls: false }
+    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>, caches: Caches, synchrony: Synchrony) -> Self {
+        Self { fs, relay, caches, synchrony, can_skip_opendir: false, allows_ioctls: false }
     }
 
     fn entry(&self, reply: ReplyEntry, result: Result<Inode>) {
@@ -82,6 +84,33 @@ impl Adapter {
             name.map(OsStr::as_bytes),
             Node { uid: owner.uid, gid: owner.gid, ..node },
         )
+    }
+
+    /// Follows a change to names. If a commit fails, its change is made all the same, which the kernel must learn.
+    fn sync_names(&self, turn: &Turn<'_>, names: &[(INodeNo, &OsStr)]) -> Result<()> {
+        if !self.synchrony.covers_names() {
+            return Ok(());
+        }
+        turn.step_aside();
+        self.fs
+            .fsync()
+            .inspect_err(|_| names.iter().for_each(|(folder, name)| self.caches.expire_name(*folder, name)))
+    }
+
+    /// The same for a new name, whose reply counts as a lookup only if it is a success.
+    fn sync_entry(&self, turn: &Turn<'_>, name: (INodeNo, &OsStr), made: Result<Inode>) -> Result<Inode> {
+        let inode = made?;
+        self.sync_names(turn, &[name]).inspect_err(|_| self.caches.forget(inode.ino, 1))?;
+        Ok(inode)
+    }
+
+    /// Follows a change to a file or its attributes, bar a write.
+    fn sync_file(&self, turn: &Turn<'_>, ino: INodeNo, handle: FileHandle) -> Result<()> {
+        if handle.0 & SYNCHRONOUS == 0 && !self.synchrony.covers_files() {
+            return Ok(());
+        }
+        turn.step_aside();
+        self.fs.fsync().inspect_err(|_| self.caches.expire_attributes(ino.into()))
     }
 }
 
@@ -177,11 +206,14 @@ impl Filesystem for Adapter {
         kills_setid: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.relay.turn();
+        let turn = self.relay.turn();
         let is_touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
-        let (ino, atime, mtime) = (Ino::from(ino), atime.map(translate::time), mtime.map(translate::time));
+        let (atime, mtime) = (atime.map(translate::time), mtime.map(translate::time));
         let changes = Changes { mode, uid, gid, size, atime, mtime, is_touch };
-        self.caches.change(request, ino, changes, kills_setid, |changed| self.attr(reply, changed));
+        self.caches.change(request, ino.into(), changes, kills_setid, |changed| {
+            // As on ext4, `O_SYNC` does not cover `ftruncate`.
+            self.attr(reply, changed.and_then(|inode| self.sync_file(&turn, ino, PLAIN).map(|()| inode)));
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -200,11 +232,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.relay.turn();
-        self.entry(
-            reply,
-            self.make(parent, Some(name), owner, Node { mode, umask, device, ..Node::default() }),
-        );
+        let turn = self.relay.turn();
+        let made = self.make(parent, Some(name), owner, Node { mode, umask, device, ..Node::default() });
+        self.entry(reply, self.sync_entry(&turn, (parent, name), made));
     }
 
     fn mkdir(
@@ -217,16 +247,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.relay.turn();
-        self.entry(
-            reply,
-            self.make(
-                parent,
-                Some(name),
-                owner,
-                Node { mode: mode | libc::S_IFDIR, umask, ..Node::default() },
-            ),
-        );
+        let turn = self.relay.turn();
+        let node = Node { mode: mode | libc::S_IFDIR, umask, ..Node::default() };
+        self.entry(reply, self.sync_entry(&turn, (parent, name), self.make(parent, Some(name), owner, node)));
     }
 
     fn symlink(
@@ -238,10 +261,10 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.relay.turn();
+        let turn = self.relay.turn();
         let node =
             Node { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..Node::default() };
-        self.entry(reply, self.make(parent, Some(name), owner, node));
+        self.entry(reply, self.sync_entry(&turn, (parent, name), self.make(parent, Some(name), owner, node)));
     }
 
     fn create(
@@ -256,13 +279,9 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.relay.turn();
-        self.created(
-            request,
-            reply,
-            flags,
-            self.make(parent, Some(name), owner, Node { mode, umask, ..Node::default() }),
-        );
+        let turn = self.relay.turn();
+        let made = self.make(parent, Some(name), owner, Node { mode, umask, ..Node::default() });
+        self.created(request, reply, flags, self.sync_entry(&turn, (parent, name), made));
     }
 
     fn tmpfile(
@@ -286,18 +305,21 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.relay.turn();
-        self.entry(reply, self.fs.link(ino.into(), parent.into(), name.as_bytes()));
+        let turn = self.relay.turn();
+        let linked = self.fs.link(ino.into(), parent.into(), name.as_bytes());
+        self.entry(reply, self.sync_entry(&turn, (parent, name), linked));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.relay.turn();
-        done(reply, self.fs.remove(parent.into(), name.as_bytes(), false));
+        let turn = self.relay.turn();
+        let removed = self.fs.remove(parent.into(), name.as_bytes(), false);
+        done(reply, removed.and_then(|()| self.sync_names(&turn, &[(parent, name)])));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.relay.turn();
-        done(reply, self.fs.remove(parent.into(), name.as_bytes(), true));
+        let turn = self.relay.turn();
+        let removed = self.fs.remove(parent.into(), name.as_bytes(), true);
+        done(reply, removed.and_then(|()| self.sync_names(&turn, &[(parent, name)])));
     }
 
     fn rename(
@@ -311,19 +333,20 @@ impl Filesystem for Adapter {
         whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.relay.turn();
+        let turn = self.relay.turn();
         let replace = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Replace::Allowed,
             libc::RENAME_NOREPLACE => Replace::Never,
             libc::RENAME_EXCHANGE => Replace::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
+        let names = [(from, old), (to, new)];
         let (from, to) = ((from.into(), old.as_bytes()), (to.into(), new.as_bytes()));
         let renamed = match whiteout {
             Some(Owner { uid, gid }) => self.fs.rename_and_hide(from, to, replace, Whiteout { uid, gid }),
             None => self.fs.rename(from, to, replace),
         };
-        done(reply, renamed);
+        done(reply, renamed.and_then(|()| self.sync_names(&turn, &names)));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -374,9 +397,9 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
-        let mut written = self.caches.write(request, ino.into(), offset, bytes, flags);
-        // After a write through its cache, the kernel asks for this by itself.
-        if written.is_ok() && handle == DIRECT && open_flags.0 & libc::O_DSYNC != 0 {
+        let mut written = self.caches.write(&turn, request, ino.into(), offset, bytes, flags);
+        // After any other write, the kernel asks for this by itself. The flag covers `RWF_DSYNC` and `-o sync` too.
+        if written.is_ok() && handle.0 & DIRECT != 0 && open_flags.0 & libc::O_DSYNC != 0 {
             turn.step_aside();
             written = self.fs.fsync();
         }
@@ -462,9 +485,10 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.relay.turn();
+        let turn = self.relay.turn();
         let may_keep_setgid = |gid| caller(request, None).may_keep_setgid(gid);
-        done(reply, self.fs.set_xattr(ino.into(), name.as_bytes(), value, flags, may_keep_setgid));
+        let set = self.fs.set_xattr(ino.into(), name.as_bytes(), value, flags, may_keep_setgid);
+        done(reply, set.and_then(|()| self.sync_file(&turn, ino, PLAIN)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -478,8 +502,9 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.relay.turn();
-        done(reply, self.fs.remove_xattr(ino.into(), name.as_bytes()));
+        let turn = self.relay.turn();
+        let removed = self.fs.remove_xattr(ino.into(), name.as_bytes());
+        done(reply, removed.and_then(|()| self.sync_file(&turn, ino, PLAIN)));
     }
 
     fn ioctl(
@@ -493,29 +518,31 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let _turn = self.relay.turn();
+        let turn = self.relay.turn();
         if !self.allows_ioctls {
             return reply.error(Errno::ENOTTY);
         }
-        answer!(reply, ioctl::run(&self.fs, request, ino.into(), command, input), answer => {
+        let data = ioctl::run(&self.fs, request, ino.into(), command, input).and_then(|answer| {
             if answer.has_changed {
                 self.caches.expire_attributes(ino.into());
+                self.sync_file(&turn, ino, PLAIN)?;
             }
-            reply.ioctl(0, &answer.data);
+            Ok(answer.data)
         });
+        answer!(reply, data, data => reply.ioctl(0, &data));
     }
 
     fn fallocate(
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         len: u64,
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.relay.turn();
+        let turn = self.relay.turn();
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Allocation::Allocate,
             libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
@@ -523,7 +550,13 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-        done(reply, self.caches.allocate(request, ino.into(), (offset, len), how, grow));
+        let allocated = self.caches.allocate(request, ino.into(), (offset, len), how, grow);
+        let allocated = allocated.and_then(|()| self.sync_file(&turn, ino, handle));
+        // It may have got part of the way.
+        if allocated.is_err() && how != Allocation::Allocate {
+            self.caches.expire_pages(&turn, ino.into(), offset..offset.saturating_add(len));
+        }
+        done(reply, allocated);
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -543,15 +576,19 @@ impl Filesystem for Adapter {
         _: FileHandle,
         from: u64,
         target: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to: u64,
         len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.relay.slow_turn();
+        let turn = self.relay.slow_turn();
         // The reply has 32 bits for the count; the caller comes back for the rest.
         let copied = self.caches.copy(request, (source.into(), from), (target.into(), to), len.min(1 << 31));
+        let copied = copied.and_then(|len| {
+            let synced = self.sync_file(&turn, target, handle);
+            synced.inspect_err(|_| self.caches.expire_pages(&turn, target.into(), to..to + len)).map(|()| len)
+        });
         answer!(reply, copied, len => reply.written(len as u32));
     }
 }

@@ -1,11 +1,16 @@
 //! The calls that must keep the kernel's caches, of attributes and of pages, in step with the filesystem.
 
+use std::ffi::OsStr;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+use std::thread;
 
 use fuser::{FileAttr, FileHandle, FopenFlags, INodeNo, Notifier, Request, WriteFlags};
 
 use super::behind::DropBehind;
-use super::mappings::Mappings;
+use super::evictions::{Evictions, Pages};
+use super::mappings::{Mappings, page_start};
+use super::relay::Turn;
 use super::translate::{self, BLOCK, caller};
 use super::truncations::Truncations;
 use crate::error::Result;
@@ -13,26 +18,30 @@ use crate::fs::{Allocation, Changes, Changing, Fs, Stamp};
 use crate::meta::{Ino, Inode};
 use crate::volume::Whence;
 
-/// The handle of a file that cannot be changed through a mapping. Any other has [`MAPPABLE`] set,
-/// and below that the thread that opened it.
+/// A handle is a set of the bits below.
 pub const PLAIN: FileHandle = FileHandle(0);
+/// The file can be changed through a mapping. Below this bit is the thread that opened it.
 const MAPPABLE: u64 = 1 << 32;
-/// A plain one that goes past the kernel's cache. Only an append-only file gets it, though it would be quicker for
+/// It goes past the kernel's cache. Only an append-only file gets it, though it would be quicker for
 /// any writer: a reader who holds the old last page would take its padding for data (`tests/mounted/writers.rs`).
-pub const DIRECT: FileHandle = FileHandle(1);
+pub const DIRECT: u64 = 1 << 33;
+/// It was opened with `O_SYNC` or `O_DSYNC`, which `fcntl` cannot change, and only a write's request repeats.
+pub const SYNCHRONOUS: u64 = 1 << 34;
 
 pub struct Caches {
     fs: Arc<Fs>,
     mappings: Arc<Mappings>,
     truncations: Truncations,
     behind: DropBehind,
+    evictions: Evictions,
     /// It is set before the first request, by the session that is made after us.
     notifier: Arc<OnceLock<Notifier>>,
 }
 
 impl Caches {
     pub fn new(fs: Arc<Fs>, mappings: Arc<Mappings>, notifier: Arc<OnceLock<Notifier>>) -> Self {
-        Self { fs, mappings, truncations: Truncations::default(), behind: DropBehind::default(), notifier }
+        let (truncations, behind, evictions) = Default::default();
+        Self { fs, mappings, truncations, behind, evictions, notifier }
     }
 
     pub fn attributes(&self, inode: &Inode) -> FileAttr {
@@ -46,12 +55,39 @@ impl Caches {
 
     /// Has the kernel ask again. With no pages named it takes no lock that a caller of ours can hold.
     pub fn expire_attributes(&self, ino: Ino) {
-        self.expire(ino, -1, 0);
+        expire(self.notifier.wait(), ino, None);
     }
 
-    fn expire(&self, ino: Ino, offset: i64, len: i64) {
-        if let Err(error) = self.notifier.wait().inval_inode(INodeNo(ino.0), offset, len) {
-            log::warn!("cannot tell the kernel that {ino} has changed: {error}");
+    /// For a call that fails, but has changed this name. The kernel has its folder locked until our reply.
+    pub fn expire_name(&self, folder: INodeNo, name: &OsStr) {
+        let (notifier, name) = (self.notifier.wait().clone(), name.to_owned());
+        let warn = move |error| {
+            log::warn!("cannot tell the kernel that a name in {} has changed: {error}", Ino(folder.0))
+        };
+        let tell = move || notifier.inval_entry(folder, &name).unwrap_or_else(warn);
+        thread::Builder::new().name("evict".into()).spawn(tell).map_or_else(warn, drop);
+    }
+
+    /// For a call that fails, but may have changed these bytes. The kernel drops them only after a success.
+    pub fn expire_pages(&self, turn: &Turn<'_>, ino: Ino, range: Range<u64>) {
+        self.evict(turn, ino, range, 0..0);
+    }
+
+    fn expire_refused(&self, turn: &Turn<'_>, ino: Ino, refused: Range<u64>) {
+        let last = page_start(refused.end);
+        // Past the end of the file, a page that was not written whole holds nothing that can be read.
+        let is_last_unused = self.fs.stat(ino).is_ok_and(|inode| inode.size <= last);
+        let end = if is_last_unused { last } else { refused.end };
+        self.evict(turn, ino, refused.start..end, refused);
+    }
+
+    fn evict(&self, turn: &Turn<'_>, ino: Ino, range: Range<u64>, refused: Range<u64>) {
+        if !range.is_empty() {
+            turn.step_aside();
+            let pages =
+                Pages { ino, range: range.clone(), refused, is_mappable: self.mappings.is_mappable(ino) };
+            let notifier = self.notifier.wait().clone();
+            self.evictions.run(pages, move || expire(&notifier, ino, Some(range)));
         }
     }
 
@@ -120,19 +156,22 @@ impl Caches {
             Ok((self.handle(request, ino, flags), FopenFlags::FOPEN_KEEP_CACHE))
         } else {
             // Without DIRECT_IO_ALLOW_MMAP, the kernel refuses a shared mapping of such a handle.
-            Ok((DIRECT, FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE))
+            Ok((
+                FileHandle(DIRECT | sync_bit(flags)),
+                FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_KEEP_CACHE,
+            ))
         }
     }
 
     fn handle(&self, request: &Request, ino: Ino, flags: i32) -> FileHandle {
         if flags & libc::O_ACCMODE != libc::O_RDWR {
-            return PLAIN;
+            return FileHandle(sync_bit(flags));
         }
         self.mappings.opened(ino, request.pid());
         if self.mappings.may_hide_data(ino) {
             self.expire_attributes(ino);
         }
-        FileHandle(MAPPABLE | u64::from(request.pid()))
+        FileHandle(MAPPABLE | sync_bit(flags) | u64::from(request.pid()))
     }
 
     pub fn release(&self, ino: Ino, handle: FileHandle) {
@@ -143,6 +182,7 @@ impl Caches {
     }
 
     pub fn read(&self, request: &Request, ino: Ino, offset: u64, len: u32) -> Result<Vec<u8>> {
+        self.evictions.note_read(ino, offset..offset.saturating_add(len.into()));
         let bytes = self.fs.read(ino, offset, len)?;
         self.mappings.note_cached(ino, offset, &bytes);
         if bytes.len() < len as usize {
@@ -153,6 +193,7 @@ impl Caches {
 
     pub fn write(
         &self,
+        turn: &Turn<'_>,
         request: &Request,
         ino: Ino,
         offset: u64,
@@ -162,14 +203,20 @@ impl Caches {
         self.mappings.note_cached(ino, offset, bytes);
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             let stamp = self.mappings.stamp_for(ino, bytes.len());
-            let written = self.fs.write_mapped(ino, offset, bytes, stamp);
+            let store = |offset, bytes: &[u8]| self.fs.write_mapped(ino, offset, bytes, stamp);
+            let written = self.evictions.without_refused(ino, offset, bytes, store);
             written.inspect_err(|error| self.mappings.refused(ino, error))?;
         } else {
             let has_fsetid = !flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))?;
-            self.fs.write(ino, offset, bytes, Stamp::Now)?;
+            let range = offset..offset.saturating_add(bytes.len() as u64);
+            self.drop_privileges(request, ino, Changing::Contents, Some(has_fsetid))
+                .and_then(|()| self.fs.write(ino, offset, bytes, Stamp::Now))
+                .inspect_err(|_| self.expire_refused(turn, ino, range.clone()))?;
+            if self.evictions.may_be_overtaken(ino, &range) {
+                self.expire_pages(turn, ino, range);
+            }
         }
-        self.behind.advance(ino, offset, |it| self.expire(ino, it.start as i64, (it.end - it.start) as i64));
+        self.behind.advance(ino, offset, |pages| expire(self.notifier.wait(), ino, Some(pages)));
         Ok(())
     }
 
@@ -197,5 +244,18 @@ impl Caches {
     pub fn copy(&self, request: &Request, source: (Ino, u64), target: (Ino, u64), len: u64) -> Result<u64> {
         self.drop_privileges(request, target.0, Changing::Contents, None)?;
         self.fs.copy(source, target, len, Stamp::Now)
+    }
+}
+
+fn sync_bit(open_flags: i32) -> u64 {
+    // `O_SYNC` includes it.
+    if open_flags & libc::O_DSYNC == 0 { 0 } else { SYNCHRONOUS }
+}
+
+/// Has the kernel drop a file's attributes, and any `pages`, for whose locks it waits.
+fn expire(notifier: &Notifier, ino: Ino, pages: Option<Range<u64>>) {
+    let (offset, len) = pages.map_or((-1, 0), |it| (it.start as i64, (it.end - it.start) as i64));
+    if let Err(error) = notifier.inval_inode(INodeNo(ino.0), offset, len) {
+        log::warn!("cannot tell the kernel that {ino} has changed: {error}");
     }
 }

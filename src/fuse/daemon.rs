@@ -14,6 +14,7 @@ use super::connection::Connection;
 use super::control::Server;
 use super::mappings::Mappings;
 use super::relay::Relay;
+use super::synchrony::Synchrony;
 use super::{Mount, MountOptions, device};
 use crate::budget::Budget;
 use crate::error::{IoContext, Result};
@@ -55,13 +56,14 @@ impl Daemon {
         }
         let number = mount.map(|mount| mount.device);
         let mappings = Arc::new(Mappings::new(number.clone()));
+        let synchrony = Synchrony::new(number.clone(), options.flags).inspect_err(undo)?;
         let connect = || {
             let (mut config, threads) = (Config::default(), fs.volume.budget.serving_threads());
             config.n_threads = Some(threads);
             let relay = Relay::new(device.try_clone()?, threads, Arc::clone(&fs.volume.counters));
             let notifier = Arc::new(OnceLock::new());
             let caches = Caches::new(Arc::clone(&fs), Arc::clone(&mappings), Arc::clone(&notifier));
-            let adapter = Adapter::new(Arc::clone(&fs), Arc::clone(&relay), caches);
+            let adapter = Adapter::new(Arc::clone(&fs), Arc::clone(&relay), caches, synchrony);
             let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
             notifier.get_or_init(|| session.notifier());
             Ok::<_, std::io::Error>((relay, session))
@@ -107,9 +109,10 @@ impl Daemon {
             // Keeps the store locked, so that the socket we remove cannot be the next daemon's.
             let locked = Arc::clone(&fs);
             let closed = fs.close_with(progress);
+            let warning = locked.volume.backup_failure();
             remove_sockets();
             drop(locked);
-            closed.and(served).and(connection.mappings.require_no_loss())
+            closed.and(served).and(connection.mappings.require_no_loss()).map(|()| warning)
         });
         log::info!("unmounted {}", escape::path(point));
         result
@@ -127,7 +130,8 @@ fn on_signal(fs: &Fs, connection: &Connection, again: bool) {
     match fs.fsync().and(connection.mappings.require_no_loss()) {
         Err(error) => log::error!("{error}"),
         Ok(()) if again => log::warn!(
-            "leaving with files still open; all that was written is stored, bar unsynced changes to mappings"
+            "leaving with files still open; all that was written is on the local disk, bar unsynced changes to \
+             mappings, and the next mount sends what a remote lacks"
         ),
         Ok(()) => log::warn!(
             "serving the files that are still open until they are closed; signal again to leave now"

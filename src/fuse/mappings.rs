@@ -2,8 +2,9 @@
 //!
 //! The kernel tells us of no mapping, and sends a changed page at `msync`, `munmap` or `close`, or
 //! after half a minute. To ask for one sooner is to make it drop the page, even if that is pinned
-//! for I/O. So we never ask, and allow for the pages that may be on their way. A file can have
-//! such pages only while it is open for both reading and writing, which a mapping keeps it.
+//! for I/O. So we ask only for one that a failed call has spoilt, and allow for those that may be
+//! on their way. A file can have such pages only while it is open for both reading and writing,
+//! which a mapping keeps it.
 //! Linux's `fuse_vma_close` and `fuse_reverse_inval_inode` are the source; `tests/mounted/mappings.rs` checks it.
 
 use std::collections::hash_map::Entry;
@@ -111,7 +112,7 @@ impl Mappings {
         self.is_mappable(ino) && self.blank.lock().contains_key(&ino)
     }
 
-    fn is_mappable(&self, ino: Ino) -> bool {
+    pub fn is_mappable(&self, ino: Ino) -> bool {
         self.mappable.lock().contains_key(&ino)
     }
 
@@ -191,7 +192,7 @@ impl Mappings {
     }
 }
 
-fn page_start(offset: u64) -> u64 {
+pub fn page_start(offset: u64) -> u64 {
     offset - offset % page_size() as u64
 }
 

@@ -7,6 +7,7 @@ mod connection;
 pub mod control;
 mod daemon;
 mod device;
+mod evictions;
 mod ioctl;
 mod mappings;
 mod mounts;
@@ -14,6 +15,7 @@ mod options;
 mod process;
 mod relay;
 mod stale;
+mod synchrony;
 mod translate;
 mod truncations;
 

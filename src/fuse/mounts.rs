@@ -9,7 +9,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::escape;
 
 pub(super) const SUBTYPE: &str = "oncefs";
-const TABLE: &str = "/proc/self/mountinfo";
+pub(super) const TABLE: &str = "/proc/self/mountinfo";
 
 /// How much is read-only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +64,10 @@ impl Mount {
 
     fn ours(is_wanted: impl Fn(&Self) -> bool) -> Result<Vec<Self>> {
         Ok(table()?.into_iter().filter(|(mount, ours)| *ours && is_wanted(mount)).map(|it| it.0).collect())
+    }
+
+    pub fn has_option(&self, name: &str) -> bool {
+        self.options.split(',').any(|option| option == name)
     }
 
     /// For a command that would change files without going through the kernel.

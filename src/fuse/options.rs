@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rustix::mount::MountFlags;
 
+use super::mounts::Mount;
 use crate::budget::Budget;
 use crate::size;
 use crate::volume::{DAY, Options};
@@ -14,14 +15,15 @@ use crate::volume::{DAY, Options};
 const MIN_SIZE: u64 = 16 << 20;
 const MIN_CACHE_SIZE: u64 = 2 * crate::store::pack::TARGET_SIZE;
 
-/// The kernel's flags, each with the option that sets it and the one that clears it.
-const FLAGS: [(MountFlags, &str, &str); 6] = [
-    (MountFlags::RDONLY, "ro", "rw"),
-    (MountFlags::NOSUID, "nosuid", "suid"),
-    (MountFlags::NODEV, "nodev", "dev"),
-    (MountFlags::NOEXEC, "noexec", "exec"),
-    (MountFlags::NOATIME, "noatime", "atime"),
-    (MountFlags::SYNCHRONOUS, "sync", "async"),
+/// The kernel's flags, each with the option that sets it and the one that clears it, if there is one.
+const FLAGS: [(MountFlags, &str, Option<&str>); 7] = [
+    (MountFlags::RDONLY, "ro", Some("rw")),
+    (MountFlags::NOSUID, "nosuid", Some("suid")),
+    (MountFlags::NODEV, "nodev", Some("dev")),
+    (MountFlags::NOEXEC, "noexec", Some("exec")),
+    (MountFlags::NOATIME, "noatime", Some("atime")),
+    (MountFlags::SYNCHRONOUS, "sync", Some("async")),
+    (MountFlags::DIRSYNC, "dirsync", None),
 ];
 
 /// These speak to `mount` or systemd, or ask for what holds anyway.
@@ -96,13 +98,15 @@ impl MountOptions {
     /// The flags as `fusermount3` wants them: those that differ from its defaults, which are ours.
     pub(super) fn flag_names(&self) -> impl Iterator<Item = &'static str> {
         let changed = FLAGS.iter().filter(|(flag, ..)| (self.flags ^ Self::default().flags).contains(*flag));
-        changed.map(|(flag, set, clear)| if self.flags.contains(*flag) { *set } else { *clear })
+        changed.filter_map(|(flag, set, clear)| if self.flags.contains(*flag) { Some(*set) } else { *clear })
     }
 
-    /// Options that give every flag the state that it has in `shown`, a list from the kernel's mount table.
-    pub fn restating(shown: &str) -> String {
-        let is_shown = |name: &str| shown.split(',').any(|option| option == name);
-        FLAGS.map(|(_, set, clear)| if is_shown(set) { set } else { clear }).join(",")
+    /// Options that give every flag the state that it has on `mount`.
+    pub fn restating(mount: &Mount) -> String {
+        let names = FLAGS
+            .iter()
+            .filter_map(|(_, set, clear)| if mount.has_option(set) { Some(*set) } else { *clear });
+        names.collect::<Vec<_>>().join(",")
     }
 
     /// Whether there is such an option, be its value right or wrong.
@@ -112,7 +116,9 @@ impl MountOptions {
 
     /// False if there is no such option.
     fn add(&mut self, option: &str) -> Result<bool, String> {
-        if let Some((flag, set, _)) = FLAGS.iter().find(|(_, set, clear)| [*set, *clear].contains(&option)) {
+        if let Some((flag, set, _)) =
+            FLAGS.iter().find(|(_, set, clear)| [Some(*set), *clear].contains(&Some(option)))
+        {
             self.flags.set(*flag, option == *set);
             return Ok(true);
         }

@@ -9,6 +9,9 @@ use std::time::Duration;
 
 use crate::meta::Ino;
 
+/// A thread is taken to have had a CPU this long after it was woken.
+pub const WAKING: Duration = Duration::from_millis(250);
+
 #[derive(Clone, Copy)]
 pub enum Capability {
     Fsetid = 4,

@@ -9,11 +9,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::process;
+use super::process::{self, WAKING};
 use crate::meta::Ino;
 
-/// A thread is taken to have had a CPU this long after it was woken.
-const WAKING: Duration = Duration::from_millis(250);
 const POLL: Duration = Duration::from_micros(50);
 
 #[derive(Default)]

@@ -1,11 +1,11 @@
 //! The locks that a change to a file's contents needs, as types. Each is made from the one before.
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard};
 
 use super::Ingest;
 use crate::error::Result;
 use crate::gate::OpenGate;
+use crate::host::{Mutex, MutexGuard};
 use crate::meta::{Ino, Meta};
 
 /// Nobody else changes the contents of these files.

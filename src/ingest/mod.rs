@@ -21,7 +21,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 
 pub use fingerprint::Fingerprinter;
 pub use guard::{FileGuard, LockedFiles, Released};
@@ -41,6 +40,7 @@ use crate::chunker::Chunker;
 use crate::counters::Counters;
 use crate::error::Result;
 use crate::gate::ClosedGate;
+use crate::host::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use crate::meta::{ChunkList, Database, Ino, Meta, extent};
 use crate::store::{BlockId, Cache};
 

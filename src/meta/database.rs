@@ -8,23 +8,27 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
 use rusqlite::Connection;
 
-use super::vfs::{APPLICATION_ID, FRAME, Files, PAGE, Part, cold, log_path, record_path};
-use super::{Access, Image, Meta, Totals, totals};
+use super::backup::{Backup, Sweep};
+use super::landmarks::APPLICATION_ID;
+use super::vfs::{FRAME, Files, Healer, Part, cold, forms_path, log_frames, log_path};
+use super::{Access, Image, Meta, PAGE, Totals, features, totals};
 use crate::bell::Bell;
-use crate::error::{Error, IoContext, Result, require};
+use crate::error::{Error, Result, require};
 use crate::escape;
 use crate::gate::ClosedGate;
+use crate::host::{Mutex, MutexGuard};
 use crate::settings::{Secret, Settings};
-use crate::store::{Disk, Format, Reserve};
+use crate::store::{Disk, Format, Layout, Reserve};
 
 const PAGE_SIZE: u64 = PAGE as u64;
 /// The log is folded into the database once this many pages have gone into it.
-const CHECKPOINT_PAGES: i64 = 1000;
+const CHECKPOINT_PAGES: usize = 1000;
 /// Leaves the commit a second to finish within the five that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(4);
+/// Lets the mends of one read gather.
+const MEND_DELAY: Duration = Duration::from_millis(500);
 /// A transaction is not left to grow beyond this many rows, so neither is the log.
 const COMMIT_CHANGES: u64 = 200_000;
 /// After this many pages a read waits with the lock held, lest a cache too small for it keep it from ending.
@@ -40,6 +44,8 @@ pub struct Database {
     /// A connection of its own, so that a checkpoint holds up no lookup. Only a checkpoint writes
     /// the main file, so holding this lock freezes it. `None` if read-only.
     checkpointer: Option<Mutex<Connection>>,
+    /// Each open view has a clone of it.
+    views: Arc<()>,
     /// The rows changed since it was opened, and how many of them are known to have reached the log.
     changed_rows: AtomicU64,
     logged_rows: AtomicU64,
@@ -64,7 +70,7 @@ pub struct Cost {
 impl Meta {
     /// `connection` is to `files`.
     pub(super) fn open(files: &Arc<Files>, connection: Connection) -> Result<Self> {
-        let format = files.format();
+        let (format, features) = features::identify(files, &connection)?;
         if format == Format::One {
             // The place of temporary tables cannot change once there are any, and an audit wants this one.
             connection.execute_batch(concat!(
@@ -82,11 +88,14 @@ impl Meta {
         let position_seed =
             twox_hash::XxHash3_64::oneshot(blake3::keyed_hash(&secret.0, b"positions").as_bytes());
         let mut meta = Self {
+            last_commit: totals::load_last_commit(&connection, format)?,
             connection,
+            _view: None,
             files: Arc::clone(files),
             format,
+            features,
             settings,
-            is_edited: false,
+            edited: None,
             secret,
             totals,
             position_seed,
@@ -108,10 +117,11 @@ fn damaged(path: &Path, how: &str) -> Error {
 /// Makes a database with empty tables, and begins a transaction. Until [`finish`] it has no log, and is
 /// garbage after a crash.
 pub(super) fn start(path: &Path, disk: &Disk, format: Format) -> Result<(Arc<Files>, Connection)> {
-    let files = Files::create(path, disk, format == Format::Two)?;
+    let files = Files::create(path, disk, format > Format::One)?;
     let (version, schema) = match format {
-        Format::One => (0, include_str!("migration/format-1.sql")),
-        Format::Two => (2, include_str!("schema.sql")),
+        Format::One => (0, include_str!("migration/format-1.sql").to_owned()),
+        Format::Two => (2, include_str!("schema.sql").to_owned()),
+        Format::Three => (2, [include_str!("schema.sql"), features::FORMAT_3].concat()),
     };
     let connection = files.connect()?;
     files.explain(connection.execute_batch(&format!(
@@ -135,27 +145,46 @@ impl Database {
     pub fn create(path: &Path, disk: &Disk, settings: &Settings, secret: Secret) -> Result<()> {
         let (files, connection) = start(path, disk, Format::CURRENT)?;
         totals::insert_settings(&connection, settings, secret)?;
+        totals::insert_totals(&connection)?;
         finish(&files, &connection)
     }
 
-    /// A write that finds the disk full draws on `reserve`.
-    pub fn open(
-        path: &Path,
+    /// Opens a database that has no copy, as one that is not in its place yet.
+    pub fn open(path: &Path, disk: &Disk, access: Access, cache_bytes: usize) -> Result<Self> {
+        Self::new(Files::open(path, disk, access, &Arc::default())?, disk, access, cache_bytes)
+    }
+
+    /// What a store is. It changes nothing, and fails for a store that must not be opened as it is.
+    pub fn identify(layout: &Layout, disk: &Disk) -> Result<Format> {
+        let files = Files::of_store(layout, disk, Access::ReadOnly, &Arc::default(), true)?;
+        Ok(Self::new(Arc::new(files), disk, Access::ReadOnly, 1 << 20)?.lock().format)
+    }
+
+    /// To write, [`Self::identify`] must have passed the store. A write that finds the disk full draws on `reserve`.
+    pub fn of_store(
+        layout: &Layout,
         disk: &Disk,
         access: Access,
         cache_bytes: usize,
         reserve: &Arc<Reserve>,
     ) -> Result<Self> {
-        if !path.try_exists().at("open", path)? {
-            return Err(damaged(path, "missing"));
-        }
+        Self::new(Arc::new(Files::of_store(layout, disk, access, reserve, false)?), disk, access, cache_bytes)
+    }
+
+    fn new(files: Arc<Files>, disk: &Disk, access: Access, cache_bytes: usize) -> Result<Self> {
+        let path = files.path();
         // SQLite would take an empty file for a new database, and disregard its log.
-        if path.metadata().at("open", path)?.len() < PAGE_SIZE {
-            return Err(damaged(path, "cut short"));
+        if files.main_len() < PAGE_SIZE {
+            return Err(damaged(path, if path.exists() { "cut short" } else { "missing" }));
         }
-        let files = Files::open(path, disk, access, reserve)?;
-        if files.is_log_rotten {
-            return Err(damaged(path, "without its latest commits, because its log is damaged"));
+        if let Some(fault) = files.fault {
+            return Err(damaged(path, fault.describe()));
+        }
+        if access == Access::ReadWrite {
+            // A killed process may have left a commit that is visible but not yet durable.
+            files.sync(Part::Log)?;
+            disk.sync_parent(path)?;
+            files.begin_journal();
         }
         let meta = Meta::open(&files, files.connect()?)?;
         meta.connection.execute_batch(&format!(
@@ -165,9 +194,6 @@ impl Database {
         let mut checkpointer = None;
         if access == Access::ReadWrite {
             checkpointer.insert(Mutex::new(files.connect()?)).get_mut().busy_timeout(Duration::ZERO)?;
-            // A killed process may have left a commit that is visible but not yet durable.
-            files.sync(Part::Log)?;
-            disk.sync_parent(path)?;
         }
         Ok(Self {
             files,
@@ -175,6 +201,7 @@ impl Database {
             cache_bytes: cache_bytes as u64,
             meta: Mutex::new(meta),
             checkpointer,
+            views: Arc::default(),
             changed_rows: AtomicU64::new(0),
             logged_rows: AtomicU64::new(0),
             committed_end: AtomicU64::new(0),
@@ -182,18 +209,6 @@ impl Database {
             failure: OnceLock::new(),
             commit_bell: Bell::default(),
         })
-    }
-
-    /// That of the database at `path`, as far as its header tells. Opening it finds any damage.
-    pub fn format(path: &Path, disk: &Disk) -> Result<Format> {
-        if !path.try_exists().at("open", path)? {
-            return Ok(Format::CURRENT);
-        }
-        Ok(Files::open(path, disk, Access::ReadOnly, &Arc::default())?.format())
-    }
-
-    pub fn has_rotten_log(path: &Path, disk: &Disk) -> bool {
-        Files::open(path, disk, Access::ReadOnly, &Arc::default()).is_ok_and(|files| files.is_log_rotten)
     }
 
     /// Folds the log of a closed database into it, and durably removes it.
@@ -206,6 +221,7 @@ impl Database {
 
     /// For reading. It shows all changes, committed or not. Never hold it while waiting for much.
     pub fn lock(&self) -> MutexGuard<'_, Meta> {
+        self.notice_mends();
         self.meta.lock()
     }
 
@@ -223,7 +239,10 @@ impl Database {
         for _ in 0..MAX_MISSES {
             let meta = self.lock();
             match cold::without_waiting(|| read(&meta)) {
-                (result, None) => return result.map(|value| (meta, value)),
+                (result, None) => {
+                    self.notice_mends();
+                    return result.map(|value| (meta, value));
+                }
                 (_, Some(miss)) => {
                     drop(meta);
                     self.files.fetch(miss);
@@ -310,7 +329,8 @@ impl Database {
     pub fn view(&self) -> Result<Meta> {
         let connection = self.files.connect()?;
         connection.execute_batch("PRAGMA temp_store = FILE")?;
-        Meta::open(&self.files, connection)
+        let view = Some(Arc::clone(&self.views));
+        Ok(Meta { _view: view, ..Meta::open(&self.files, connection)? })
     }
 
     pub fn has_changes(&self) -> bool {
@@ -352,7 +372,9 @@ impl Database {
     pub fn commit(&self) -> Result<()> {
         self.change(|meta| {
             meta.write_waiting_rows()?;
-            if !meta.connection.is_autocommit() {
+            let mended = self.healer().map_or(0, |healer| healer.uncounted.swap(0, Relaxed));
+            meta.totals.mended_metadata += mended;
+            if mended > 0 || !meta.connection.is_autocommit() {
                 meta.save_totals()?;
             }
             self.end_transaction(meta)
@@ -376,6 +398,7 @@ impl Database {
     fn end_transaction(&self, meta: &mut Meta) -> Result<()> {
         if !meta.connection.is_autocommit() {
             meta.connection.prepare_cached("COMMIT")?.execute([])?;
+            meta.last_commit = meta.last_commit.next();
             self.is_unsynced.store(true, Relaxed);
             self.committed_end.store(self.files.log_end(), Relaxed);
         }
@@ -390,9 +413,15 @@ impl Database {
             if !meta.connection.is_autocommit() {
                 meta.connection.execute_batch("ROLLBACK")?;
             }
-            let Totals { next_inode, damaged, mended_packs, scrub, .. } = meta.totals;
-            meta.totals =
-                Totals { next_inode, damaged, mended_packs, scrub, ..Totals::load(&meta.connection)? };
+            let Totals { next_inode, damaged, mended_packs, mended_metadata, scrub, .. } = meta.totals;
+            meta.totals = Totals {
+                next_inode,
+                damaged,
+                mended_packs,
+                mended_metadata,
+                scrub,
+                ..Totals::load(&meta.connection)?
+            };
             (meta.unsettled, meta.recent, meta.changes, meta.erasure) = Default::default();
             meta.find_newest()?;
             self.logged_rows.store(self.changed_rows(), Relaxed);
@@ -409,50 +438,113 @@ impl Database {
         Ok(self.is_unsynced.swap(false, Relaxed))
     }
 
-    /// Folds a long log into the database. The log starts over only if nothing is changed meanwhile.
-    pub fn checkpoint_if_due(&self) -> Result<()> {
-        if let Some(checkpointer) = self.checkpointer()?.try_lock()
-            && checkpointer.query_row("PRAGMA wal_checkpoint(NOOP)", [], |row| row.get::<_, i64>(1))?
-                >= CHECKPOINT_PAGES
-        {
-            self.checkpoint(&checkpointer, "PRAGMA wal_checkpoint(PASSIVE)")?;
-        }
-        Ok(())
+    pub fn is_checkpoint_due(&self) -> Result<bool> {
+        let frames = self.checkpointer()?.try_lock().map(|checkpointer| log_frames(&checkpointer));
+        Ok(frames.transpose()?.is_some_and(|(logged, _)| logged >= CHECKPOINT_PAGES))
     }
 
-    /// Empties the log, unless it is in use. No change may start meanwhile.
-    pub fn truncate_log(&self) -> Result<()> {
-        if let Some(checkpointer) = self.checkpointer()?.try_lock() {
-            self.checkpoint(&checkpointer, "PRAGMA wal_checkpoint(TRUNCATE)")?;
-        }
-        Ok(())
+    /// Folds the log into the database, after the copy has taken up to `room` bytes for the same pages. No commit may
+    /// run meanwhile, and the log starts over only if nothing is changed.
+    pub fn checkpoint(&self, room: u64) -> Result<()> {
+        let Some(checkpointer) = self.checkpointer()?.try_lock() else { return Ok(()) };
+        self.run_checkpoint(&checkpointer, "PRAGMA wal_checkpoint(PASSIVE)", room).map(drop)
+    }
+
+    /// The same, and it empties the log. False if that is in use, or there is no room. No change may start meanwhile.
+    pub fn truncate_log(&self, room: u64) -> Result<bool> {
+        let Some(checkpointer) = self.checkpointer()?.try_lock() else { return Ok(false) };
+        let is_whole = self.run_checkpoint(&checkpointer, "PRAGMA wal_checkpoint(TRUNCATE)", room)?;
+        Ok(is_whole && self.files.log_len() == 0)
     }
 
     /// True if the main file now holds the last commit. One that finds no room only leaves the log longer.
-    fn checkpoint(&self, checkpointer: &Connection, pragma: &str) -> Result<bool> {
-        let pages = checkpointer.query_row(pragma, [], |row| Ok((row.get(1)?, row.get(2)?)));
-        match self.or_halt(self.files.explain::<(i64, i64)>(pages)) {
+    fn run_checkpoint(&self, checkpointer: &Connection, pragma: &str, room: u64) -> Result<bool> {
+        let checkpoint = || {
+            let (logged, moved) = log_frames(checkpointer)?;
+            // A view would take the copy's newer pages for the right ones.
+            if moved < logged && Arc::strong_count(&self.views) > 1 {
+                return Ok(false);
+            }
+            self.files.copy_ahead(logged, room)?;
+            let pages = checkpointer.query_row(pragma, [], |row| Ok((row.get(1)?, row.get(2)?)));
+            let (logged, moved): (i64, i64) = self.files.explain(pages)?;
+            // SQLite syncs only after the last page, yet it reads those that it has moved from the main file.
+            self.files.sync_main_if_written()?;
+            Ok(logged >= 0 && logged == moved)
+        };
+        match self.or_halt(checkpoint()) {
             Err(error) if error.is_no_room() => Ok(false),
-            pages => pages.map(|(logged, moved)| logged >= 0 && logged == moved),
+            result => result,
         }
     }
 
-    /// The last commit as pages; `None` while an older view or another image is open.
-    pub fn image(&self) -> Result<Option<Image<'_>>> {
+    /// The last commit as pages, after a [`Self::checkpoint`]; `None` while an older view or another image is open.
+    pub fn image(&self, room: u64) -> Result<Option<Image<'_>>> {
         let Some(frozen) = self.checkpointer()?.try_lock() else { return Ok(None) };
-        if !self.checkpoint(&frozen, "PRAGMA wal_checkpoint(PASSIVE)")? {
+        if !self.run_checkpoint(&frozen, "PRAGMA wal_checkpoint(PASSIVE)", room)? {
             return Ok(None);
         }
         Image::new(&self.files, frozen).map(Some)
+    }
+
+    fn healer(&self) -> Option<&Healer> {
+        self.files.healer.as_ref()
+    }
+
+    /// `None` for a store of format 1.
+    pub fn backup(&self) -> Option<&Backup> {
+        self.healer().map(|healer| &healer.backup)
+    }
+
+    /// Whether the manifest alone has the last commit, and is known to agree with the main file.
+    pub fn is_backup_folded(&self) -> bool {
+        self.files.log_len() == 0 && !self.wants_sweep() && self.backup().is_some_and(Backup::is_folded)
+    }
+
+    pub fn wants_sweep(&self) -> bool {
+        self.healer().is_some_and(|healer| healer.wants_sweep.load(Relaxed))
+    }
+
+    /// Compares some more of the copy with the main file, and mends either by the other. False once that is all done.
+    pub fn sweep(&self, sweep: &mut Sweep) -> Result<bool> {
+        let _frozen = self.checkpointer.as_ref().map(Mutex::lock);
+        self.or_halt(self.files.sweep(sweep))
+    }
+
+    /// Logs and counts damage to the store's metadata that has cost nothing.
+    pub fn note_mended(&self, what: &str) {
+        self.healer().inspect(|healer| healer.note_mended(what));
+        self.notice_mends();
+    }
+
+    /// The pieces of metadata that have been mended since it was opened, and in the life of the store.
+    pub fn mended(&self) -> (u64, u64) {
+        let meta = self.lock();
+        let (here, uncounted) =
+            self.healer().map_or((0, 0), |it| (it.mended.load(Relaxed), it.uncounted.load(Relaxed)));
+        (here, meta.totals.mended_metadata.0.wrapping_add(uncounted))
+    }
+
+    /// The commit that counts them wakes the chores too. SQLite's calls, in which pages are mended, can ring no bell.
+    fn notice_mends(&self) {
+        if self.access == Access::ReadWrite && self.healer().is_some_and(|it| it.uncounted.load(Relaxed) > 0)
+        {
+            self.commit_bell.ring_in(MEND_DELAY);
+        }
     }
 
     fn checkpointer(&self) -> Result<&Mutex<Connection>> {
         self.checkpointer.as_ref().ok_or(Error::Posix(libc::EROFS))
     }
 
+    /// Removes a database that nobody has open, the main file last.
+    pub fn destroy(path: &Path, disk: &Disk) -> Result<()> {
+        Self::files(path).iter().rev().try_for_each(|file| disk.remove(file))
+    }
+
     /// The files that make up the database at `path`.
     pub fn files(path: &Path) -> [PathBuf; 3] {
-        [path.to_owned(), log_path(path), record_path(path)]
+        [path.to_owned(), log_path(path), forms_path(path)]
     }
 }
 
@@ -460,8 +552,12 @@ impl Drop for Database {
     /// What is not committed is dropped. If the log cannot be folded in, the next opening reads it.
     fn drop(&mut self) {
         if let Some(checkpointer) = self.checkpointer.as_mut().filter(|_| self.failure.get().is_none()) {
+            // It fails if there is no transaction.
             let _ = self.meta.get_mut().connection.execute_batch("ROLLBACK");
-            let _ = self.files.close(checkpointer.get_mut());
+            match self.files.close(checkpointer.get_mut()) {
+                Err(error) if !error.is_no_room() => log::warn!("the database is left with its log: {error}"),
+                _ => {}
+            }
         }
     }
 }
@@ -515,7 +611,7 @@ mod tests {
         let (path, disk) = (folder.path().join("meta.db"), Disk::default());
         Database::create(&path, &disk, &Settings::default(), Secret([1; 32])).unwrap();
         let before = std::fs::read(&path).unwrap();
-        let open = || Database::open(&path, &disk, Access::ReadWrite, 1 << 20, &Arc::default()).unwrap();
+        let open = || Database::open(&path, &disk, Access::ReadWrite, 1 << 20).unwrap();
 
         let db = open();
         let pack = db.change(Meta::add_pack).unwrap();
@@ -533,7 +629,7 @@ mod tests {
         let folder = tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
         let (path, disk) = (folder.path().join("meta.db"), Disk::default());
         Database::create(&path, &disk, &Settings::default(), Secret([1; 32])).unwrap();
-        let open = || Database::open(&path, &disk, Access::ReadWrite, 1 << 20, &Arc::default()).unwrap();
+        let open = || Database::open(&path, &disk, Access::ReadWrite, 1 << 20).unwrap();
         let (db, value) = (open(), crate::testing::noise(1, 60_000));
         let files = || (3..200).map(crate::meta::Ino);
         files().for_each(|ino| db.change(|meta| meta.set_xattr(ino, b"name", &value)).unwrap());
@@ -551,14 +647,5 @@ mod tests {
         assert!(holds > 0);
         db.commit().unwrap();
         assert!(db.view().unwrap().pack(pack).unwrap().is_some());
-    }
-
-    #[test]
-    fn the_totals_lie_where_the_record_of_changed_pages_looks_for_them() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("meta.db");
-        Database::create(&path, &Disk::default(), &Settings::default(), Secret([1; 32])).unwrap();
-        let page = crate::meta::tamper::root_page(&path, "totals");
-        assert_eq!((page.start / PAGE, page.len()), (crate::meta::vfs::TOTALS_PAGE as usize, PAGE));
     }
 }

@@ -9,9 +9,6 @@ use super::runs::RunId;
 use super::{Ino, Meta, SnapshotId, extent};
 use crate::error::Result;
 
-/// A step ends once it has changed this many rows: so few that a nearly full disk has room to commit it.
-const STEP: u64 = 32;
-
 /// How far the erasing has got. After a restart it begins again, and finds the first rows gone.
 #[derive(Clone, Copy)]
 pub(super) struct Erasure {
@@ -24,8 +21,12 @@ pub(super) struct Erasure {
 }
 
 impl Meta {
-    /// Takes one bounded step. False if nothing was left.
-    pub fn erase_deleted_snapshots(&mut self) -> Result<bool> {
+    pub fn has_deleted_snapshots(&self) -> Result<bool> {
+        Ok(self.next_erasure()?.is_some())
+    }
+
+    /// Takes one step, which ends once it has changed this many `rows`. False if nothing was left.
+    pub fn erase_deleted_snapshots(&mut self, rows: u32) -> Result<bool> {
         let Some(mut erasure) = self.erasure.take().map_or_else(|| self.next_erasure(), |it| Ok(Some(it)))?
         else {
             return Ok(false);
@@ -34,7 +35,7 @@ impl Meta {
             let sql = "DELETE FROM snapshots WHERE id >= ? AND id < ? AND name IS NULL";
             return self.change(sql, [erasure.first, erasure.end]).map(|_| true);
         }
-        let enough = self.changes + STEP;
+        let enough = self.changes + u64::from(rows);
         while self.changes < enough {
             if !self.erase_old_row(erasure.died, erasure.before)? {
                 erasure.died.0 += 1;
@@ -46,14 +47,14 @@ impl Meta {
     }
 
     /// Reads the rows that the next step will drop, for [`Database::preload`](super::Database::preload).
-    pub fn preload_erasure(&self) -> Result<()> {
+    pub fn preload_erasure(&self, rows: u32) -> Result<()> {
         let Some(Erasure { died, before, .. }) = self.erasure else { return Ok(()) };
         for sql in [
             "SELECT mode FROM old_inodes WHERE died = ? AND born > ? LIMIT ?",
             "SELECT inode FROM old_entries WHERE died = ? AND born > ? LIMIT ?",
             "SELECT (SELECT hash FROM runs WHERE id = run) FROM old_file_runs WHERE died = ? AND born > ? LIMIT ?",
         ] {
-            if !self.rows(sql, params![died, before, STEP], |_| Ok(()))?.is_empty() {
+            if !self.rows(sql, params![died, before, rows], |_| Ok(()))?.is_empty() {
                 break;
             }
         }

@@ -103,11 +103,13 @@ pub struct Hints {
 
 impl Drop for Hints {
     fn drop(&mut self) {
-        let _ = self.files.close(&self.connection);
+        if let Err(error) = self.files.close(&self.connection) {
+            log::info!("the index is left with its log: {error}");
+        }
     }
 }
 
-fn encode(hints: &[Hint]) -> Vec<u8> {
+pub(super) fn encode(hints: &[Hint]) -> Vec<u8> {
     let (mut bytes, mut last) = (Vec::with_capacity(9 * hints.len()), Key(0));
     for (key, place) in hints {
         wire::put(&mut bytes, key.0.wrapping_sub(last.0));
@@ -117,7 +119,7 @@ fn encode(hints: &[Hint]) -> Vec<u8> {
     bytes
 }
 
-fn decode(bytes: &[u8]) -> impl Iterator<Item = Hint> + '_ {
+pub(super) fn decode(bytes: &[u8]) -> impl Iterator<Item = Hint> + '_ {
     let (mut reader, mut key) = (Reader(bytes), 0u64);
     std::iter::from_fn(move || {
         key = key.checked_add(reader.varint()?).filter(|key| key >> Key::BITS == 0)?;
@@ -137,7 +139,7 @@ impl Hints {
         let connection = files.connect()?;
         let hints = Self { connection, files };
         let version: u32 = hints.connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        if !is_new && (version != VERSION || !hints.files.is_checked) {
+        if !is_new && version != VERSION {
             return Err(Error::Refused(
                 "it was written by another version of oncefs, or never finished".into(),
             ));
@@ -154,7 +156,7 @@ impl Hints {
 
     /// No connection may be open.
     pub fn destroy(path: &Path, disk: &Disk) -> Result<()> {
-        Database::files(path).iter().rev().try_for_each(|file| disk.remove(file))
+        Database::destroy(path, disk)
     }
 
     /// The batches that count, oldest first.

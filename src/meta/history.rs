@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use rusqlite::params;
 
+use super::extent::MAX_FILE_SIZE;
 use super::{Format, Ino, Meta, SnapshotId, extent};
 use crate::error::Result;
 
@@ -49,7 +50,7 @@ impl Trees {
         let (born, died) = match self.format {
             Format::One if !ino.is_live() => (ino.snapshot(), ino.snapshot()),
             Format::One => (SnapshotId::PRESENT, died),
-            Format::Two => (born, died),
+            Format::Two | Format::Three => (born, died),
         };
         let first = self.epochs.partition_point(|epoch| *epoch < born);
         first..self.epochs.partition_point(|epoch| *epoch <= died).max(first)
@@ -115,11 +116,34 @@ impl Meta {
         Ok(self.value::<bool>(sql, params![ino, viewer])?.is_some())
     }
 
-    /// Whether a snapshot holds some of a live file's runs. Their reference counts do not tell.
-    pub fn is_in_snapshot(&self, ino: Ino) -> Result<bool> {
+    /// The same for a change to this range of its contents. The reference counts of its runs do not tell.
+    pub fn is_in_snapshot(&self, ino: Ino, range: Range<u64>) -> Result<bool> {
         let Some(viewer) = self.last_viewer(ino)? else { return Ok(false) };
-        let sql = "SELECT 1 FROM file_runs WHERE inode = ? AND born <= ? LIMIT 1";
-        Ok(self.is_shared_with_snapshot(ino)? || self.value::<bool>(sql, params![ino, viewer])?.is_some())
+        let from = self.run_start_at(ino, range.start.min(MAX_FILE_SIZE))?;
+        let sql =
+            "SELECT 1 FROM file_runs WHERE inode = ? AND start >= ? AND start < ? AND born <= ? LIMIT 1";
+        let runs = params![ino, from, range.end.min(MAX_FILE_SIZE), viewer];
+        Ok(self.is_shared_with_snapshot(ino)? || self.value::<bool>(sql, runs)?.is_some())
+    }
+
+    /// The same for removing this xattr of it, or with `None` all of them.
+    pub fn is_xattr_in_snapshot(&self, ino: Ino, name: Option<&[u8]>) -> Result<bool> {
+        let Some(viewer) = self.last_viewer(ino)? else { return Ok(false) };
+        let sql =
+            "SELECT 1 FROM xattrs WHERE inode = ?1 AND (?2 IS NULL OR name = ?2) AND born <= ?3 LIMIT 1";
+        Ok(self.is_shared_with_snapshot(ino)?
+            || self.value::<bool>(sql, params![ino, name, viewer])?.is_some())
+    }
+
+    /// The same for removing a name, which changes its entry and two inodes.
+    pub fn is_name_in_snapshot(&self, directory: Ino, name: &[u8]) -> Result<bool> {
+        let Some(newest) = &self.newest else { return Ok(false) };
+        let sql = "SELECT inode, born <= ? FROM entries WHERE directory = ? AND position = ? AND name = ?";
+        let entry = params![newest.id, directory, self.position(name), name];
+        let Some((ino, is_seen)) = self.row::<(Ino, bool)>(sql, entry, |row| row.try_into())? else {
+            return Ok(false);
+        };
+        Ok(is_seen || self.is_shared_with_snapshot(directory)? || self.is_shared_with_snapshot(ino)?)
     }
 
     /// For an orphan that is about to get a name: the snapshots that were taken meanwhile must not see it.

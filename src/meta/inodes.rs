@@ -5,10 +5,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rusqlite::{Row, params};
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
 
 use super::history::as_of;
+use super::totals::Sum;
 use super::{Meta, SnapshotId};
 use crate::error::{Error, Result, require};
+use crate::host;
 
 /// An inode number. Its high bits name the snapshot that it belongs to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -42,17 +45,16 @@ impl fmt::Display for Ino {
 }
 
 /// A time as `stat` has it: any second, before 1970 too, and the nanoseconds after it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time {
     pub seconds: i64,
     pub nanoseconds: u32,
 }
 
 impl Time {
-    /// The clock that the kernel stamps files with, so that its times and ours are in order.
     pub fn now() -> Self {
-        let now = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
-        Self { seconds: now.tv_sec, nanoseconds: now.tv_nsec as u32 }
+        let (seconds, nanoseconds) = host::time_of_day();
+        Self { seconds, nanoseconds }
     }
 
     fn from_nanoseconds(since_1970: i128) -> Self {
@@ -116,7 +118,7 @@ impl Kind {
 }
 
 /// What `chattr` sets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Flags {
     pub immutable: bool,
     pub append_only: bool,
@@ -161,8 +163,18 @@ pub struct Inode {
     pub device: u32,
     pub parent: Ino,
     pub(super) slot: u32,
-    /// The size with which the totals count this inode, if they do.
-    counted: Option<u64>,
+    /// How the totals count this inode, if they do.
+    counted: Option<Counted>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Counted {
+    size: u64,
+    stamp: u64,
+}
+
+fn stamp(ino: Ino, ctime: Time) -> u64 {
+    XxHash3_64::oneshot_with_seed(ino.0, &ctime.as_nanoseconds().to_le_bytes())
 }
 
 macro_rules! inode_columns {
@@ -226,8 +238,9 @@ impl Inode {
         i64::try_from(self.ctime.as_nanoseconds() - self.birth?.as_nanoseconds()).ok()
     }
 
-    fn counts(&self) -> Option<u64> {
-        (self.links > 0 && self.ino.is_live()).then_some(self.size)
+    fn counts(&self) -> Option<Counted> {
+        (self.links > 0 && self.ino.is_live())
+            .then(|| Counted { size: self.size, stamp: stamp(self.ino, self.ctime) })
     }
 }
 
@@ -260,7 +273,7 @@ impl Meta {
 
     /// Adds or updates an inode. One without links becomes an orphan.
     pub fn save(&mut self, inode: &mut Inode) -> Result<()> {
-        self.is_edited = true;
+        self.edited = Some(host::now());
         let (before, after) = (inode.counted, inode.counts());
         inode.counted = after;
         // Statements ask which inodes exist and have links, so only other changes can wait.
@@ -278,11 +291,13 @@ impl Meta {
             self.write_inode(inode)?;
             self.recent.keep(inode);
         }
-        let count = |size: Option<u64>| u64::from(size.is_some());
-        self.totals.inodes += count(after).wrapping_sub(count(before));
+        let count = u64::from(after.is_some()).wrapping_sub(before.is_some().into());
+        let (old, new) = (before.unwrap_or_default(), after.unwrap_or_default());
+        self.totals.inodes += count;
+        self.totals.stamps += new.stamp.wrapping_sub(old.stamp);
         if inode.kind() == Kind::File {
-            self.totals.files += count(after).wrapping_sub(count(before));
-            self.totals.logical_bytes += after.unwrap_or(0).wrapping_sub(before.unwrap_or(0));
+            self.totals.files += count;
+            self.totals.logical_bytes += new.size.wrapping_sub(old.size);
         }
         match (before, after) {
             (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino])?,
@@ -292,6 +307,17 @@ impl Meta {
             _ => 0,
         };
         Ok(())
+    }
+
+    /// What the totals should have as `stamps`. No inode may wait in memory.
+    pub(super) fn add_up_stamps(&self) -> Result<Sum> {
+        let mut sum = Sum::default();
+        self.each("/* scan */ SELECT id, ctime, ctime_ns FROM inodes WHERE links > 0", [], |row| {
+            let (id, seconds, nanoseconds): (i64, i64, i64) = row.try_into()?;
+            sum += stamp(Ino(id as u64), Time { seconds, nanoseconds: nanoseconds as u32 });
+            Ok(())
+        })?;
+        Ok(sum)
     }
 
     fn write_inode(&mut self, inode: &Inode) -> Result<()> {
@@ -349,15 +375,17 @@ impl Meta {
             ),
             params![epoch, number, copy.ino],
         )?;
-        for sql in [
-            concat!("INSERT INTO xattrs ", as_of!("?3, name, value, ?4", "xattrs", "inode = ?2")),
-            concat!(
-                "INSERT INTO file_runs ",
-                as_of!("?3, start, run, checksum, ?4", "file_runs", "inode = ?2")
-            ),
-        ] {
-            self.change(sql, params![epoch, number, copy.ino, born])?;
+        let rows = params![epoch, number, copy.ino, born];
+        let sql = concat!("INSERT INTO xattrs ", as_of!("?3, name, value, ?4", "xattrs", "inode = ?2"));
+        if self.change(sql, rows)? > 0 {
+            let sql = "SELECT sum(length(value)) FROM xattrs WHERE inode = ?";
+            self.count_long_values(self.value(sql, [copy.ino])?.unwrap_or(0));
         }
+        let sql = concat!(
+            "INSERT INTO file_runs ",
+            as_of!("?3, start, run, checksum, ?4", "file_runs", "inode = ?2")
+        );
+        self.change(sql, rows)?;
         self.count_copied_map(copy.ino)?;
         Ok(copy)
     }
@@ -371,12 +399,8 @@ impl Meta {
         self.change("UPDATE inodes SET target = ? WHERE id = ?", params![target, ino]).map(drop)
     }
 
-    pub fn orphans(&self, after: Ino, limit: u32) -> Result<Vec<Ino>> {
-        self.rows(
-            "SELECT inode FROM orphans WHERE inode > ? ORDER BY inode LIMIT ?",
-            params![after, limit],
-            |row| row.get(0),
-        )
+    pub fn next_orphan(&self, after: Ino) -> Result<Option<Ino>> {
+        self.value("SELECT inode FROM orphans WHERE inode > ? ORDER BY inode LIMIT 1", [after])
     }
 
     pub fn is_orphan(&self, ino: Ino) -> Result<bool> {
@@ -385,13 +409,13 @@ impl Meta {
         Ok(self.value::<bool>(sql, [ino])?.is_some())
     }
 
-    /// Takes one bounded step in removing an orphan. True once it is gone.
-    pub fn erase(&mut self, ino: Ino) -> Result<bool> {
-        if !self.clear_some_extents(ino)? {
+    /// Takes one step in removing an orphan: up to so many `runs`, or an xattr. True once it is gone.
+    pub fn erase(&mut self, ino: Ino, runs: u32) -> Result<bool> {
+        if !self.clear_some_extents(ino, runs)? {
             return Ok(false);
         }
-        for name in self.xattr_names(ino)? {
-            self.remove_xattr(ino, &name)?;
+        if let Some(name) = self.value::<Vec<u8>>("SELECT name FROM xattrs WHERE inode = ? LIMIT 1", [ino])? {
+            return self.remove_xattr(ino, &name).map(|_| false);
         }
         self.change("DELETE FROM inodes WHERE id = ?", [ino])?;
         self.recent.forget(ino);

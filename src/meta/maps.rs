@@ -10,12 +10,11 @@ use super::history::{as_of, of_any_epoch};
 use super::sql::blob;
 use super::{Ino, Meta};
 use crate::error::{Error, Result};
+use crate::host;
 
 pub const MAX_INLINE: usize = 8;
 /// The runs in a slice: as many as may be handled in one hold of the lock.
 const SLICE_RUNS: u32 = 64;
-/// The runs erased in one step: so few that a nearly full disk has room to commit it.
-const ERASED_RUNS: u32 = 4;
 
 impl Meta {
     pub(super) fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {
@@ -66,7 +65,7 @@ impl Meta {
     /// Applies the first of `edits` and those that fall in the same run, and says how many that was.
     /// Reference counts change with the extents.
     pub fn splice(&mut self, ino: Ino, edits: &[Edit]) -> Result<usize> {
-        self.is_edited = true;
+        self.edited = Some(host::now());
         let Some((first, others)) = edits.split_first() else { return Ok(0) };
         let limit = if others.is_empty() { 0 } else { self.run_start_after(ino, first.range.end, 0)? };
         let edits = &edits[..=others.partition_point(|edit| edit.range.end <= limit)];
@@ -103,13 +102,13 @@ impl Meta {
     }
 
     /// Reads the rows that the next step in erasing an inode will drop.
-    pub fn preload_orphan(&self, ino: Ino) -> Result<()> {
-        self.extents(ino, 0..self.run_start_after(ino, 0, ERASED_RUNS)?).map(drop)
+    pub fn preload_orphan(&self, ino: Ino, runs: u32) -> Result<()> {
+        self.extents(ino, 0..self.run_start_after(ino, 0, runs)?).map(drop)
     }
 
     /// Empties the start of a chunk map. True if that was all of it.
-    pub(super) fn clear_some_extents(&mut self, ino: Ino) -> Result<bool> {
-        let end = self.run_start_after(ino, 0, ERASED_RUNS)?;
+    pub(super) fn clear_some_extents(&mut self, ino: Ino, runs: u32) -> Result<bool> {
+        let end = self.run_start_after(ino, 0, runs)?;
         self.splice(ino, &[Edit { range: 0..end, extents: Vec::new() }])?;
         Ok(end == MAX_FILE_SIZE)
     }

@@ -5,6 +5,7 @@
 //! reference counts wait in memory, and a commit writes those first.
 
 mod audit;
+pub mod backup;
 mod blocks;
 mod chunks;
 mod coverage;
@@ -13,13 +14,18 @@ mod differences;
 mod entries;
 mod erasure;
 pub mod extent;
+mod features;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod hints;
 mod history;
 mod holders;
 mod inodes;
+mod landmarks;
 mod maps;
 mod migration;
 mod packs;
+mod page;
 mod pages;
 #[cfg(test)]
 mod plans;
@@ -36,8 +42,10 @@ mod totals;
 mod vfs;
 mod xattrs;
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::time::Instant;
 
 use rusqlite::{CachedStatement, Connection, OptionalExtension, Params, Row};
 
@@ -47,18 +55,21 @@ pub use coverage::Coverage;
 pub use database::{Cost, Database, ROW_COST};
 pub use entries::Entry;
 pub use extent::{Edit, Extent};
+pub use features::Feature;
 pub use hints::{BatchId, BatchRow, FilterKind, Hint, Hints, Place};
 pub use history::Trees;
 pub use holders::{HeldList, Holdings};
 pub use inodes::{FlagBits, Flags, Ino, Inode, Kind, Time};
 pub use maps::MAX_INLINE;
 pub use packs::PackUse;
-pub use pages::{Image, RawPages};
+pub use page::{PAGE, PageSet};
+pub use pages::Image;
 pub use runs::{pack_run, runs_of};
+pub use salvage::Salvaged;
 pub use scratch::Scratch;
 pub use snapshots::{Snapshot, SnapshotId};
 pub use totals::{Scrub, Totals};
-pub use vfs::{Access, CopyId, PAGE, Page, PageSet};
+pub use vfs::Access;
 
 use crate::error::Result;
 use crate::settings::{Secret, Settings};
@@ -67,14 +78,18 @@ use crate::store::Format;
 /// A connection to the database: the live one, or a frozen view of one commit.
 pub struct Meta {
     connection: Connection,
+    /// Keeps checkpoints away from a view.
+    _view: Option<Arc<()>>,
     files: Arc<vfs::Files>,
     /// A database of format 1 can only be read. `migration` makes it look like ours.
     pub format: Format,
+    pub features: BTreeSet<Feature>,
     pub settings: Settings,
     pub secret: Secret,
     pub totals: Totals,
-    /// Whether a file or a snapshot has changed since the database was opened.
-    pub is_edited: bool,
+    last_commit: landmarks::CommitNumber,
+    /// When a file or a snapshot last changed, if one has since the database was opened.
+    pub edited: Option<Instant>,
     /// Keys the order of directories. Users see that order, so this is derived from the secret one way.
     position_seed: u64,
     unsettled: references::Unsettled,

@@ -119,11 +119,22 @@ impl Meta {
         )
     }
 
-    /// Moves the sealed packs that hold no block to the list of those that may be removed.
-    pub fn free_empty_packs(&mut self) -> Result<()> {
+    /// Up to `limit` sealed packs of less than 4 MiB, each with its size, the smallest first.
+    pub fn small_packs(&self, limit: u32) -> Result<Vec<(PackId, u64)>> {
+        let sql = "SELECT id, size FROM packs WHERE name NOT NULL AND size < 4194304 ORDER BY size LIMIT ?";
+        self.rows(sql, [limit], |row| row.try_into())
+    }
+
+    /// The sealed packs that hold no block.
+    pub fn empty_packs(&self) -> Result<Vec<PackUse>> {
         let sql = "SELECT id, name, size, live, released, waiting, parity FROM packs p WHERE live = 0 AND name NOT NULL
                    AND NOT EXISTS (SELECT 1 FROM blocks WHERE pack = p.id)";
-        for empty in self.rows(sql, [], read_use)? {
+        self.rows(sql, [], read_use)
+    }
+
+    /// Moves those that it `may_free` to the list of those that may be removed.
+    pub fn free_empty_packs(&mut self, may_free: impl Fn(PackId) -> bool) -> Result<()> {
+        for empty in self.empty_packs()?.into_iter().filter(|empty| may_free(empty.pack.id)) {
             self.change("DELETE FROM packs WHERE id = ?", [empty.pack.id])?;
             self.change(
                 "INSERT INTO freed_packs (id, name) VALUES (?, ?)",

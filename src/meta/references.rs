@@ -214,10 +214,13 @@ impl Meta {
             }
             progress.advance(0)
         })?;
-        if sum.0 == 0 {
-            Ok(())
-        } else {
-            Err(Error::Damaged("the reference counts of blocks are wrong".into()))
-        }
+        let run_weight = |run: i64| XxHash3_64::oneshot(&run.to_le_bytes()) as i64;
+        let sql = "/* scan */ SELECT run, 1 FROM file_runs UNION ALL SELECT run, 1 FROM old_file_runs
+                   UNION ALL SELECT id, -refs FROM runs";
+        self.each(sql, [], |row| {
+            sum += run_weight(row.get(0)?).wrapping_mul(row.get(1)?);
+            progress.advance(0)
+        })?;
+        if sum.0 == 0 { Ok(()) } else { Err(Error::Damaged("the reference counts are wrong".into())) }
     }
 }

@@ -40,7 +40,7 @@ pub(super) struct Run {
 }
 
 impl Placement {
-    /// From a row that has `start`, `run` and `checksum` after its first stored_as_inner; and that checksum.
+    /// From a row that has `start`, `run` and `checksum` after its first column; and that checksum.
     pub fn read(row: &Row<'_>) -> rusqlite::Result<(Self, i64)> {
         Ok((Self { start: row.get::<_, i64>(1)? as u64, run: row.get(2)? }, row.get(3)?))
     }
@@ -104,7 +104,7 @@ impl Meta {
     }
 
     /// The start of the last run that does not start after `offset`; 0 if there is none.
-    fn run_start_at(&self, ino: Ino, offset: u64) -> Result<i64> {
+    pub(super) fn run_start_at(&self, ino: Ino, offset: u64) -> Result<i64> {
         let ((epoch, number), mut start) = (self.locate(ino), 0);
         let sql = of_any_epoch!("start", "file_runs", "inode = ?2 AND start <= ?3", "start DESC");
         self.each_until(sql, params![epoch, number, offset], |row| {

@@ -1,4 +1,4 @@
--- The database of a store, format 2. docs/format.md describes the blobs.
+-- The database of a store, as format 2 has it; migration/format-3.sql adds the rest. docs/format.md describes the blobs.
 --
 -- An epoch ends with a snapshot, and has that snapshot's id; the present one is `next_snapshot`. A row of
 -- inodes, entries, xattrs or file_runs is seen by the snapshots from `born` on. Before such a row changes,
@@ -20,7 +20,7 @@ CREATE TABLE totals (               -- one row, rewritten by every commit
     pack_bytes    INTEGER NOT NULL, -- the sum of packs.size
     released      INTEGER NOT NULL, -- the sum of packs.released
     damaged       INTEGER NOT NULL, -- 1 from the first damage seen until a clean `check --data`
-    commits       INTEGER NOT NULL DEFAULT 0,   -- makes this page differ from one commit to the next
+    commits       INTEGER NOT NULL DEFAULT 0,   -- counts them; it is read without SQLite too
     waiting       INTEGER NOT NULL DEFAULT 0,   -- the sum of packs.waiting
     parity_bytes  INTEGER NOT NULL DEFAULT 0,   -- the sum of packs.parity
     mended_packs  INTEGER NOT NULL DEFAULT 0,   -- how often parity has made up for a pack's damage

@@ -4,6 +4,7 @@ use rusqlite::{Row, params};
 
 use super::{Ino, Meta, Time};
 use crate::error::{Result, require};
+use crate::host;
 
 /// Also the epoch that the snapshot has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -83,7 +84,7 @@ impl Meta {
 
     /// No change may be under way, and every written byte must be in a chunk map.
     pub fn add_snapshot(&mut self, name: &[u8]) -> Result<()> {
-        self.is_edited = true;
+        self.edited = Some(host::now());
         let totals = self.totals;
         require(totals.next_snapshot < SnapshotId::END, libc::ENOSPC)?;
         self.write_deferred()?;
@@ -100,15 +101,15 @@ impl Meta {
     pub(super) fn add_lost_snapshot(&mut self, id: SnapshotId) -> Result<()> {
         let next_inode = self.totals.next_inode;
         self.change(
-            "INSERT OR IGNORE INTO snapshots VALUES (?1, CAST('lost+found-' || ?1 AS BLOB), unixepoch(), 0, 0, ?2, 0)",
-            params![id, next_inode],
+            "INSERT OR IGNORE INTO snapshots VALUES (?1, CAST('lost+found-' || ?1 AS BLOB), ?3, 0, 0, ?2, 0)",
+            params![id, next_inode, Time::now().seconds],
         )?;
         self.find_newest()
     }
 
     /// [`Self::erase_deleted_snapshots`] then frees what it held.
     pub fn delete_snapshot(&mut self, id: SnapshotId) -> Result<()> {
-        self.is_edited = true;
+        self.edited = Some(host::now());
         self.change("UPDATE snapshots SET name = NULL WHERE id = ?", [id])?;
         self.find_newest()
     }

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use rusqlite::{Connection, OptionalExtension, params};
 
+use super::landmarks::CommitNumber;
 use super::runs::RunId;
 use super::{Ino, Meta, SnapshotId};
 use crate::error::{Error, Result};
@@ -34,6 +35,8 @@ pub struct Totals {
     pub waiting: Sum,
     pub parity_bytes: Sum,
     pub mended_packs: Sum,
+    pub mended_metadata: Sum,
+    pub stamps: Sum,
     pub scrub: Scrub,
 }
 
@@ -45,13 +48,15 @@ pub struct Scrub {
     pub ended: Option<i64>,
     /// While one is under way.
     pub next_pack: Option<PackId>,
+    /// The first pack that it leaves to the next one.
+    pub end: Option<PackId>,
 }
 
 impl Totals {
     pub(super) fn load(connection: &Connection) -> Result<Self> {
         Ok(connection.query_row("SELECT * FROM totals WHERE rowid = 1", [], |row| {
             let sum = |column| row.get(column).map(|sum: i64| Wrapping(sum as u64));
-            // Format 1 has none of these.
+            // Older formats lack some of these.
             let newer = |column| match sum(column) {
                 Err(rusqlite::Error::InvalidColumnName(_)) => Ok(Wrapping(0)),
                 sum => sum,
@@ -75,10 +80,13 @@ impl Totals {
                 waiting: newer("waiting")?,
                 parity_bytes: newer("parity_bytes")?,
                 mended_packs: newer("mended_packs")?,
+                mended_metadata: newer("mended_metadata")?,
+                stamps: newer("stamps")?,
                 scrub: Scrub {
                     began: if_set("scrub_began")?.unwrap_or(0),
                     ended: if_set("scrub_ended")?,
                     next_pack: if_set("scrub_next")?.map(|id| PackId(id as u64)),
+                    end: if_set("scrub_end")?.map(|id| PackId(id as u64)),
                 },
             })
         })?)
@@ -92,11 +100,15 @@ impl Meta {
             let sql = format!("SELECT max(id) FROM {table} WHERE id < 1 << {bits}");
             Ok(self.value::<i64>(&sql, [])?.unwrap_or(0).max(0) as u64 + 1)
         };
-        let old = self.totals;
+        // A pack may have lost its record.
+        let last_with_blocks = self.value::<i64>("SELECT max(pack) FROM blocks WHERE pack < 1 << 62", [])?;
+        let (old, after_blocks) = (self.totals, last_with_blocks.unwrap_or(0).max(0) as u64 + 1);
         Ok(Totals {
             next_inode: old.next_inode.max(Ino::FIRST_FREE).max(Ino(after("inodes", Ino::BITS)?)),
             next_block: old.next_block.max(BlockId(after("blocks", 62)?)),
-            next_pack: old.next_pack.max(PackId(after("packs", 62)?.max(after("freed_packs", 62)?))),
+            next_pack: old
+                .next_pack
+                .max(PackId(after("packs", 62)?.max(after("freed_packs", 62)?).max(after_blocks))),
             next_run: old.next_run.max(RunId(after("runs", 62)? as i64)),
             next_snapshot: old.next_snapshot.max(SnapshotId(after("snapshots", 62)?)),
             ..old
@@ -113,14 +125,25 @@ impl Meta {
     pub fn save_totals(&mut self) -> Result<()> {
         let it = self.totals;
         let sum = |sum: Sum| sum.0 as i64;
-        if self.format == Format::CURRENT {
-            let Scrub { began, ended, next_pack } = it.scrub;
+        let Scrub { began, ended, next_pack, end } = it.scrub;
+        if self.format >= Format::Two {
             self.change(
-                "UPDATE totals SET commits = (commits & 0xffffffffffff) + 1,
-                     (waiting, parity_bytes, mended_packs, scrub_began, scrub_ended, scrub_next)
-                     = (?, ?, ?, ?, coalesce(?, 0), coalesce(?, 0)) WHERE rowid = 1",
-                params![sum(it.waiting), sum(it.parity_bytes), sum(it.mended_packs), began, ended, next_pack],
+                "UPDATE totals SET (commits, waiting, parity_bytes, mended_packs, scrub_began, scrub_ended, scrub_next)
+                     = (?, ?, ?, ?, ?, coalesce(?, 0), coalesce(?, 0)) WHERE rowid = 1",
+                params![
+                    self.last_commit.next().0,
+                    sum(it.waiting),
+                    sum(it.parity_bytes),
+                    sum(it.mended_packs),
+                    began,
+                    ended,
+                    next_pack
+                ],
             )?;
+        }
+        if self.format >= Format::Three {
+            let sql = "UPDATE totals SET (mended_metadata, scrub_end, stamps) = (?, coalesce(?, 0), ?) WHERE rowid = 1";
+            self.change(sql, params![sum(it.mended_metadata), end, sum(it.stamps)])?;
         }
         self.change(
             "UPDATE totals SET (next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files,
@@ -158,6 +181,17 @@ impl Meta {
     }
 }
 
+pub(super) fn load_last_commit(connection: &Connection, format: Format) -> Result<CommitNumber> {
+    if format == Format::One {
+        return Ok(CommitNumber::default());
+    }
+    Ok(CommitNumber::stored_as(connection.query_row(
+        "SELECT commits FROM totals WHERE rowid = 1",
+        [],
+        |row| row.get(0),
+    )?))
+}
+
 pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secret: Secret) -> Result<()> {
     connection.execute(
         "INSERT INTO settings VALUES ('chunker', ?), ('block_size', ?), ('hash', ?), ('compression', ?),
@@ -172,6 +206,10 @@ pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secr
             secret.0,
         ],
     )?;
+    Ok(())
+}
+
+pub(super) fn insert_totals(connection: &Connection) -> Result<()> {
     connection.execute(
         "INSERT INTO totals (next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files,
              logical_bytes, chunks, unique_bytes, live_bytes, pack_bytes, released, damaged)

@@ -3,7 +3,7 @@
 use rusqlite::params;
 
 use super::history::as_of;
-use super::{Ino, Meta};
+use super::{Ino, Meta, PAGE};
 use crate::error::Result;
 
 impl Meta {
@@ -22,17 +22,25 @@ impl Meta {
 
     pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {
         self.remove_xattr(ino, name)?;
-        self.change("INSERT INTO xattrs VALUES (?, ?, ?, ?)", params![ino, name, value, self.epoch()])
-            .map(drop)
+        self.change("INSERT INTO xattrs VALUES (?, ?, ?, ?)", params![ino, name, value, self.epoch()])?;
+        self.count_long_values(value.len() as u64);
+        Ok(())
+    }
+
+    /// Room is counted by changed rows, so each page that values fill counts as one.
+    pub(super) fn count_long_values(&mut self, bytes: u64) {
+        self.changes += bytes / PAGE as u64;
     }
 
     /// True if it was there. The caller saves the inode.
     pub fn remove_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<bool> {
-        if let Some(viewer) = self.last_viewer(ino)? {
-            self.change(
-                "INSERT INTO old_xattrs SELECT *, ?3 FROM xattrs WHERE inode = ?1 AND name = ?2 AND born <= ?3",
-                params![ino, name, viewer],
-            )?;
+        let preserve =
+            "INSERT INTO old_xattrs SELECT *, ?3 FROM xattrs WHERE inode = ?1 AND name = ?2 AND born <= ?3";
+        if let Some(viewer) = self.last_viewer(ino)?
+            && self.change(preserve, params![ino, name, viewer])? > 0
+        {
+            let sql = "SELECT length(value) FROM xattrs WHERE inode = ? AND name = ?";
+            self.count_long_values(self.value(sql, params![ino, name])?.unwrap_or(0));
         }
         Ok(self.change("DELETE FROM xattrs WHERE inode = ? AND name = ?", params![ino, name])? > 0)
     }

@@ -2,12 +2,10 @@
 //!
 //! A file has the same path in it as in the store, so that `cp` can put it back.
 
-use std::fs::{self, File};
-use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{Disk, Layout, Step};
-use crate::error::{IoContext, Result};
+use super::{Disk, Layout};
+use crate::error::Result;
 use crate::escape;
 
 pub struct Aside {
@@ -53,14 +51,7 @@ impl Aside {
         if !path.exists() {
             return Ok(());
         }
-        let place = self.place_for(path)?;
-        let is_linked = self.disk.step(Step::Create, &place, || Ok(fs::hard_link(path, &place).is_ok()))?;
-        if !is_linked {
-            let (mut original, mut copy) = (File::open(path).at("open", path)?, self.disk.create(&place)?);
-            self.disk.step(Step::Write, &place, || io::copy(&mut original, &mut copy))?;
-            self.disk.sync(&copy, &place)?;
-        }
-        self.disk.sync_parent(&place)
+        self.disk.link_or_copy(path, &self.place_for(path)?)
     }
 
     /// Keeps bytes that are about to be overwritten, as if they were this file of the store.

@@ -4,10 +4,10 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 use rustc_hash::FxBuildHasher;
 
 use crate::error::Result;
+use crate::host::Mutex;
 
 /// What an entry costs beside its value.
 const OVERHEAD: usize = 256;

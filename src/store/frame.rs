@@ -23,6 +23,8 @@ const PROBE_LEVEL: i32 = -1;
 const MIN_SAVING: usize = 32;
 const HEAD: usize = 25 + CHECKSUM;
 const GAP: usize = 8;
+/// No frame that holds a file's bytes in the clear is longer.
+pub(super) const MAX_SIZE: usize = *BLOCK_SIZES.end() as usize / 4 * 5;
 const MAX_LEAD: u32 = 2 * MAX_CHAIN_BYTES as u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@
 //! every path in it starts at `/proc/self/fd/N`, which a rename or a lazy unmount leaves as it is.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Read};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -16,15 +16,16 @@ use crate::escape;
 
 const FORMAT_PREFIX: &str = "oncefs store, format ";
 
-/// The formats that have been released. An older one is read as it is, and migrated before it is written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// An older one is read as it is, and migrated before it is written. From the third on, a store names its features.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Format {
     One = 1,
     Two = 2,
+    Three = 3,
 }
 
 impl Format {
-    pub const CURRENT: Self = Self::Two;
+    pub const CURRENT: Self = Self::Three;
 }
 
 /// The paths that it gives are good only while it, a clone of it, or its [`StoreLock`] is there.
@@ -106,6 +107,21 @@ impl Layout {
         self.folder().join("draft.db")
     }
 
+    /// Where a repair's draft lies once it is whole, until it has taken that place.
+    pub fn repaired(&self) -> PathBuf {
+        self.folder().join("repaired.db")
+    }
+
+    /// Where a repair unpacks the database's copy.
+    pub fn unpacked(&self) -> PathBuf {
+        self.folder().join("unpacked.db")
+    }
+
+    /// Where the database of format 1 stays until the migrated one has a copy.
+    pub fn unmigrated(&self) -> PathBuf {
+        self.folder().join("format-1.db")
+    }
+
     /// Where a migration makes its database.
     pub fn migrated(&self) -> PathBuf {
         self.folder().join("migrated.db")
@@ -117,6 +133,14 @@ impl Layout {
 
     pub fn backup(&self) -> PathBuf {
         self.folder().join("backup")
+    }
+
+    pub fn manifest(&self) -> PathBuf {
+        self.backup().join("manifest")
+    }
+
+    pub fn journal(&self) -> PathBuf {
+        self.backup().join("journal")
     }
 
     /// What the store remembers of its remote.
@@ -216,36 +240,43 @@ impl Layout {
         }
     }
 
+    /// The number in the file `format`; `None` if that makes no sense.
+    fn stated_number(&self, disk: &Disk) -> Result<Option<u64>> {
+        let text = disk.read(&self.format(), 100)?;
+        let number = str::from_utf8(&text).ok().and_then(|text| text.strip_prefix(FORMAT_PREFIX));
+        Ok(number.and_then(|number| number.trim().parse().ok()).filter(|number| *number > 0))
+    }
+
+    /// What the file `format` says. It is there to keep older releases out; what the store is, its database says.
+    pub fn stated_format(&self, disk: &Disk) -> Option<Format> {
+        let number = self.stated_number(disk).ok()??;
+        [Format::One, Format::Two, Format::Three].into_iter().find(|format| *format as u64 == number)
+    }
+
     fn verify_format(&self) -> Result<()> {
-        let root = escape::path(&self.root);
-        let mut text = Vec::new();
-        match File::open(self.format()).and_then(|file| file.take(100).read_to_end(&mut text)) {
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-                return Err(Error::Refused(format!("only its owner and root may open the store {root}")));
+        let (root, current) = (escape::path(&self.root), Format::CURRENT as u64);
+        let has_database =
+            self.open_packs().is_dir() && (self.database().exists() || self.manifest().exists());
+        match self.stated_number(&Disk::default()) {
+            Ok(Some(number)) if number > current => Err(Error::Refused(format!(
+                "the store {root} has format {number}, and this oncefs reads up to format {current}; upgrade oncefs"
+            ))),
+            Ok(Some(_)) => Ok(()),
+            Err(Error::Io { source, .. }) if source.kind() == io::ErrorKind::PermissionDenied => {
+                Err(Error::Refused(format!("only its owner and root may open the store {root}")))
             }
             Err(_) if self.is_vacant()? => {
-                return Err(Error::Refused(format!("there is no store at {root}; `oncefs init` makes one")));
+                Err(Error::Refused(format!("there is no store at {root}; `oncefs init` makes one")))
             }
-            // A disk that fails says nothing of what the folder holds.
-            Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                return Err(error).at("read", &self.format());
-            }
-            _ => {}
-        }
-        let version = str::from_utf8(&text).ok().and_then(|text| text.strip_prefix(FORMAT_PREFIX));
-        let current = Format::CURRENT as u64;
-        match version.and_then(|version| version.trim().parse::<u64>().ok()) {
-            Some(version) if version > current => Err(Error::Refused(format!(
-                "the store {root} has format {version}, and this oncefs reads up to format {current}; upgrade oncefs"
-            ))),
-            Some(1..) => Ok(()),
             _ if self.is_half_restored() => Err(Error::Refused(format!(
                 "the restore of {root} was cut short; run `oncefs restore` again, which goes on with it"
             ))),
-            // The database says for itself whether it has been migrated.
+            // A disk that fails says nothing of what the folder holds.
+            Err(error) if !(error.is_not_found() || (error.is_bad_sector() && has_database)) => Err(error),
+            _ if has_database => Ok(()),
             _ if self.open_packs().is_dir() => Err(Error::Refused(format!(
-                "{root} looks like a store, but its file `format` is missing or damaged. If `init` was cut \
-                 short, remove the folder; if it holds data, put back the line `{FORMAT_PREFIX}{current}`"
+                "{root} looks like a store, but has neither a file `format` nor a database. If `init` was cut \
+                 short, remove the folder; if it holds data, put the line `{FORMAT_PREFIX}{current}` in that file"
             ))),
             _ => Err(Error::Refused(format!(
                 "{root} is not an oncefs store and is not empty; name a store, or a new or empty folder"
@@ -253,7 +284,7 @@ impl Layout {
         }
     }
 
-    /// Makes the folders of a new store and locks it. It is a store once [`Self::mark`] has run.
+    /// Makes the folders of a new store and locks it. It is a store once it has a database.
     pub fn create(&self, disk: &Disk) -> Result<StoreLock> {
         if self.pin().is_err() {
             if let Some(parent) = self.root.parent() {

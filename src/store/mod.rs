@@ -6,6 +6,8 @@ mod cache;
 pub mod chain;
 mod disk;
 pub mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod layout;
 mod owner;
 pub mod pack;
@@ -23,7 +25,9 @@ use rangemap::RangeSet;
 pub use aside::Aside;
 pub use backing::{Backing, Span, Wait};
 pub use cache::Cache;
-pub use disk::{Disk, Step, open_unshared};
+#[cfg(test)]
+pub use disk::{Act, Space, Step, Watcher};
+pub use disk::{Disk, DiskFile, open_unshared};
 pub use layout::{Format, Layout, StoreLock, disk_usage};
 pub use owner::with_own_rights;
 pub use pack::{PackId, PackName, PackRef};

@@ -6,7 +6,7 @@ use std::fmt;
 use twox_hash::XxHash3_64;
 
 use super::BlockId;
-use super::frame::Head;
+use super::frame::{self, Codec, Head};
 
 /// A pack is sealed once it has grown to this size.
 pub const TARGET_SIZE: u64 = 32 << 20;
@@ -99,15 +99,38 @@ impl Table {
     }
 }
 
-/// The frames of a pack and their offsets, found by their heads. It steps over damage.
+/// The frames of a pack that has no table, and their offsets. Each head leads to the next.
+///
+/// A file that is stored here may be a pack itself. So beyond a damaged head, frames count only if they could not lie
+/// inside another: they must follow each other, intact, up to the end or for longer than any frame is.
 pub fn scan(pack: &[u8]) -> impl Iterator<Item = (usize, Head)> + '_ {
+    let end = pack.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
     let mut from = 0;
     std::iter::from_fn(move || {
-        let (offset, head) = (from..pack.len()).find_map(|offset| {
-            let head = Head::parse(&pack[offset..])?;
-            (head.size as usize <= pack.len() - offset).then_some((offset, head))
-        })?;
+        let mut offset = from;
+        if Head::parse(pack.get(from..)?).is_none() {
+            offset = loop {
+                let start = (offset + 1..end).find(|offset| Head::parse(&pack[*offset..]).is_some())?;
+                offset = end_of_run(pack, start);
+                if offset >= end || offset - start > frame::MAX_SIZE {
+                    break start;
+                }
+            };
+        }
+        let head = Head::parse(&pack[offset..]).filter(|head| head.size as usize <= pack.len() - offset)?;
         from = offset + head.size as usize;
         Some((offset, head))
     })
+}
+
+/// Where the intact frames end that follow each other from `offset` on.
+fn end_of_run(pack: &[u8], mut offset: usize) -> usize {
+    // The frames of a chain vouch for each other, so one of them has to be taken at its word.
+    let is_whole = |head: &Head, rest: &[u8]| {
+        rest.get(..head.size as usize).is_some_and(|it| head.codec == Codec::Chained || head.is_intact(it))
+    };
+    while let Some(head) = Head::parse(&pack[offset..]).filter(|head| is_whole(head, &pack[offset..])) {
+        offset += head.size as usize;
+    }
+    offset
 }

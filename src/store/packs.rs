@@ -4,25 +4,19 @@
 //! recorded that name. So whenever the power fails, the database can find it.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::io::{self, IoSlice, Read};
+use std::io::IoSlice;
 use std::num::NonZeroUsize;
-use std::ops::Range;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use lru::LruCache;
-use parking_lot::Mutex;
-use rustix::buffer::spare_capacity;
-use rustix::io::Errno;
 use twox_hash::XxHash3_64;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
-use super::parity::{self, Code, SECTOR};
-use super::{Backing, BlockId, Disk, Layout, PackId, PackName, PackRef, Reserve, Span, Step};
+use super::parity::{self, Code};
+use super::{Backing, BlockId, Disk, DiskFile, Layout, PackId, PackName, PackRef, Reserve, Span};
 use crate::error::{Error, IoContext, Result};
+use crate::host::Mutex;
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 /// The disk is set to work after this many bytes, so that a commit finds little left to sync.
@@ -35,22 +29,22 @@ pub struct Packs {
     reserve: Arc<Reserve>,
     /// In percent.
     parity: u8,
-    readers: Mutex<LruCache<PackId, Arc<File>>>,
+    readers: Mutex<LruCache<PackId, Arc<DiskFile>>>,
     unsynced: Mutex<Unsynced>,
     backing: Option<Arc<dyn Backing>>,
 }
 
 #[derive(Default)]
 struct Unsynced {
-    sealed: Vec<(PackId, Arc<File>)>,
-    open: Option<(PackId, Arc<File>)>,
+    sealed: Vec<Arc<DiskFile>>,
+    open: Option<Arc<DiskFile>>,
     new_names: bool,
 }
 
 /// The one pack that is being appended to.
 pub struct OpenPack {
     id: PackId,
-    file: Arc<File>,
+    file: Arc<DiskFile>,
     size: u64,
     /// The most that the file may be long. What follows `size` means nothing.
     padded: u64,
@@ -103,6 +97,10 @@ impl Packs {
         Self { parity: percent, ..self }
     }
 
+    pub fn has_parity(&self) -> bool {
+        self.parity > 0
+    }
+
     fn full_pack_parity(&self) -> Option<parity::Encoder> {
         (self.parity > 0).then(|| parity::Encoder::new(Code::new(TARGET_SIZE, self.parity)))
     }
@@ -143,8 +141,8 @@ impl Packs {
             Err(error) if error.is_not_found() => self.reserve.spend_on(|| self.disk.create(&path))?,
             file => file?,
         });
-        self.reserve.spend_on(|| self.disk.step(Step::Write, &path, || file.set_len(size)))?;
-        let (frames, mut parity) = (Self::read_what_is_left(&path)?, self.full_pack_parity());
+        self.reserve.spend_on(|| file.set_len(size))?;
+        let (frames, mut parity) = (self.read_what_is_left(&path, None)?, self.full_pack_parity());
         parity.iter_mut().for_each(|parity| parity.push(&frames));
         Ok(OpenPack { id, file, size, padded: size, table: Table::recover(&frames), parity })
     }
@@ -159,26 +157,26 @@ impl Packs {
         }
         if pack.size <= pack.padded {
             // A small commit is about to sync it. The disk can work while the rows are written.
-            start_writing(&pack.file, offset..pack.size);
+            pack.file.start_writing(offset..pack.size);
         } else if offset / WRITE_BEHIND != pack.size / WRITE_BEHIND {
             let start = offset / WRITE_BEHIND * WRITE_BEHIND;
-            start_writing(&pack.file, start..start + WRITE_BEHIND);
+            pack.file.start_writing(start..start + WRITE_BEHIND);
         }
         Ok(Appended { pack: pack.id, offset: offset as u32 })
     }
 
     /// Writes zeros ahead of the pack's end. To sync bytes that overwrite them is quicker than to sync
     /// bytes that make the file grow, as the filesystem below has nothing of its own to record.
-    pub fn pad(&self, pack: &mut OpenPack) {
-        if pack.padded < pack.size + PADDING as u64 / 8 {
-            let (start, path) = (pack.padded.max(pack.size), self.layout.open_pack(pack.id));
-            pack.padded = start + PADDING as u64;
-            // Page by page, or the kernel would write back a large page for each small change.
-            let pages = (start..pack.padded).step_by(4096);
-            let write = || pages.into_iter().try_for_each(|at| pack.file.write_all_at(&[0; 4096], at));
-            if let Err(error) = write() {
-                log::debug!("cannot pad {}: {error}", crate::escape::path(&path));
-            }
+    pub fn pad(&self, pack: &mut OpenPack) -> Result<()> {
+        if pack.padded >= pack.size + PADDING as u64 / 8 {
+            return Ok(());
+        }
+        let start = pack.padded.max(pack.size);
+        pack.padded = start + PADDING as u64;
+        // Page by page, or the kernel would write back a large page for each small change.
+        match (start..pack.padded).step_by(4096).try_for_each(|at| pack.file.write_at(&[0; 4096], at)) {
+            Err(error) if error.is_disk_full() => Ok(()),
+            padded => padded,
         }
     }
 
@@ -187,8 +185,7 @@ impl Packs {
         let (table, name) = pack.table.finish(pack.id);
         let parity = self.parity_of(pack, &table)?.map_or(Vec::new(), |encoder| encoder.finish(name));
         if pack.padded > pack.size {
-            let path = self.layout.open_pack(pack.id);
-            self.reserve.spend_on(|| self.disk.step(Step::Write, &path, || pack.file.set_len(pack.size)))?;
+            self.reserve.spend_on(|| pack.file.set_len(pack.size))?;
         }
         self.write(pack, &[IoSlice::new(&table), IoSlice::new(&parity)])?;
         let unsynced = &mut *self.unsynced.lock();
@@ -228,34 +225,32 @@ impl Packs {
     }
 
     fn write(&self, pack: &mut OpenPack, parts: &[IoSlice<'_>]) -> Result<()> {
-        let (path, len) = (self.layout.open_pack(pack.id), parts.iter().map(|part| part.len() as u64).sum());
-        let written = self.reserve.spend_on(|| self.disk.write_parts_at(&pack.file, &path, parts, pack.size));
+        let len = parts.iter().map(|part| part.len() as u64).sum();
+        let written = self.reserve.spend_on(|| pack.file.write_parts_at(parts, pack.size));
         // Some of it may be there.
         written.inspect_err(|_| pack.padded = pack.padded.max(pack.size + len))?;
         pack.size += len;
         if let Some(backing) = self.backing() {
             backing.grew(pack.id, len);
         }
-        self.unsynced.lock().open = Some((pack.id, Arc::clone(&pack.file)));
+        self.unsynced.lock().open = Some(Arc::clone(&pack.file));
         Ok(())
     }
 
     /// Makes all that was appended durable. Only the one thread that commits may call it.
     pub fn sync(&self) -> Result<()> {
         let unsynced = std::mem::take(&mut *self.unsynced.lock());
-        for (id, file) in unsynced.sealed.iter().chain(&unsynced.open) {
-            self.disk.sync(file, &self.layout.open_pack(*id))?;
-        }
+        unsynced.sealed.iter().chain(&unsynced.open).try_for_each(|file| file.sync())?;
         if unsynced.new_names { self.disk.sync_dir(&self.layout.open_packs()) } else { Ok(()) }
     }
 
     /// Does the part of [`Self::sync`] that later appends cannot undo. The same rule holds.
     pub fn sync_sealed(&self) -> Result<()> {
         let sealed = std::mem::take(&mut self.unsynced.lock().sealed);
-        for (id, file) in sealed {
-            self.disk.sync(&file, &self.layout.open_pack(id))?;
+        for file in sealed {
+            file.sync()?;
             // A long write then keeps using the same few pages, and pushes nothing else out of the cache.
-            let _ = rustix::fs::fadvise(&*file, 0, None, rustix::fs::Advice::DontNeed);
+            file.evict();
         }
         Ok(())
     }
@@ -303,8 +298,10 @@ impl Packs {
         let mut changed = BTreeSet::new();
         for folder in folders {
             // An empty folder takes space too. One with anything in it stays.
-            if folder != self.layout.open_packs() {
-                let _ = fs::remove_dir(&folder);
+            if folder != self.layout.open_packs()
+                && let Err(error) = self.disk.remove_dir(&folder)
+            {
+                log::info!("{error}");
             }
             changed.insert(if folder.exists() { folder } else { self.layout.packs() });
         }
@@ -322,13 +319,13 @@ impl Packs {
         pack.name.filter(|_| !open.exists()).map_or(open, |name| self.layout.sealed_pack(name))
     }
 
-    fn reader(&self, pack: PackRef) -> io::Result<Arc<File>> {
+    fn reader(&self, pack: PackRef) -> Result<Arc<DiskFile>> {
         if let Some(file) = self.readers.lock().get(&pack.id) {
             return Ok(Arc::clone(file));
         }
         // In the order in which a pack moves, so that a move cannot hide it.
-        let file = Arc::new(match (File::open(self.layout.open_pack(pack.id)), pack.name) {
-            (Err(_), Some(name)) => File::open(self.layout.sealed_pack(name))?,
+        let file = Arc::new(match (self.disk.open(&self.layout.open_pack(pack.id)), pack.name) {
+            (Err(_), Some(name)) => self.disk.open(&self.layout.sealed_pack(name))?,
             (file, _) => file?,
         });
         match self.backing() {
@@ -345,140 +342,82 @@ impl Packs {
     pub fn read(&self, pack: PackRef, offset: u64, len: u32) -> Result<Vec<u8>> {
         let read = || {
             let file = self.reader(pack)?;
-            #[cfg(test)]
-            if (self.disk.dead_sectors.lock().iter())
-                .any(|(id, dead)| *id == pack.id && dead.start < offset + u64::from(len) && offset < dead.end)
-            {
-                return Err(Errno::IO.into());
-            }
-            let mut bytes = Vec::with_capacity(len as usize);
-            while bytes.len() < len as usize {
-                let at = offset + bytes.len() as u64;
-                match rustix::io::pread(&*file, spare_capacity(&mut bytes), at) {
-                    Ok(0) => break,
-                    Ok(_) | Err(Errno::INTR) => {}
-                    Err(errno) => return Err(errno.into()),
-                }
-            }
-            bytes.truncate(len as usize);
-            Ok(bytes)
+            file.read_vec(offset, len as usize).at("read", file.path())
         };
-        read().or_else(|source: io::Error| match (source.raw_os_error(), self.backing()) {
-            (Some(libc::ENOENT), Some(backing)) => backing.read(Span { pack, offset, len }),
-            (Some(libc::ENOENT), None) => Err(Error::Damaged(format!("{pack} is missing"))),
-            (Some(libc::EIO | libc::EBADMSG), _) => {
+        read().or_else(|error| match (&error, self.backing()) {
+            (_, Some(backing)) if error.is_not_found() => backing.read(Span { pack, offset, len }),
+            (_, None) if error.is_not_found() => Err(Error::Damaged(format!("{pack} is missing"))),
+            (Error::Io { source, .. }, _) if error.is_bad_sector() => {
                 Err(Error::Damaged(format!("{pack} cannot be read: {source}")))
             }
-            _ => Err(source).at("read", &self.path(pack)),
+            _ => Err(error),
         })
     }
 
     /// Fills `out`, with zeros for the sectors that the disk cannot read or the file does not have.
     pub fn read_leniently(&self, pack: PackRef, offset: u64, out: &mut [u8]) -> Result<()> {
-        let len = out.len() as u64;
         out.fill(0);
-        let mut read = |from: u64, to: u64| match self.read(pack, from, (to - from) as u32) {
-            Err(error) if error.is_damage() => Ok(false),
-            bytes => bytes
-                .map(|it| out[(from - offset) as usize..][..it.len()].copy_from_slice(&it))
-                .map(|()| true),
+        let span = Span { pack, offset, len: out.len() as u32 };
+        let bytes = match self.read(pack, offset, span.len) {
+            Err(error) if error.is_damage() => match self.reader(pack) {
+                Ok(file) => file.read_leniently(offset, out.len())?,
+                Err(_) => return self.backing().map_or(Ok(()), |it| it.salvage(span, out)),
+            },
+            bytes => bytes?,
         };
-        let end = offset + len;
-        if read(offset, end)? {
-            return Ok(());
-        }
-        let Ok(file) = self.reader(pack) else {
-            return self
-                .backing()
-                .map_or(Ok(()), |it| it.salvage(Span { pack, offset, len: len as u32 }, out));
-        };
-        // The kernel reads ahead in large pages, each of which fails as a whole.
-        let _ = rustix::fs::fadvise(&*file, 0, None, rustix::fs::Advice::Random);
-        self.evict(pack);
-        for sector in (offset / SECTOR as u64 * SECTOR as u64..end).step_by(SECTOR) {
-            read(sector.max(offset), end.min(sector + SECTOR as u64))?;
-        }
+        out[..bytes.len()].copy_from_slice(&bytes);
         Ok(())
     }
 
     /// Drops the pack from the kernel's cache, so that the next read is of the disk.
     pub fn evict(&self, pack: PackRef) {
         if let Ok(file) = self.reader(pack) {
-            let _ = rustix::fs::fadvise(&*file, 0, None, rustix::fs::Advice::DontNeed);
+            file.evict();
         }
     }
 
     /// The length of the pack's file; `None` if there is none.
     pub fn size(&self, pack: PackRef) -> Result<Option<u64>> {
-        match self.reader(pack).and_then(|file| file.metadata()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            metadata => metadata.map(|it| Some(it.len())).at("open", &self.path(pack)),
+        match self.reader(pack) {
+            Err(error) if error.is_not_found() => Ok(None),
+            file => file?.len().map(Some),
         }
     }
 
-    /// Like [`Self::read_file`], but pages that the disk cannot read come back as zeros, and
-    /// a file that is gone as no bytes.
-    pub fn read_what_is_left(path: &Path) -> Result<Vec<u8>> {
-        const PAGE: usize = 4096;
-        Self::read_file(path).or_else(|error| {
-            if error.is_not_found() {
-                return Ok(Vec::new());
-            }
-            let file = File::open(path).at("open", path)?;
-            let mut bytes = vec![0; file.metadata().at("read", path)?.len().min(MAX_SIZE) as usize];
-            for (offset, page) in (0..).step_by(PAGE).zip(bytes.chunks_mut(PAGE)) {
-                let _ = file.read_exact_at(page, offset);
-            }
-            Ok(bytes)
-        })
-    }
-
-    /// A whole pack file, or as much of an overlong one as a pack can be.
-    pub fn read_file(path: &Path) -> Result<Vec<u8>> {
-        let file = File::open(path).at("open", path)?;
-        let mut bytes = Vec::with_capacity(file.metadata().at("read", path)?.len().min(MAX_SIZE) as usize);
-        file.take(MAX_SIZE).read_to_end(&mut bytes).at("read", path)?;
+    /// A whole pack file, or as much of an overlong one as a pack can be, with what its parity can put back. Other
+    /// sectors that the disk cannot read come back as zeros, and a file that is gone as no bytes.
+    pub fn read_what_is_left(&self, path: &Path, name: Option<PackName>) -> Result<Vec<u8>> {
+        let mut bytes = match self.disk.open(path) {
+            Err(error) if error.is_not_found() => return Ok(Vec::new()),
+            file => file.and_then(|file| file.read_leniently(0, file.len()?.min(MAX_SIZE) as usize))?,
+        };
+        name.into_iter().for_each(|name| parity::mend(&mut bytes, name));
         Ok(bytes)
     }
 
     /// The packs that lie under their id.
     pub fn list_open(&self) -> Result<Vec<PackId>> {
-        list(&self.layout.open_packs(), |path| {
+        let parse = |path: PathBuf| {
             let id = PackId(path.file_name()?.to_str()?.parse().ok()?);
             (path == self.layout.open_pack(id)).then_some(id)
-        })
+        };
+        Ok(self.disk.list(&self.layout.open_packs())?.into_iter().filter_map(parse).collect())
     }
 
     /// The packs that lie under their name.
     pub fn list_sealed(&self) -> Result<Vec<PackName>> {
-        let folders = list(&self.layout.packs(), |path| {
-            let name = path.file_name()?.as_encoded_bytes();
-            (name.len() == 2 && name.iter().all(u8::is_ascii_hexdigit) && !path.is_file()).then_some(path)
-        })?;
+        let is_of_packs = |folder: &PathBuf| {
+            let name = folder.file_name().unwrap_or_default().as_encoded_bytes();
+            name.len() == 2 && name.iter().all(u8::is_ascii_hexdigit) && !folder.is_file()
+        };
+        let parse = |path: PathBuf| {
+            let name = PackName::parse(path.file_name()?.as_encoded_bytes())?;
+            (path == self.layout.sealed_pack(name)).then_some(name)
+        };
         let mut names = Vec::new();
-        for folder in folders {
-            names.extend(list(&folder, |path| {
-                let name = PackName::parse(path.file_name()?.as_encoded_bytes())?;
-                (path == self.layout.sealed_pack(name)).then_some(name)
-            })?);
+        for folder in self.disk.list(&self.layout.packs())?.into_iter().filter(is_of_packs) {
+            names.extend(self.disk.list(&folder)?.into_iter().filter_map(parse));
         }
         Ok(names)
     }
-}
-
-/// An error shows at the next sync.
-fn start_writing(file: &File, range: Range<u64>) {
-    let (start, len) = (range.start as _, (range.end - range.start) as _);
-    // SAFETY: the descriptor is open, and no memory is passed.
-    unsafe { libc::sync_file_range(file.as_raw_fd(), start, len, libc::SYNC_FILE_RANGE_WRITE) };
-}
-
-/// The entries of a folder that `parse` makes sense of. A folder that is gone has none.
-fn list<T>(folder: &Path, parse: impl Fn(PathBuf) -> Option<T>) -> Result<Vec<T>> {
-    let entries = match fs::read_dir(folder) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-        entries => entries.at("list", folder)?,
-    };
-    let parsed = entries.filter_map(|entry| entry.map(|it| parse(it.path())).transpose());
-    parsed.collect::<io::Result<_>>().at("list", folder)
 }

@@ -1,22 +1,24 @@
 //! When to give space back, and how hard to try.
 
-use parking_lot::{Mutex, MutexGuard};
+use std::collections::VecDeque;
+use std::mem::take;
+
 use serde::{Deserialize, Serialize};
 
-use super::compact::{Goal, compact, merge_small_packs, replace_ailing};
-use super::recompress::{recompress, settle_while_idle};
+use super::Work;
+use super::compact::{Goal, Job, compact, merge_small_packs, replace_ailing};
+use super::recompress::{Settling, recompress};
 use super::recut::recut_scattered;
+use super::rewrite::{Rewrite, Rewriter};
 use crate::blocks::Treatment;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
+use crate::host::{Mutex, MutexGuard};
 use crate::meta::Meta;
 use crate::progress::Progress;
 use crate::settings::Level;
-use crate::store::pack;
+use crate::store::{PackId, pack};
 use crate::volume::Volume;
 use crate::volume::backup::Effort;
-
-/// The free pages of the database given back in one commit.
-const SHRINK_STEP: u32 = 256;
 
 /// What else is going on, which decides how much garbage is let lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,64 +43,124 @@ pub struct Collected {
     pub stored_bytes: u64,
     pub freed_bytes: u64,
     pub recut_files: u64,
+    /// Why the database's copy is not current.
+    #[serde(default)]
+    pub copy_failure: Option<String>,
 }
 
-/// Only one collection runs at a time.
+/// Only one collection runs at a time. That of the background lets go between its steps.
 #[derive(Default)]
-pub struct Collector(Mutex<()>);
+pub struct Collector(Mutex<Unfinished>);
+
+/// Where the work of the background has got to.
+#[derive(Default)]
+pub struct Unfinished {
+    rewriting: Option<Rewrite>,
+    planned: VecDeque<Job>,
+    lacks_room: bool,
+    settling: Option<Settling>,
+}
+
+/// The rewrites that are worth their cost at this pace. They leave alone a pack that is being `emptied` already.
+fn plan(volume: &Volume, pace: Pace, emptied: Option<PackId>) -> Result<VecDeque<Job>> {
+    let treatment = if pace == Pace::Idle { Treatment::Keep } else { Treatment::Hurry };
+    // Work starts once garbage is 1/`share` of the store, so its cost is in step with its yield.
+    let (share, least, goal) = match pace {
+        Pace::Busy => (4, 2 * pack::TARGET_SIZE, Goal { percent: 33, limit: u64::MAX, treatment }),
+        Pace::Idle => (20, 64 << 10, Goal { percent: 10, limit: u64::MAX, treatment }),
+        Pace::Closing => (500, 64 << 10, Goal { percent: 25, limit: pack::TARGET_SIZE, treatment }),
+    };
+    let totals = volume.db.lock().totals;
+    let garbage =
+        (totals.pack_bytes + totals.released).0.saturating_sub((totals.live_bytes + totals.parity_bytes).0);
+    let mut jobs = VecDeque::from([replace_ailing(volume)]);
+    if garbage > (totals.live_bytes.0 / share).max(least) {
+        jobs.push_back(compact(volume, goal)?);
+    }
+    if pace != Pace::Closing {
+        jobs.push_back(merge_small_packs(volume, false)?);
+    }
+    jobs.iter_mut().for_each(|(_, rewrite)| rewrite.leave_out(emptied));
+    jobs.retain(|(_, rewrite)| !rewrite.is_empty());
+    Ok(jobs)
+}
+
+fn run(volume: &Volume, (stage, rewrite): Job, progress: &Progress) -> Result<()> {
+    if !rewrite.is_empty() {
+        progress.enter(stage);
+    }
+    Rewriter::new(volume, progress).run(rewrite).map(drop)
+}
+
+impl Unfinished {
+    fn collect_some(&mut self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<Work> {
+        let rewriter = Rewriter { is_in_background: true, ..Rewriter::new(volume, progress) };
+        // A failure leaves nothing behind, so that the next step plans anew.
+        let (mut planned, mut lacks_room) = (take(&mut self.planned), take(&mut self.lacks_room));
+        let mut rewriting = self.rewriting.take();
+        if let Some(rewrite) = &mut rewriting {
+            let work = rewriter.step(rewrite)?;
+            lacks_room |= rewrite.left > 0;
+            rewriting.take_if(|_| work == Work::Done);
+        } else {
+            self.settling.take_if(|settling| settling.is_interrupted(volume));
+            planned = plan(volume, pace, self.settling.as_ref().and_then(Settling::pack))?;
+        }
+        if rewriting.is_none() {
+            let Some((stage, next)) = planned.pop_front() else {
+                return require(!lacks_room, libc::ENOSPC).map(|()| Work::Done);
+            };
+            progress.enter(stage);
+            rewriting = Some(next);
+        }
+        (self.rewriting, self.planned, self.lacks_room) = (rewriting, planned, lacks_room);
+        Ok(Work::More)
+    }
+}
 
 impl Collector {
-    /// Keeps collection from running, so that blocks stay in the packs where they are.
-    pub fn pause(&self, volume: &Volume) -> MutexGuard<'_, ()> {
+    /// Keeps collection from running, so that blocks stay in the packs where they are. The background starts
+    /// anew afterwards.
+    pub fn pause(&self, volume: &Volume) -> MutexGuard<'_, Unfinished> {
         volume.counters.calls.add(1);
-        self.0.lock()
+        let mut unfinished = self.0.lock();
+        *unfinished = Unfinished::default();
+        unfinished
     }
 
-    /// Does what is worth doing at this pace, unless a collection is running already.
+    fn if_free(&self) -> Result<MutexGuard<'_, Unfinished>> {
+        self.0.try_lock().ok_or(Error::Posix(libc::EINTR))
+    }
+
+    /// One step of what is worth doing at this pace. It fails with EINTR while another collection runs.
+    pub fn collect_some(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<Work> {
+        self.if_free()?.collect_some(volume, pace, progress)
+    }
+
+    /// One step of recompressing what waits for it. It fails with EINTR if anybody else is at work.
+    pub fn recompress_some(&self, volume: &Volume, progress: &Progress) -> Result<Work> {
+        let unfinished = &mut *self.if_free()?;
+        let settling = unfinished.settling.take().filter(|settling| !settling.is_interrupted(volume));
+        let mut settling = settling.unwrap_or_else(|| Settling::begin(volume, progress));
+        // Its next pack may be one that compaction is about to empty.
+        require(settling.pack().is_some() || unfinished.rewriting.is_none(), libc::EINTR)?;
+        let work = settling.step(volume, progress)?;
+        unfinished.settling = (work == Work::More).then_some(settling);
+        Ok(work)
+    }
+
+    /// Does all that is worth doing at this pace, now.
     pub fn tend(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<()> {
-        let Some(_running) = self.0.try_lock() else { return Ok(()) };
-        replace_ailing(volume, progress)?;
-        let treatment = if pace == Pace::Idle { Treatment::Keep } else { Treatment::Hurry };
-        // Work starts once garbage is 1/`share` of the store, so its cost is in step with its yield.
-        let (share, least, goal) = match pace {
-            Pace::Busy => (4, 2 * pack::TARGET_SIZE, Goal { percent: 33, limit: u64::MAX, treatment }),
-            Pace::Idle => (20, 64 << 10, Goal { percent: 10, limit: u64::MAX, treatment }),
-            Pace::Closing => (500, 64 << 10, Goal { percent: 25, limit: pack::TARGET_SIZE, treatment }),
-        };
-        let totals = volume.db.lock().totals;
-        let garbage = (totals.pack_bytes + totals.released)
-            .0
-            .saturating_sub((totals.live_bytes + totals.parity_bytes).0);
-        if garbage > (totals.live_bytes.0 / share).max(least) {
-            compact(volume, goal, progress)?;
+        let _running = self.pause(volume);
+        plan(volume, pace, None)?.into_iter().try_for_each(|job| run(volume, job, progress))?;
+        if pace == Pace::Closing {
+            volume.ingest.index.save();
         }
-        if pace != Pace::Closing {
-            merge_small_packs(volume, false, progress)?;
+        if volume.ingest.index.is_bloated() {
+            progress.begin("rebuilding the index", 0);
+            volume.ingest.index.rebuild();
         }
-        if pace != Pace::Busy {
-            if pace == Pace::Closing {
-                volume.ingest.index.save();
-            }
-            // A chunk has three hints at most, of about ten bytes each.
-            let chunks = volume.db.lock().totals.chunks.0;
-            if volume.ingest.index.disk_usage() > chunks.saturating_mul(40).saturating_add(128 << 10) {
-                progress.begin("rebuilding the index", 0);
-                volume.ingest.index.rebuild();
-            }
-            shrink_database(volume)?;
-        }
-        Ok(())
-    }
-
-    /// Recompresses what waits for it, unless a collection is running. False if a call has cut that short.
-    pub fn settle(&self, volume: &Volume, progress: &Progress) -> Result<bool> {
-        let Some(_running) = self.0.try_lock() else { return Ok(false) };
-        match settle_while_idle(volume, progress) {
-            Err(Error::Posix(libc::EINTR)) => Ok(false),
-            // Whatever makes room ends in a commit, and so in another try.
-            Err(error) if error.is_no_room() => Ok(true),
-            settled => settled.map(|()| true),
-        }
+        shrink_database(volume)
     }
 
     /// Gives back all the space that it can, now. `reap` frees what deleted files still hold.
@@ -121,6 +183,7 @@ impl Collector {
                 stored_bytes,
                 freed_bytes: 0,
                 recut_files: 0,
+                copy_failure: volume.backup_failure(),
             });
         }
         progress.begin("waiting for background work", 0);
@@ -135,16 +198,16 @@ impl Collector {
         volume.settle()?;
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
-        replace_ailing(volume, progress)?;
+        run(volume, replace_ailing(volume), progress)?;
         let thorough = Goal { percent: 1, limit: u64::MAX, treatment: Treatment::Keep };
         if let Recompression::At(level) = recompression {
             if !volume.has_room_to_move(3 * pack::TARGET_SIZE)? {
-                compact(volume, thorough, progress)?;
+                run(volume, compact(volume, thorough)?, progress)?;
             }
             recompress(volume, level, progress)?;
         }
-        compact(volume, thorough, progress)?;
-        merge_small_packs(volume, true, progress)?;
+        run(volume, compact(volume, thorough)?, progress)?;
+        run(volume, merge_small_packs(volume, true)?, progress)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();
         volume.ingest.index.finish_merges(progress)?;
@@ -159,13 +222,14 @@ impl Collector {
             stored_bytes: after,
             freed_bytes: before.saturating_sub(after),
             recut_files,
+            copy_failure: volume.backup_failure(),
         })
     }
 }
 
 fn shrink_database(volume: &Volume) -> Result<()> {
     while volume.db.read(Meta::is_worth_shrinking)? {
-        volume.commit_then(|closed| volume.db.shrink(closed, SHRINK_STEP))?;
+        volume.shrink_database()?;
     }
     Ok(())
 }

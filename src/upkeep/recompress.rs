@@ -1,12 +1,14 @@
 //! Which packs to recompress: by itself on an idle mount, or all of them when the user asks.
 
-use super::rewrite::{Rewriter, each_batch_in};
+use super::Work;
+use super::rewrite::{Rewrite, Rewriter, each_batch_in};
 use crate::blocks::Treatment;
 use crate::error::{Error, Result, require};
-use crate::meta::PackUse;
+use crate::host;
+use crate::meta::{PackUse, StoredBlock};
 use crate::progress::Progress;
 use crate::settings::Level;
-use crate::store::{BlockId, PackId};
+use crate::store::PackId;
 use crate::volume::Volume;
 
 /// A pack is not rewritten for less than one part in this many: by an idle mount, and on request.
@@ -15,50 +17,93 @@ const REQUESTED_SHARE: u64 = 128;
 /// The open pack is not sealed early for less than this.
 const MIN_IN_OPEN_PACK: u64 = 1 << 20;
 
-/// Recompresses what waits, on one thread. It fails with EINTR as soon as anybody makes a call.
-pub fn settle_while_idle(volume: &Volume, progress: &Progress) -> Result<()> {
-    let calls = volume.counters.calls.get();
-    let go_on = &|| require(volume.counters.calls.get() == calls, libc::EINTR);
-    let (level, totals) = {
-        let meta = volume.db.lock();
-        (meta.settings.compression.settled_level(), meta.totals)
-    };
-    let rewriter = Rewriter { go_on, ..Rewriter::new(volume, Treatment::Settle(level), progress) };
-    progress.begin_bytes("recompressing", totals.waiting.0);
-    let mut after = PackId(0);
-    while let Some(pack) =
-        volume.db.read(|meta| meta.waiting_pack(after))?.filter(|it| it.pack.id < totals.next_pack)
-    {
-        after = pack.pack.id;
-        go_on()?;
-        let is_open = pack.pack.name.is_none();
-        let is_on_remote = volume.blocks.packs.backing().is_some_and(|backing| backing.holds(pack.pack));
-        let waiting = leave(volume, pack, |block| is_on_remote || volume.blocks.is_hot(block))?;
-        if waiting >= pack.size / IDLE_SHARE && (!is_open || waiting >= MIN_IN_OPEN_PACK) {
-            // It can wait for room, so it never takes any of the reserve.
-            require(volume.room()? > pack.size, libc::ENOSPC)?;
-            rewriter.rewrite(&[after])?;
-        }
-        // What is still there is damaged, or not worth it. The open pack may yet get more.
-        if !is_open {
-            leave(volume, pack, |_| true)?;
+/// One pass of an idle mount over the packs that wait for recompression.
+pub struct Settling {
+    level: Level,
+    /// The count of calls when it began.
+    calls: u64,
+    /// The packs in between are still to come.
+    after: PackId,
+    end: PackId,
+    rewriting: Option<(PackUse, Rewrite)>,
+}
+
+impl Settling {
+    pub fn begin(volume: &Volume, progress: &Progress) -> Self {
+        let (level, totals) = {
+            let meta = volume.db.lock();
+            (meta.settings.compression.settled_level(), meta.totals)
+        };
+        progress.begin_bytes("recompressing", totals.waiting.0);
+        Self {
+            level,
+            calls: volume.counters.calls.get(),
+            after: PackId(0),
+            end: totals.next_pack,
+            rewriting: None,
         }
     }
-    Ok(())
+
+    pub fn is_interrupted(&self, volume: &Volume) -> bool {
+        volume.counters.calls.get() != self.calls
+    }
+
+    /// The one that it is emptying.
+    pub fn pack(&self) -> Option<PackId> {
+        self.rewriting.as_ref().map(|(pack, _)| pack.pack.id)
+    }
+
+    /// It fails with EINTR as soon as anybody makes a call.
+    pub fn step(&mut self, volume: &Volume, progress: &Progress) -> Result<Work> {
+        let calls = self.calls;
+        let go_on = &|| require(volume.counters.calls.get() == calls, libc::EINTR);
+        let rewriter = Rewriter { go_on, is_in_background: true, ..Rewriter::new(volume, progress) };
+        let Some((pack, rewrite)) = &mut self.rewriting else { return self.begin_pack(volume) };
+        if rewriter.step(rewrite)? == Work::Done {
+            require(rewrite.left == 0, libc::ENOSPC)?;
+            // What is still there is damaged, or not worth it. The open pack may yet get more.
+            if pack.pack.name.is_some() {
+                leave(volume, *pack, |_| true)?;
+            }
+            self.rewriting = None;
+        }
+        Ok(Work::More)
+    }
+
+    fn begin_pack(&mut self, volume: &Volume) -> Result<Work> {
+        let next = volume.db.read(|meta| meta.waiting_pack(self.after))?;
+        let Some(pack) = next.filter(|it| it.pack.id < self.end) else { return Ok(Work::Done) };
+        self.after = pack.pack.id;
+        let is_open = pack.pack.name.is_none();
+        let is_on_remote = volume.blocks.packs.backing().is_some_and(|backing| backing.holds(pack.pack));
+        // Blanking can leave a block that waits and cannot shrink. Moved as it is, it would wait again.
+        let treatment = Treatment::Settle(self.level);
+        let is_left = |it: &StoredBlock| {
+            is_on_remote || treatment.raises(it).is_none() || volume.blocks.is_hot(it.head.id)
+        };
+        let waiting = leave(volume, pack, is_left)?;
+        let is_worth_it = waiting >= pack.size / IDLE_SHARE && (!is_open || waiting >= MIN_IN_OPEN_PACK);
+        // It can wait for room, so it never takes any of the reserve.
+        require(!is_worth_it || volume.room()? > pack.size, libc::ENOSPC)?;
+        let packs = Vec::from_iter(is_worth_it.then_some(pack.pack.id));
+        self.rewriting = Some((pack, Rewrite::new(packs, treatment)));
+        Ok(Work::More)
+    }
 }
 
 /// Takes the pack's blocks that `is_left` picks off those that wait. Gives the bytes that still do.
-fn leave(volume: &Volume, pack: PackUse, is_left: impl Fn(BlockId) -> bool) -> Result<u64> {
+fn leave(volume: &Volume, pack: PackUse, is_left: impl Fn(&StoredBlock) -> bool) -> Result<u64> {
     let mut waiting = 0;
     each_batch_in(volume, pack.pack.id, |blocks| {
         for block in blocks.iter().filter(|block| block.level == Level::WAITING) {
-            if is_left(block.head.id) {
+            if is_left(block) {
+                volume.admit_without_rows()?;
                 volume.change(|meta| meta.leave_block(block.head.id))?;
             } else {
                 waiting += u64::from(block.head.size);
             }
         }
-        volume.commit_if_urgent()
+        Ok(())
     })?;
     Ok(waiting)
 }
@@ -90,9 +135,8 @@ pub fn recompress(volume: &Volume, level: Option<Level>, progress: &Progress) ->
     }
 
     progress.begin_bytes("recompressing", bytes);
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let threads = cores.min(volume.budget.recompressors(level));
-    let left = Rewriter { threads, ..Rewriter::new(volume, treatment, progress) }.rewrite(&packs)?.len();
+    let threads = host::cores().get().min(volume.budget.recompressors(level));
+    let left = Rewriter { threads, ..Rewriter::new(volume, progress) }.run(Rewrite::new(packs, treatment))?;
     if left > 0 {
         return Err(Error::Refused(format!(
             "there was no room to recompress {left} packs; free about 100 MB on the store's disk, and run it again"

@@ -112,5 +112,5 @@ impl Work<'_> {
 
 /// A snapshot may be taken at any time.
 fn require_unshared(meta: &Meta, ino: Ino) -> Result<()> {
-    require(!meta.is_in_snapshot(ino)?, libc::EBUSY)
+    require(!meta.is_in_snapshot(ino, 0..u64::MAX)?, libc::EBUSY)
 }

@@ -20,6 +20,8 @@ use crate::meta::{Access, Image, Meta};
 const REMOVALS_PER_COMMIT: u32 = 32;
 
 const SMALL_COMMIT: usize = 64 << 10;
+/// The free pages of the database given back in one commit.
+const SHRINK_STEP: u32 = 256;
 
 /// Whoever holds this may commit, sync packs and remove them.
 #[derive(Default)]
@@ -54,7 +56,12 @@ impl Volume {
             let committer = &mut self.committing.lock();
             let (live_bytes, removed_packs) = (self.db.lock().totals.live_bytes, committer.removed_packs);
             self.commit_as(committer, FlushReason::Flush, |closed| self.write_transaction(closed))?;
-            if committer.removed_packs == removed_packs && self.db.lock().totals.live_bytes >= live_bytes {
+            if !self.db.read(Meta::empty_packs)?.is_empty() {
+                let _closed = self.gate.close();
+                self.blocks.release_held_packs()?;
+            } else if committer.removed_packs == removed_packs
+                && self.db.lock().totals.live_bytes >= live_bytes
+            {
                 return Ok(());
             }
         }
@@ -82,8 +89,7 @@ impl Volume {
             Ok(()) => self.write_transaction(closed),
             Err(error) => {
                 self.db.roll_back()?;
-                self.db.truncate_log()?;
-                self.forget_overhead();
+                self.empty_log()?;
                 Err(error)
             }
         })
@@ -94,9 +100,15 @@ impl Volume {
         self.commit_with(|_| self.blocks.seal())
     }
 
-    /// Commits, and leaves the database's log empty.
-    pub fn trim_log(&self) -> Result<()> {
-        self.commit_then(|_| self.db.truncate_log()).map(|()| self.forget_overhead())
+    /// Commits, and leaves the database's log empty. False if that is in use.
+    pub fn trim_log(&self) -> Result<bool> {
+        self.commit_then(|_| self.empty_log())
+    }
+
+    /// Commits, and gives some of the database's free pages back to the disk.
+    pub fn shrink_database(&self) -> Result<()> {
+        self.admit_without_rows()?;
+        self.commit_then(|closed| self.db.shrink(closed, self.rows_for_a_step(SHRINK_STEP)?))
     }
 
     /// A view of all that has been acknowledged so far; of the last commit, if there can be no other.
@@ -121,7 +133,7 @@ impl Volume {
         self.commit_as(committer, FlushReason::Flush, |closed| {
             before().and_then(|()| self.write_transaction(closed))
         })?;
-        self.db.image()?.map(|image| after().map(|()| image)).transpose()
+        self.db.image(self.room_to_copy()?)?.map(|image| after().map(|()| image)).transpose()
     }
 
     /// `write` runs with the gate closed and every written byte in a pack, and must write the transaction.
@@ -133,7 +145,7 @@ impl Volume {
     ) -> Result<T> {
         self.db.require_writable()?;
         if reason == FlushReason::Fsync && (1..SMALL_COMMIT).contains(&self.ingest.unstored_bytes()) {
-            self.blocks.expect_small_commits();
+            self.db.or_halt(self.blocks.expect_small_commits())?;
         } else {
             // Most of the waiting for the disk can be done with the gate open.
             self.db.or_halt(self.blocks.packs.sync())?;
@@ -152,7 +164,7 @@ impl Volume {
         }
         committer.durable = number;
         self.db.or_halt(self.blocks.publish(&sealed).and_then(|()| self.remove_freed_packs(committer)))?;
-        Ok(outcome)
+        self.refill_reserve().map(|()| outcome)
     }
 
     fn write_transaction(&self, closed: &ClosedGate<'_>) -> Result<()> {
@@ -163,11 +175,17 @@ impl Volume {
             if self.blocks.collect_dead(closed, || self.is_commit_urgent())? {
                 self.db.commit_soon();
             }
-            self.db.change(Meta::free_empty_packs)?;
+            let held = self.blocks.held_packs();
+            self.db.change(|meta| meta.free_empty_packs(|pack| !held.contains(&pack)))?;
             self.blocks.packs.sync()?;
-            self.note_edits();
+            self.note_edits()?;
             self.db.commit()?;
-            if self.is_short_of_space()? { self.db.truncate_log() } else { self.db.checkpoint_if_due() }
+            if self.is_short_of_space()? {
+                self.empty_log()?;
+            } else if self.db.is_checkpoint_due()? {
+                self.db.checkpoint(self.room_to_copy()?)?;
+            }
+            Ok(())
         };
         self.db.or_halt(write())
     }

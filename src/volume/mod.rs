@@ -15,9 +15,11 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 pub use contents::Whence;
+pub use migration::upgrade;
+#[cfg(any(test, fuzzing))]
+pub use remote::Pending;
 pub use remote::{RemoteStats, Survey};
 
 use self::commit::Committer;
@@ -29,6 +31,7 @@ use crate::budget::Budget;
 use crate::counters::Counters;
 use crate::error::Result;
 use crate::gate::{Gate, OpenGate};
+use crate::host::Mutex;
 use crate::ingest::{Index, Ingest};
 use crate::meta::{Access, Database, Ino, Inode, Meta};
 use crate::progress::Progress;
@@ -54,6 +57,8 @@ pub struct Options {
     /// Whether an idle mount recompresses, and how often it scrubs.
     pub recompress: bool,
     pub scrub: Option<Duration>,
+    /// The store is a stand-in for another, whose remote it reads and must not change.
+    pub is_rehearsal: bool,
 }
 
 impl Default for Options {
@@ -68,6 +73,7 @@ impl Default for Options {
             upload_limit: None,
             recompress: true,
             scrub: Some(30 * DAY),
+            is_rehearsal: false,
         }
     }
 }
@@ -87,6 +93,8 @@ pub struct Volume {
     uplink: Uplink,
     /// Held while the copy of the database is replaced or sent. It is taken before `committing`.
     backing_up: Mutex<()>,
+    /// The count of commits that the copy has.
+    backed_up: AtomicU64,
     gate: Gate,
     committing: Mutex<Committer>,
     commits_begun: AtomicU64,
@@ -101,17 +109,25 @@ impl Volume {
     pub fn create(layout: &Layout, disk: &Disk, settings: &Settings) -> Result<()> {
         let _lock = layout.create(disk)?;
         Self::create_database(layout, disk, settings, |_| Ok(()))?;
+        Self::finish_creation(layout, disk)
+    }
+
+    fn finish_creation(layout: &Layout, disk: &Disk) -> Result<()> {
+        Database::remove_log(&layout.draft(), disk)?;
+        disk.rename(&layout.draft(), &layout.database())?;
+        backup::Import { layout, disk }.copy_new_database(&layout.database())?;
         layout.mark(disk, Format::CURRENT)
     }
 
+    /// As a draft, since a folder that has a database is a store.
     fn create_database(
         layout: &Layout,
         disk: &Disk,
         settings: &Settings,
         finish: impl FnOnce(&mut Meta) -> Result<()>,
     ) -> Result<()> {
-        Database::create(&layout.database(), disk, settings, Secret::random())?;
-        let db = Database::open(&layout.database(), disk, Access::ReadWrite, 1 << 20, &Arc::default())?;
+        Database::create(&layout.draft(), disk, settings, Secret::random())?;
+        let db = Database::open(&layout.draft(), disk, Access::ReadWrite, 1 << 20)?;
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let mut root = Inode::new(libc::S_IFDIR | 0o755, uid, gid);
         (root.ino, root.parent, root.links) = (Ino::ROOT, Ino::ROOT, 2);
@@ -125,17 +141,20 @@ impl Volume {
         layout.verify()?;
         let lock = layout.lock()?;
         let Options { access, budget, size, ref disk, .. } = *options;
-        if access == Access::ReadWrite {
+        migration::require_no_repair(&layout)?;
+        let (db, reserve) = if access == Access::ReadWrite {
             Self::migrate_locked(&layout, &lock, options, &Progress::default(), || {})?;
-        }
-        let reserve =
-            Arc::new(if access == Access::ReadWrite { Reserve::new(&layout) } else { Reserve::default() });
-        let db = Arc::new(Database::open(&layout.database(), disk, access, budget.database(), &reserve)?);
-        if access == Access::ReadWrite {
+            let reserve = Arc::new(Reserve::new(&layout, disk));
+            let db = Database::of_store(&layout, disk, access, budget.database(), &reserve)?;
             db.lock().require_unused_ids()?;
-        }
+            migration::upgrade(&db, &layout, disk, &reserve)?;
+            (Arc::new(db), reserve)
+        } else {
+            let reserve = Arc::default();
+            (Arc::new(Database::of_store(&layout, disk, access, budget.database(), &reserve)?), reserve)
+        };
         let (counters, parity) = (Arc::<Counters>::default(), db.lock().settings.parity);
-        let uplink = Uplink::open(&layout, &db.lock(), options)?;
+        let uplink = Uplink::open(&layout, &db.lock(), options, &reserve)?;
         let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve))
             .with_parity(parity)
             .backed_by(uplink.backing());
@@ -146,6 +165,7 @@ impl Volume {
             space: Space::new(reserve, size),
             uplink,
             backing_up: Mutex::new(()),
+            backed_up: AtomicU64::new(0),
             layout,
             disk: disk.clone(),
             budget,
@@ -164,6 +184,7 @@ impl Volume {
             volume.blocks.recover()?;
             volume.remove_freed_packs(&mut volume.committing.lock())?;
             volume.keep_reserve();
+            volume.examine_backup()?;
         }
         Ok(volume)
     }
@@ -177,13 +198,5 @@ impl Volume {
     pub fn change<T>(&self, change: impl FnOnce(&mut Meta) -> Result<T>) -> Result<T> {
         let _gate = self.hold_off_commits();
         self.db.change(change)
-    }
-
-    /// Repeats a bounded change until it says that there is no more, letting others in between.
-    pub fn change_in_steps(&self, mut step: impl FnMut(&mut Meta) -> Result<bool>) -> Result<()> {
-        while self.change(&mut step)? {
-            self.commit_if_urgent()?;
-        }
-        Ok(())
     }
 }

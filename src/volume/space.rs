@@ -1,26 +1,25 @@
 //! Whether there is room. This is the one place that counts what the next commit needs.
 //!
-//! A change that adds is refused up front, so what was acknowledged can always be stored. A deletion
-//! is never refused: it may use the reserve, and is committed before it can outgrow that.
+//! A change that adds data is refused up front, so what was acknowledged can always be stored. One that only
+//! adds a row or two may use half of the reserve. The other half is for changes that add nothing, each of which
+//! is committed before it can outgrow that. So there is always room to delete, to unmount and to mount.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::Volume;
-use crate::error::{IoContext, Result, require};
+use crate::error::{Result, require};
+use crate::host::{self, Mutex};
 use crate::limits::Limit;
-use crate::meta::{Cost, ROW_COST};
+use crate::meta::{Cost, Meta, ROW_COST};
 use crate::store::{Reserve, disk_usage};
 
 const MIB: u64 = 1 << 20;
 /// Left free for what follows a change in the background: the index, and the rows of its blocks.
 const MARGIN: u64 = 8 * MIB;
-/// Enough for the unstored writes, or to compact a pack. Unit tests open thousands of stores in memory.
-const MAX_RESERVE: u64 = if cfg!(test) { MIB } else { 48 * MIB };
-/// How much is let through before we look at the disk again.
-const MAX_CREDIT: u64 = 8 * MIB;
+/// Enough for the unstored writes, or to compact a pack.
+const MAX_RESERVE: u64 = 48 * MIB;
 /// What a remote is said to have free, since it does not tell.
 const REMOTE_ROOM: u64 = 64 << 40;
 const OVERHEAD_LIFE: Duration = Duration::from_millis(250);
@@ -30,6 +29,8 @@ pub(super) struct Space {
     cap: Option<u64>,
     credit: Mutex<Credit>,
     overhead: Mutex<Option<(Instant, u64)>>,
+    /// The last attempt to empty the log has failed, as it does beside a long scan.
+    is_log_stuck: AtomicBool,
 }
 
 /// What is known to fit without another look at the disk.
@@ -38,6 +39,8 @@ struct Credit {
     bytes: u64,
     /// The count of changed rows that has been paid for.
     rows: u64,
+    /// What the reserve held. Once a write has had to draw on that, the disk is known to be full.
+    held: u64,
 }
 
 /// The disk and the next commit, at one moment.
@@ -71,7 +74,17 @@ impl Balance {
 
 impl Space {
     pub(super) fn new(reserve: Arc<Reserve>, cap: Option<u64>) -> Self {
-        Self { reserve, cap, credit: Mutex::default(), overhead: Mutex::new(None) }
+        Self {
+            reserve,
+            cap,
+            credit: Mutex::default(),
+            overhead: Mutex::new(None),
+            is_log_stuck: false.into(),
+        }
+    }
+
+    pub(super) fn spend_reserve_on<T>(&self, write: impl Fn() -> Result<T>) -> Result<T> {
+        self.reserve.spend_on(write)
     }
 }
 
@@ -94,16 +107,62 @@ impl Volume {
         self.db.has_changes() && !self.renew_credit(0, |it| !it.is_commit_urgent()).unwrap_or(false)
     }
 
-    /// Whether a change that frees nothing, but that ext4 would not refuse, may use the reserve. Half of
-    /// that is kept for deletions.
-    pub fn has_reserve_to_spare(&self) -> Result<bool> {
-        Ok(self.spend_credit(0) || self.renew_credit(0, |it| it.usable() > it.wanted / 2 + it.commit.due)?)
+    /// For a change that brings no data, and so works on a full disk. If it `adds_rows`, as to the history, it
+    /// leaves half of the reserve alone. Hold no gate.
+    pub fn admit_without_data(&self, adds_rows: impl FnMut(&Meta) -> Result<bool>) -> Result<()> {
+        self.commit_if_urgent()?;
+        if !self.is_down_to_last_reserve()? {
+            return Ok(());
+        }
+        require(!self.db.read(adds_rows)?, libc::ENOSPC)?;
+        // Each commit would take more of what is left, for as long as the log cannot be emptied.
+        if !self.space.is_log_stuck.load(Relaxed) || self.trim_log()? {
+            return Ok(());
+        }
+        // If it is a copy of the database that is in the way, that will soon end.
+        let _no_copy = self.backing_up.lock();
+        require(self.trim_log()?, libc::ENOSPC)
+    }
+
+    /// The same, for a change that only alters or removes rows.
+    pub fn admit_without_rows(&self) -> Result<()> {
+        self.admit_without_data(|_| Ok(false))
+    }
+
+    /// Whether only the half of the reserve is left that is kept for deletions.
+    pub fn is_down_to_last_reserve(&self) -> Result<bool> {
+        if self.spend_credit(0) || self.db.require_writable().is_err() {
+            return Ok(false);
+        }
+        Ok(!self.renew_credit(0, |it| it.usable() > it.wanted / 2 + it.commit.due)?)
+    }
+
+    /// How many rows one step of a long change may touch: `most`, or as many as a nearly full disk can commit.
+    pub fn rows_for_a_step(&self, most: u32) -> Result<u32> {
+        if self.spend_credit(0) {
+            return Ok(most);
+        }
+        Ok((self.balance()?.usable() / 8 / ROW_COST).clamp(1, most.into()) as u32)
+    }
+
+    /// False if it is in use. No change may start meanwhile.
+    pub(super) fn empty_log(&self) -> Result<bool> {
+        let is_empty = self.db.truncate_log(self.room_to_copy()?)?;
+        self.space.is_log_stuck.store(!is_empty, Relaxed);
+        self.forget_overhead();
+        Ok(is_empty)
+    }
+
+    /// Takes back what a commit has drawn from the reserve and no longer needs, before another program can.
+    pub(super) fn refill_reserve(&self) -> Result<()> {
+        if self.spend_credit(0) { Ok(()) } else { self.renew_credit(0, |_| true).map(drop) }
     }
 
     fn spend_credit(&self, bytes: u64) -> bool {
         let (credit, rows) = (&mut *self.space.credit.lock(), self.db.changed_rows());
         let left = credit.bytes.checked_sub(bytes + rows.saturating_sub(credit.rows) * ROW_COST);
-        *credit = Credit { bytes: left.unwrap_or(0), rows };
+        credit.bytes = left.filter(|_| self.space.reserve.held() >= credit.held).unwrap_or(0);
+        credit.rows = rows;
         credit.bytes > 0
     }
 
@@ -121,9 +180,10 @@ impl Volume {
         if !self.space.reserve.fill(balance.wanted, balance.free.saturating_sub(balance.commit.due)) {
             (balance.free, balance.held) = (0, self.space.reserve.held());
         }
-        // Half, since the bytes of other writers may not have been counted yet.
-        let bytes = (balance.room().saturating_sub(bytes) / 2).min(MAX_CREDIT);
-        *self.space.credit.lock() = Credit { bytes, rows };
+        // Half, since the bytes of other writers may not have been counted yet. And if another program fills the
+        // disk now, the reserve has to take it all, and still have half left.
+        let bytes = (balance.room().saturating_sub(bytes) / 2).min(balance.wanted / 6);
+        *self.space.credit.lock() = Credit { bytes, rows, held: self.space.reserve.held() };
         Ok(will_do(&balance))
     }
 
@@ -138,13 +198,11 @@ impl Volume {
         {
             under_cap = 0;
         }
-        let held = self.space.reserve.held();
-        let disk = rustix::fs::statvfs(self.layout.folder()).at("measure", self.layout.root())?;
-        let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize).min(u64::MAX / 4);
+        let (held, disk) = (self.space.reserve.held(), self.disk.space(self.layout.folder())?);
         Ok(Balance {
-            free: bytes(disk.f_bavail),
+            free: disk.free,
             held,
-            wanted: (bytes(disk.f_blocks) / 8).min(MAX_RESERVE),
+            wanted: (disk.total / 8).min(MAX_RESERVE),
             commit: Cost { due: cost.due + unstored, ..cost },
             under_cap,
         })
@@ -166,12 +224,15 @@ impl Volume {
         Ok(balance.usable() >= bytes + balance.commit.due + MARGIN / 8)
     }
 
-    /// Whether the database's copy may write this much. It can use the margin, which writers leave free, and
-    /// no cap may keep a remote from getting it.
-    pub(super) fn has_room_to_copy(&self, bytes: u64) -> Result<bool> {
+    /// What the database's copy may write. It can use the margin, which writers leave free. A remote must get it, so
+    /// then it can use half of the reserve too, and no cap is in its way.
+    pub(super) fn room_to_copy(&self) -> Result<u64> {
         let balance = self.balance()?;
-        let free = if self.has_remote() { balance.free } else { balance.free.min(balance.under_cap) };
-        Ok(free >= bytes + balance.commit.due + MARGIN / 8)
+        let free = match self.has_remote() {
+            true => balance.free.max(balance.usable().saturating_sub(balance.wanted / 2)),
+            false => balance.free.min(balance.under_cap),
+        };
+        Ok(free.saturating_sub(balance.commit.due + MARGIN / 8))
     }
 
     /// Puts back the part of the reserve that outlasts the process, if there is room for it.
@@ -186,14 +247,13 @@ impl Volume {
     /// What the store takes on disk, at most a moment ago.
     pub fn stored_bytes(&self) -> u64 {
         let mut overhead = self.space.overhead.lock();
-        let fresh = overhead.filter(|(measured, _)| measured.elapsed() < OVERHEAD_LIFE);
-        let (_, overhead) =
-            *overhead.insert(fresh.unwrap_or_else(|| (Instant::now(), self.layout.overhead())));
+        let fresh = overhead.filter(|(measured, _)| host::now() < *measured + OVERHEAD_LIFE);
+        let (_, overhead) = *overhead.insert(fresh.unwrap_or_else(|| (host::now(), self.layout.overhead())));
         overhead.saturating_add(self.db.lock().totals.pack_bytes.0)
     }
 
     /// For when the database's files have changed, and a cap may depend on it.
-    pub(super) fn forget_overhead(&self) {
+    fn forget_overhead(&self) {
         *self.space.overhead.lock() = None;
     }
 

@@ -112,23 +112,77 @@ fn a_file_stored_as_its_differences_from_another_heals_too() {
 }
 
 #[test]
-fn a_broken_database_is_refused_and_no_pack_is_touched_until_it_is_repaired() {
+fn a_broken_database_mends_itself_and_says_so() {
+    let sandbox = Sandbox::mounted();
+    sandbox.write("old", noise(1, MIB));
+    let mut mended = 0;
+    for damage in [
+        "rm meta.db*",
+        ": >meta.db",
+        "truncate -s 20000 meta.db",
+        "echo junk 1<>meta.db",
+        "echo junk >format",
+    ] {
+        sandbox.umount();
+        sandbox.shell(&format!("cd store; rm -f log; {damage}"));
+        sandbox.refuses(&["check", "store"], 1, "--repair");
+        sandbox.mount(&[]);
+        sandbox.assert_holds("old", noise(1, MIB));
+        assert!(sandbox.shell("cat store/log").contains("put back"), "{damage}");
+        assert!(std::mem::replace(&mut mended, sandbox.stat("mended_metadata")) < mended, "{damage}");
+        assert!(sandbox.run(&["stats", "mnt"]).contains("WARNING: a second copy has made up for"));
+        sandbox.run(&["check", "--data", "mnt"]);
+    }
+}
+
+#[test]
+fn a_database_that_its_copy_cannot_mend_is_refused_and_no_pack_is_touched_until_it_is_repaired() {
     let sandbox = Sandbox::mounted();
     sandbox.write("old", noise(1, MIB));
     sandbox.umount();
-    let digest = || sandbox.shell("find store/packs -type f | sort | xargs cksum");
+    sandbox.shell("cp -r store/backup older");
+    sandbox.mount(&[]);
+    sandbox.write("new", noise(2, MIB));
+    sandbox.umount();
+    sandbox.shell("rm -r store/backup store/meta.db && mv older store/backup");
+    let digest = || sandbox.shell("find store -type f | sort | xargs cksum");
     let before = digest();
-    for damage in ["rm meta.db", ": >meta.db", "truncate -s 20000 meta.db", "echo junk 1<>meta.db"] {
-        sandbox.shell(&format!("cd store; {damage}"));
-        for command in [&["mount", "store", "mnt"][..], &["gc", "store"], &["check", "store"]] {
-            sandbox.refuses(command, 1, "--repair");
-        }
-        assert_eq!(digest(), before);
-
-        let text = sandbox.run(&["check", "--repair", "store"]);
-        assert!(text.contains("the copy of the database") || text.contains("from its copy"), "{text}");
-        sandbox.mount(&[]);
-        sandbox.assert_holds("old", noise(1, MIB));
-        sandbox.umount();
+    for command in [&["mount", "store", "mnt"][..], &["gc", "store"], &["check", "store"]] {
+        sandbox.refuses(command, 1, "--repair");
     }
+    let foretold = damage_report(&sandbox, &["--repair", "--dry-run", "store"]);
+    assert_eq!(digest(), before);
+
+    let text = sandbox.run(&["check", "--repair", "store"]);
+    assert!(text.contains("went back to the copy of the database"), "{text}");
+    assert!(
+        text.lines().filter(|line| !line.contains("kept what")).eq(foretold.lines().skip(1)),
+        "{foretold}"
+    );
+    sandbox.mount(&[]);
+    sandbox.assert_holds("old", noise(1, MIB));
+    assert!(sandbox.shell("cat mnt/lost+found/pack-* | wc -c").trim() == MIB.to_string());
+}
+
+#[test]
+fn a_copy_that_cannot_be_kept_current_is_told_of_wherever_a_user_looks() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("rm -r store/backup && touch store/backup");
+    sandbox.write("file", noise(1, MIB));
+    let warns = |arguments: &[&str]| {
+        let output = sandbox.oncefs(arguments).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap().contains("is not current")
+    };
+    let is_failing = || {
+        let metrics = sandbox.run(&["stats", "--prometheus", "mnt"]);
+        metrics.lines().any(|line| line.starts_with("oncefs_copy_failing") && line.ends_with(" 1"))
+    };
+    assert!(warns(&["gc", "mnt"]) && warns(&["stats", "mnt"]) && is_failing());
+    assert!(warns(&["umount", "mnt"]) && warns(&["stats", "store"]));
+
+    sandbox.shell("rm store/backup");
+    sandbox.mount(&[]);
+    sandbox.assert_holds("file", noise(1, MIB));
+    assert!(!is_failing() && !warns(&["umount", "mnt"]));
 }

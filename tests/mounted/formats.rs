@@ -44,7 +44,7 @@ fn a_store_of_format_1_opens_and_still_deduplicates() {
         String::from_utf8(output.stderr).unwrap()
     };
     let told = mount();
-    assert!(told.contains("migrating the store") && told.contains("format 2"), "{told}");
+    assert!(told.contains("migrating the store") && told.contains("format 3"), "{told}");
     verify(&sandbox, "format-1/store.txt");
     sandbox.umount();
     assert_eq!(mount(), "");

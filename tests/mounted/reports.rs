@@ -134,7 +134,8 @@ fn progress_shows_on_a_terminal_only() {
 #[test]
 fn long_work_shows_a_bar_with_its_rate_and_the_time_left() {
     let sandbox = Sandbox::undisturbed();
-    fs::write(sandbox.outside("data"), noise(1, 32 * MIB)).unwrap();
+    // Enough that one chunker's turn outlasts several frames of the bar. The test does not wait for the end.
+    fs::write(sandbox.outside("data"), noise(1, 256 * MIB)).unwrap();
     let mut terminal =
         Terminal::run(sandbox.oncefs(&["analyze", "--chunker", "all", "--compression=zstd:15", "data"]));
     let shown = terminal.wait_for(" left");

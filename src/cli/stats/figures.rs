@@ -49,9 +49,17 @@ pub fn warnings(stats: &Stats) -> Vec<String> {
         let packs = counted(stats.mended_packs, "damaged pack", "damaged packs");
         format!("parity has made up for {packs} so far; if that grows, the disk is failing")
     });
+    let put_back = (stats.mended_metadata > 0).then(|| {
+        let pieces = counted(stats.mended_metadata, "damaged piece", "damaged pieces");
+        format!(
+            "a second copy has made up for {pieces} of metadata so far; if that grows, the disk is failing"
+        )
+    });
     failure
         .chain(damage)
+        .chain(stats.copy_failure.as_deref().map(crate::cli::output::copy_warning))
         .chain(mended)
+        .chain(put_back)
         .chain(stats.remote.iter().flat_map(|remote| remote.failure.clone()))
         .collect()
 }

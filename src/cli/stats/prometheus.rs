@@ -42,6 +42,16 @@ fn of_store(it: &Stats) -> Vec<Metric> {
         ("parity_bytes", it.parity_bytes, "What the parity of the packs takes."),
         ("mended_packs_total", it.mended_packs, "Damaged packs that their parity has made up for."),
         (
+            "mended_metadata_total",
+            it.mended_metadata,
+            "Damaged pieces of metadata that a second copy has made up for.",
+        ),
+        (
+            "copy_failing",
+            it.copy_failure.is_some().into(),
+            "1 while the second copy of the database is not current.",
+        ),
+        (
             "last_scrub_timestamp_seconds",
             it.last_scrub.map_or(0, i64::unsigned_abs),
             "When the last scrub ended.",

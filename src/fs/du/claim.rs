@@ -22,7 +22,7 @@ pub(super) enum Census<'a> {
 
 impl<'a> Census<'a> {
     pub fn of(walker: &Walker<'a>) -> Result<Self> {
-        if walker.view.format == Format::CURRENT {
+        if walker.view.format > Format::One {
             return Ok(Self::Stored(walker.view));
         }
         walker.progress.begin("finding what is shared", 0);

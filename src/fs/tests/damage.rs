@@ -205,6 +205,10 @@ fn a_damaged_copy_of_the_database_is_made_anew() {
     fs.put_in_pack("file", b"bytes");
     let files = fs::read_dir(fs.layout.backup()).unwrap().map(|entry| entry.unwrap().path());
     files.filter(|path| !path.ends_with("manifest")).for_each(|part| edit_file(&part, |it| it.truncate(9)));
-    assert_eq!(fs.check_open(true).problems, ["the copy of the database is damaged"]);
-    assert!(fs.repair_open().is_clean());
+    let report = fs.check_open(true);
+    assert!(report.is_clean() && report.repairs[0].contains("second copy"), "{report:#?}");
+    fs.close().unwrap();
+    fs::remove_file(fs.layout.database()).unwrap();
+    fs.open().unwrap();
+    fs.expect("file", b"bytes");
 }

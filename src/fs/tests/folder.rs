@@ -45,7 +45,7 @@ fn a_deleted_store_is_told_from_a_new_one_at_its_path() {
 fn a_message_names_the_real_path_even_after_the_store_is_closed() {
     let fs = Fixture::new();
     let layout = Layout::new(fs.layout.root());
-    let error = Disk::default().create(&layout.folder().join("missing/file")).unwrap_err();
+    let error = Disk::default().create(&layout.folder().join("missing/file")).err().unwrap();
     drop(layout);
     let real = fs.layout.root().canonicalize().unwrap().join("missing/file");
     assert!(error.to_string().contains(real.to_str().unwrap()), "{error}");
@@ -64,7 +64,7 @@ fn files_that_others_put_in_the_store_stay() {
     fs.reopen();
     fs.delete("file");
     fs.collect();
-    fs.volume.replace_backup().unwrap();
+    fs.volume.renew_backup(crate::volume::backup::Effort::Thorough).unwrap();
     fs.close().unwrap();
     assert!(fs.repair_closed(true).unwrap().is_clean());
     for path in paths {

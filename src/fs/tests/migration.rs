@@ -1,27 +1,83 @@
-//! Stores of format 1. The model test migrates many more, and `crash` cuts a migration short.
+//! Stores of formats 1 and 2. The simulator migrates many more.
 
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::script::listing;
-use super::{Fixture, copy_tree};
+use super::simulator::disk::{SimulatedDisk, Trap};
+use super::simulator::medium::Luck;
+use super::tree::Tree;
+use super::{Fixture, copy_tree, files_in};
 use crate::fs::{Changes, Requester};
+use crate::meta::backup::Manifest;
 use crate::meta::{Access, tamper};
 use crate::progress::Progress;
 use crate::store::Format;
+use crate::store::{Layout, Step};
 use crate::testing::noise;
-use crate::volume::backup::Manifest;
 
 /// The store that the release of format 1 made, and that it was killed on.
 pub fn released() -> Fixture {
-    let fs = Fixture::unopened(Default::default());
-    copy_tree(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1/store"), fs.layout.root());
+    released_as(1)
+}
+
+pub fn released_as(format: u32) -> Fixture {
+    let (fs, store) =
+        (Fixture::unopened(Default::default()), format!("tests/fixtures/format-{format}/store"));
+    copy_tree(&Path::new(env!("CARGO_MANIFEST_DIR")).join(store), fs.layout.root());
     fs
 }
 
-fn files_in(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
-    let files = walkdir::WalkDir::new(folder).into_iter().map(|entry| entry.unwrap().into_path());
-    files.filter(|path| path.is_file()).map(|path| (path.clone(), std::fs::read(path).unwrap())).collect()
+#[test]
+fn format_2_is_read_unchanged_and_migrated_in_place() {
+    let mut fs = released_as(2);
+    let (before, packs) = (files_in(fs.layout.root()), files_in(&fs.layout.root().join("packs")));
+    let whole = shown(&mut fs, Access::ReadOnly);
+    assert!(fs.check_closed(true).is_clean() && files_in(fs.layout.root()) == before);
+
+    let number = |fs: &Fixture| fs.layout.database().metadata().unwrap().ino();
+    let database = number(&fs);
+    assert_eq!(shown(&mut fs, Access::ReadWrite), whole);
+    assert!(number(&fs) == database && files_in(&fs.layout.root().join("packs")) == packs);
+    assert_eq!(fs.layout.stated_format(&fs.options.disk), Some(Format::Three));
+
+    std::fs::remove_file(fs.layout.database()).unwrap();
+    assert_eq!(shown(&mut fs, Access::ReadWrite), whole);
+}
+
+#[test]
+fn a_store_with_an_unknown_feature_is_refused_untouched() {
+    let mut fs = Fixture::new();
+    fs.put("file", b"bytes");
+    fs.close().unwrap();
+    fs.skips_check = true;
+    let sql = "UPDATE settings SET value = 'journal telepathy' WHERE name = 'features'; DROP TABLE orphans";
+    tamper::run(&fs.layout.database(), sql);
+    let before = files_in(fs.layout.root());
+    for access in [Access::ReadOnly, Access::ReadWrite] {
+        fs.options.access = access;
+        assert!(fs.open().unwrap_err().to_string().contains("`telepathy`"));
+    }
+    assert!(fs.repair_closed(true).unwrap_err().to_string().contains("`telepathy`"));
+    assert!(files_in(fs.layout.root()) == before);
+}
+
+#[test]
+fn the_old_database_stays_until_the_new_one_has_a_copy() {
+    let mut fs = released();
+    let (whole, backup) = (shown(&mut fs, Access::ReadOnly), fs.layout.backup());
+    fs.options.disk.watcher =
+        Some(Arc::new(move |_: Step<'_>, path: &Path| match path.starts_with(&backup) {
+            true => Err(io::Error::from_raw_os_error(libc::EIO)),
+            false => Ok(()),
+        }));
+    assert_eq!(shown(&mut fs, Access::ReadWrite), whole);
+    assert_eq!(tamper::count_rows(&fs.layout.unmigrated(), "snapshots"), whole.snapshots.len() as u64);
+    fs.options.disk.watcher = None;
+    assert_eq!(shown(&mut fs, Access::ReadWrite), whole);
+    assert!(!fs.layout.unmigrated().exists());
 }
 
 #[test]
@@ -30,7 +86,7 @@ fn reading_changes_nothing_and_migrating_changes_no_file_and_no_pack() {
     let (before, packs) = (files_in(fs.layout.root()), files_in(&fs.layout.root().join("packs")));
     fs.options.access = Access::ReadOnly;
     fs.open().unwrap();
-    let (shown, numbers) = (listing(&fs).unwrap(), ["text", ".snapshots/kept/text"].map(|it| fs.ino(it)));
+    let (shown, numbers) = (Tree::read(&fs).unwrap(), ["text", ".snapshots/kept/text"].map(|it| fs.ino(it)));
     let paths = [b"folder".to_vec(), b".snapshots".to_vec()];
     let usage = fs.du(&paths, &Requester::default(), &Progress::default()).unwrap();
     assert!(usage.total.shared_bytes > 0 && fs.volume.db.lock().format == Format::One);
@@ -40,10 +96,10 @@ fn reading_changes_nothing_and_migrating_changes_no_file_and_no_pack() {
 
     fs.options.access = Access::ReadWrite;
     fs.open().unwrap();
-    assert_eq!(fs.volume.db.lock().format, Format::Two);
+    assert_eq!(fs.volume.db.lock().format, Format::Three);
     assert!(files_in(&fs.layout.root().join("packs")) == packs);
     assert!(!fs.layout.damaged().exists());
-    assert_eq!(listing(&fs).unwrap(), shown);
+    assert_eq!(Tree::read(&fs).unwrap(), shown);
     assert_eq!(["text", ".snapshots/kept/text"].map(|it| fs.ino(it)), numbers);
 }
 
@@ -58,11 +114,13 @@ fn a_copy_of_the_database_that_is_of_the_old_format_or_missing_is_made_without_a
         if !is_missing {
             copy_tree(&old.layout.backup(), &copy);
         }
-        let format = |fs: &Fixture| Manifest::load(&fs.layout).map(|manifest| manifest.format);
-        assert_eq!(format(&fs), (!is_missing).then_some(Format::One));
+        let format = |fs: &Fixture| {
+            Manifest::load(&fs.layout, &fs.options.disk).map(|manifest| manifest.has_checksums)
+        };
+        assert_eq!(format(&fs), (!is_missing).then_some(false));
         fs.open().unwrap();
         fs.close().unwrap();
-        assert_eq!(format(&fs), Some(Format::Two));
+        assert_eq!(format(&fs), Some(true));
     }
 }
 
@@ -119,5 +177,64 @@ fn the_old_copy_of_a_database_with_a_fault_is_kept_and_can_be_gone_back_to() {
         std::fs::remove_file(fs.layout.database()).unwrap();
         let report = fs.repair_closed(true).unwrap();
         assert!(report.repairs.iter().any(|repair| repair.contains("went back to the copy")), "{report:#?}");
+    }
+}
+
+fn shown(fs: &mut Fixture, access: Access) -> Tree {
+    fs.options.access = access;
+    fs.open().unwrap();
+    let shown = Tree::read(fs).unwrap();
+    fs.crash();
+    shown
+}
+
+#[test]
+fn a_power_cut_at_any_step_leaves_a_store_that_opens_whole() {
+    [1, 2].into_iter().for_each(cut_the_power_at_each_step);
+}
+
+fn cut_the_power_at_each_step(format: u32) {
+    let whole = shown(&mut released_as(format), Access::ReadOnly);
+    for (steps, luck) in (0..).flat_map(|steps| Luck::ALL.map(|luck| (steps, luck))) {
+        let mut fs = released_as(format);
+        let disk = SimulatedDisk::new(fs.layout.root(), steps.into());
+        disk.state().trap = Some(Trap { after: None, delay: steps, failure: None });
+        fs.options.disk = disk.as_disk();
+        let outcome = fs.open().and_then(|()| fs.close());
+        if disk.state().died.is_none() {
+            assert!(steps > 20);
+            return outcome.unwrap();
+        }
+        disk.state().cut_power(luck);
+        (fs.layout, fs.options.disk) = (Layout::new(fs.layout.root()), Default::default());
+        assert_eq!(shown(&mut fs, Access::ReadOnly), whole, "after {steps} steps, {luck:?}");
+        assert_eq!(shown(&mut fs, Access::ReadWrite), whole, "after {steps} steps, {luck:?}");
+    }
+}
+
+#[test]
+fn a_full_disk_at_any_step_leaves_a_store_that_opens_whole() {
+    [1, 2].into_iter().for_each(fill_the_disk_at_each_step);
+}
+
+fn fill_the_disk_at_each_step(format: u32) {
+    let whole = shown(&mut released_as(format), Access::ReadOnly);
+    for writes in 0.. {
+        let (mut fs, room) = (released_as(format), AtomicUsize::new(writes));
+        fs.options.disk.watcher = Some(Arc::new(move |step: Step<'_>, _: &Path| {
+            let fits = !matches!(step, Step::Write { .. } | Step::Resize { .. } | Step::Create)
+                || room.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+            if fits { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
+        }));
+        let Err(error) = fs.open() else { return assert!(writes > 3) };
+        let message = error.to_string();
+        assert!(
+            message.contains("no room") || message.contains("No space"),
+            "after {writes} writes: {message}"
+        );
+        assert!(!fs.layout.migrated().exists());
+        assert_eq!(shown(&mut fs, Access::ReadOnly), whole);
+        fs.options.disk.watcher = None;
+        assert_eq!(shown(&mut fs, Access::ReadWrite), whole);
     }
 }

@@ -1,12 +1,12 @@
 //! The filesystem, tested without a mount.
 
 mod chunkers;
-mod crash;
 mod cuts;
 mod damage;
+mod failures;
 mod folder;
+mod full;
 mod migration;
-mod model;
 mod pages;
 mod parity;
 mod races;
@@ -14,15 +14,20 @@ mod recompress;
 mod recut;
 mod remote;
 mod repair;
+mod salvage;
 mod sampling;
-mod script;
 mod scrub;
+mod sectors;
+mod simulator;
 mod snapshots;
 mod space;
+mod tree;
 mod versions;
 
+use std::collections::BTreeMap;
 use std::ops::Deref;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use tempfile::TempDir;
 
@@ -44,6 +49,8 @@ pub struct Fixture {
     pub layout: Layout,
     /// Unless this is set, the store must pass a check at the end.
     pub skips_check: bool,
+    /// They count unless the options bring a disk of their own.
+    pub dead_sectors: Arc<sectors::DeadSectors>,
     _folder: TempDir,
 }
 
@@ -86,10 +93,12 @@ impl Fixture {
     }
 
     /// A place for a store, with none in it yet.
-    pub fn unopened(options: Options) -> Self {
+    pub fn unopened(mut options: Options) -> Self {
+        let dead_sectors = Arc::<sectors::DeadSectors>::default();
+        options.disk.watcher.get_or_insert(dead_sectors.clone());
         let folder = crate::testing::folder();
         let layout = Layout::new(folder.path().join("store"));
-        Self { fs: None, options, layout, skips_check: false, _folder: folder }
+        Self { fs: None, options, layout, skips_check: false, dead_sectors, _folder: folder }
     }
 
     pub fn open(&mut self) -> Result<()> {
@@ -115,20 +124,12 @@ impl Fixture {
 
     /// Closes the store, and leaves it in format 1.
     pub fn downgrade(&mut self) {
-        for block in self.blocks().iter().filter(|block| block.chain().is_some()) {
-            self.volume.blocks.heal(block.head.id, |_| {}).unwrap();
-        }
-        self.close().unwrap();
-        crate::meta::tamper::downgrade(&self.layout.database());
-        std::fs::remove_dir_all(self.layout.backup()).unwrap();
-        self.layout.mark(&Default::default(), crate::store::Format::One).unwrap();
+        downgrade(self.fs.take().unwrap(), &self.layout);
     }
 
     /// As of a commit that is made for it.
     pub fn blocks(&self) -> Vec<StoredBlock> {
-        let meta = self.volume.view().unwrap();
-        let packs = meta.packs(PackId(0), u32::MAX).unwrap();
-        packs.iter().flat_map(|it| meta.blocks_in(it.pack.id, BlockId(0), u32::MAX).unwrap()).collect()
+        blocks(self)
     }
 
     pub fn reopen(&mut self) {
@@ -220,6 +221,33 @@ impl Fixture {
     }
 }
 
+/// Chunks and blocks so small that a few kilobytes have many of each.
+pub fn tiny() -> Settings {
+    Settings {
+        chunker: "fastcdc:min=256,avg=512,max=2k".parse().unwrap(),
+        block_size: 4096,
+        ..Settings::default()
+    }
+}
+
+fn blocks(fs: &Fs) -> Vec<StoredBlock> {
+    let meta = fs.volume.view().unwrap();
+    let packs = meta.packs(PackId(0), u32::MAX).unwrap();
+    packs.iter().flat_map(|it| meta.blocks_in(it.pack.id, BlockId(0), u32::MAX).unwrap()).collect()
+}
+
+fn downgrade(fs: Running, layout: &Layout) {
+    fs.gc(&Progress::default()).unwrap();
+    for block in blocks(&fs).iter().filter(|block| block.chain().is_some()) {
+        let _gate = fs.volume.hold_off_commits();
+        fs.volume.blocks.heal(block.head.id, |_| {}).unwrap();
+    }
+    fs.close().unwrap();
+    crate::meta::tamper::downgrade(&layout.database());
+    std::fs::remove_dir_all(layout.backup()).unwrap();
+    layout.mark(&Default::default(), crate::store::Format::One).unwrap();
+}
+
 pub fn copy_tree(from: &Path, to: &Path) {
     if from.is_dir() {
         std::fs::create_dir_all(to).unwrap();
@@ -229,4 +257,9 @@ pub fn copy_tree(from: &Path, to: &Path) {
     } else {
         std::fs::copy(from, to).unwrap();
     }
+}
+
+pub fn files_in(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let files = walkdir::WalkDir::new(folder).into_iter().map(|entry| entry.unwrap().into_path());
+    files.filter(|path| path.is_file()).map(|path| (path.clone(), std::fs::read(path).unwrap())).collect()
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use super::migration::released;
-use super::script::listing;
+use super::tree::Tree;
 use super::{Fixture, rounds};
 use crate::meta::PackUse;
 use crate::progress::Progress;
@@ -19,14 +19,14 @@ pub fn packs(fs: &Fixture) -> Vec<PackUse> {
 /// Makes a range of a pack give wrong bytes, or else EIO.
 pub fn kill(fs: &Fixture, pack: PackUse, range: Range<u64>, gives_eio: bool) {
     if gives_eio {
-        return fs.options.disk.dead_sectors.lock().push((pack.pack.id, range));
+        return fs.dead_sectors.kill(&fs.volume.blocks.packs.path(pack.pack), range);
     }
     let file = std::fs::File::options().write(true).open(fs.volume.blocks.packs.path(pack.pack)).unwrap();
     file.write_all_at(&noise(range.start, (range.end - range.start) as usize), range.start).unwrap();
 }
 
 pub fn tend(fs: &Fixture) {
-    fs.collector.tend(&fs.volume, Pace::Busy, &Progress::default()).unwrap();
+    fs.collector.tend(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
 }
 
 /// Each round damages the pack that the round before has rewritten.
@@ -94,19 +94,19 @@ fn beyond_the_parity_only_the_dead_sectors_are_lost_and_a_new_copy_heals_them() 
     fs.put("again", &bytes);
     fs.commit();
     fs.expect("file", &bytes);
-    fs.options.disk.dead_sectors.lock().clear();
+    fs.dead_sectors.revive();
 }
 
 #[test]
 fn a_migrated_store_gains_parity_when_it_is_recompressed() {
     let mut fs = released();
     fs.open().unwrap();
-    let shown = listing(&fs).unwrap();
+    let shown = Tree::read(&fs).unwrap();
     assert!(packs(&fs).iter().all(|pack| pack.parity == 0));
     fs.recompress(None, &Progress::default()).unwrap();
     fs.reopen();
     assert!(packs(&fs).iter().all(|pack| pack.parity > 0));
-    assert_eq!((listing(&fs).unwrap(), fs.figures().recompress_pending_bytes), (shown, 0));
+    assert_eq!((Tree::read(&fs).unwrap(), fs.figures().recompress_pending_bytes), (shown, 0));
 }
 
 #[test]
@@ -119,7 +119,7 @@ fn what_had_parity_has_it_again_once_it_is_moved() {
     fs.delete("dead");
     fs.collect();
     let compacted = packs(&fs);
-    assert!(fs.collector.settle(&fs.volume, &Progress::default()).unwrap());
+    assert!(super::recompress::settle(&fs));
     assert!(compacted[0].pack != first && packs(&fs) != compacted);
     assert!(compacted.iter().chain(&packs(&fs)).all(|pack| pack.parity > 0));
 }
@@ -170,7 +170,105 @@ fn a_rewrite_that_is_cut_short_is_tried_again() {
     kill(&fs, damaged, 8192..12_288, false);
     fs.expect("file", &bytes);
     cancelled.cancel();
-    assert!(fs.collector.tend(&fs.volume, Pace::Busy, &cancelled).is_err());
+    assert!(fs.collector.tend(&fs.volume, Pace::Idle, &cancelled).is_err());
     tend(&fs);
     assert!(packs(&fs).iter().all(|pack| pack.pack != damaged.pack));
+}
+
+/// Open, with `kept` in a pack of which most is dead.
+fn with_a_wasteful_pack() -> Fixture {
+    let mut fs = Fixture::new();
+    fs.put("kept", &noise(1, 300_000));
+    fs.commit();
+    fs.put("junk", &noise(2, 900_000));
+    fs.reopen();
+    fs.delete("junk");
+    fs.reap(&Progress::default()).and_then(|()| fs.volume.settle()).unwrap();
+    fs
+}
+
+#[test]
+fn a_pack_stays_until_what_was_moved_out_of_it_has_parity() {
+    for crashes in [false, true] {
+        let mut fs = with_a_wasteful_pack();
+        let (old, mut waits) = (fs.volume.blocks.packs.path(packs(&fs)[0].pack), 0);
+        for _ in (0..20).take_while(|_| old.exists()) {
+            fs.collector.collect_some(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
+            fs.commit();
+            if fs.blocks().iter().all(|block| block.pack.name.is_none()) {
+                waits += 1;
+                if crashes && waits == 1 {
+                    fs.crash();
+                    fs.open().unwrap();
+                    fs.commit();
+                }
+                assert!(old.exists());
+            }
+        }
+        assert!(waits > 0 && !old.exists() && packs(&fs).iter().all(|pack| pack.parity > 0));
+        fs.expect("kept", &noise(1, 300_000));
+    }
+}
+
+#[test]
+fn what_a_mounted_repair_moves_gets_parity_at_once() {
+    let mut fs = Fixture::new();
+    fs.put("lost", &noise(1, 300_000));
+    fs.commit();
+    fs.put("kept", &noise(2, 300_000));
+    fs.reopen();
+    kill(&fs, packs(&fs)[0], 0..200_000, false);
+    assert_eq!(fs.repair(true, &Progress::default()).unwrap().damaged_file_count, 1);
+    assert!(packs(&fs).iter().all(|pack| pack.parity > 0));
+    fs.expect("kept", &noise(2, 300_000));
+    fs.delete("lost");
+    fs.collect();
+}
+
+#[test]
+fn a_repair_uses_the_parity_of_a_pack_that_the_database_does_not_know() {
+    let mut fs = with_a_wasteful_pack();
+    tend(&fs);
+    kill(&fs, packs(&fs)[0], 12_288..16_384, false);
+    fs.crash_with_log();
+    crate::meta::Database::destroy(&fs.layout.database(), &Default::default()).unwrap();
+    std::fs::write(fs.layout.journal(), "").unwrap();
+    assert_eq!(super::damage::named(&fs.repair_closed(true).unwrap())[0].0, "/junk");
+    fs.open().unwrap();
+    fs.expect("kept", &noise(1, 300_000));
+    fs.delete("junk");
+    fs.collect();
+}
+
+#[test]
+fn a_repair_takes_no_frame_from_a_store_that_is_kept_in_this_one() {
+    let fill = |fs: &mut Fixture, bytes: fn(u64) -> Vec<u8>| {
+        for number in 0..50 {
+            fs.put(&number.to_string(), &bytes(number));
+            fs.commit();
+        }
+        fs.reopen();
+    };
+    let (mut inner, mut fs, healthy) = (Fixture::new(), Fixture::new(), |number| noise(number, 20));
+    fill(&mut inner, |number| noise(100 + number, 1500));
+    fill(&mut fs, healthy);
+    fs.put("pack", &std::fs::read(inner.volume.blocks.packs.path(packs(&inner)[0].pack)).unwrap()[..75_000]);
+    fs.reopen();
+    kill(&fs, packs(&fs)[1], 0..40_000, false);
+    assert_eq!(fs.repair(true, &Progress::default()).unwrap().damaged_file_count, 1);
+    (0..50).for_each(|number| fs.expect(&number.to_string(), &healthy(number)));
+    fs.delete("pack");
+    fs.collect();
+}
+
+#[test]
+fn small_packs_merge() {
+    let fs = Fixture::new();
+    for number in 0..30 {
+        fs.put(&number.to_string(), &noise(number, 1000));
+        fs.volume.seal_and_commit().unwrap();
+        tend(&fs);
+        assert!(packs(&fs).len() < 8);
+    }
+    (0..30).for_each(|number| fs.expect(&number.to_string(), &noise(number, 1000)));
 }

@@ -7,7 +7,7 @@ use std::thread;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::model::tiny;
+use super::tiny;
 use super::{Fixture, rounds};
 use crate::fs::{Allocation, Changes, Replace, Stamp};
 use crate::meta::Ino;

@@ -4,19 +4,35 @@ use std::sync::{Arc, OnceLock};
 
 use super::Fixture;
 use crate::counters::Counters;
+use crate::error::Error;
 use crate::fs::{Allocation, Stamp};
+use crate::meta::StoredBlock;
 use crate::progress::Progress;
 use crate::settings::Level;
 use crate::store::{BlockId, Step};
 use crate::testing::{noise, prose};
+use crate::upkeep::Work;
 
 fn chained(fs: &Fixture) -> usize {
     fs.blocks().iter().filter(|block| block.chain().is_some()).count()
 }
 
-fn settle(fs: &Fixture) -> bool {
+fn make_wait(fs: &Fixture, block: &StoredBlock) {
+    fs.volume
+        .change(|meta| meta.place_at_level(&block.head, Level::WAITING, block.place(), Some(block)))
+        .unwrap();
+}
+
+/// What an idle mount does. False if a call has cut that short.
+pub fn settle(fs: &Fixture) -> bool {
     fs.commit();
-    fs.collector.settle(&fs.volume, &Progress::default()).unwrap()
+    loop {
+        match fs.collector.recompress_some(&fs.volume, &Progress::default()) {
+            Err(Error::Posix(libc::EINTR)) => return false,
+            Ok(Work::More) => {}
+            done => return done.unwrap() == Work::Done,
+        }
+    }
 }
 
 #[test]
@@ -73,8 +89,9 @@ fn it_gives_way_to_a_call_and_goes_on_later() {
     // The call comes when the first chain is written.
     let counters = Arc::new(OnceLock::<Arc<Counters>>::new());
     let caller = Arc::clone(&counters);
-    fs.options.disk.watcher = Some(Arc::new(move |step, path| {
-        let is_chain = step == Step::Write && path.parent().is_some_and(|it| it.ends_with("open"));
+    fs.options.disk.watcher = Some(Arc::new(move |step: Step<'_>, path: &std::path::Path| {
+        let is_chain =
+            matches!(step, Step::Write { .. }) && path.parent().is_some_and(|it| it.ends_with("open"));
         caller.get().filter(|it| is_chain && it.calls.get() == 0).inspect(|it| it.calls.add(1));
         Ok(())
     }));
@@ -156,5 +173,28 @@ fn a_damaged_chain_is_healed_by_a_new_copy() {
     assert!(fs.try_get("text").is_err());
     fs.put("again", &text);
     fs.commit();
+    fs.expect("text", &text);
+}
+
+#[test]
+fn blocks_that_wait_and_cannot_shrink_are_not_moved() {
+    let fs = Fixture::new();
+    fs.put("noise", &noise(1, 2 << 20));
+    fs.blocks().iter().for_each(|block| make_wait(&fs, block));
+    let places = |fs: &Fixture| Vec::from_iter(fs.blocks().iter().map(|block| block.place()));
+    let before = places(&fs);
+    assert!(fs.figures().recompress_pending_bytes > 0 && settle(&fs));
+    assert_eq!((places(&fs), fs.figures().recompress_pending_bytes), (before, 0));
+}
+
+#[test]
+fn a_chain_of_which_only_the_later_blocks_wait_is_recompressed_once() {
+    let (mut fs, text) = (Fixture::new(), prose(1, 1 << 20));
+    fs.put("text", &text);
+    fs.recompress(Some(Level(3)), &Progress::default()).unwrap();
+    fs.blocks().iter().filter(|block| block.head.lead > 0).for_each(|block| make_wait(&fs, block));
+    assert!(fs.figures().recompress_pending_bytes > 0 && settle(&fs));
+    assert_eq!(fs.figures().recompress_pending_bytes, 0);
+    fs.reopen();
     fs.expect("text", &text);
 }

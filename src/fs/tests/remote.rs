@@ -360,7 +360,7 @@ fn a_repair_that_goes_back_to_an_older_database_rescues_the_newer_packs_from_the
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
     let evicted = fs.sealed_packs();
-    fs.crash();
+    fs.crash_with_log();
     let lost = crate::meta::Database::files(&fs.layout.database());
     evicted.iter().chain(&lost).filter(|file| file.exists()).for_each(|file| fs::remove_file(file).unwrap());
 
@@ -462,15 +462,32 @@ fn a_copy_waits_for_its_own_packs_through_failures_and_a_crash() {
     assert!(restored.try_get("first").is_err() && restored.try_get("second").is_ok());
 }
 
-#[test]
-fn a_damaged_database_never_takes_the_place_of_the_copy_on_the_remote() {
+/// The page holds an xattr of the file `new`, which the remote lacks.
+fn with_a_damaged_page() -> (Site, Fixture) {
     let site = Site::plain().holding(&[("file", b"kept")]);
-    let mut fs = site.restore(Access::ReadWrite);
+    let fs = site.restore(Access::ReadWrite);
     fs.set_xattr(fs.create("new"), b"user.a", &[b'x'; 50_000], 0, |_| true).unwrap();
     fs.volume.trim_log().unwrap();
     let database = fs::read(fs.layout.database()).unwrap();
     let at = database.windows(4000).position(|bytes| bytes.iter().all(|byte| *byte == b'x')).unwrap();
     flip_a_bit(&fs.layout.database(), at);
+    (site, fs)
+}
+
+#[test]
+fn a_damaged_page_is_mended_before_it_goes_to_the_remote() {
+    let (site, mut fs) = with_a_damaged_page();
+    fs.close().unwrap();
+
+    let restored = site.restore(Access::ReadOnly);
+    restored.expect("file", b"kept");
+    assert_eq!(restored.xattr(restored.ino("new"), b"user.a").unwrap(), [b'x'; 50_000]);
+}
+
+#[test]
+fn a_page_that_cannot_be_mended_never_takes_the_place_of_the_copy_on_the_remote() {
+    let (site, mut fs) = with_a_damaged_page();
+    flip_a_bit(&fs.layout.journal(), 200);
     assert!(fs.close().unwrap_err().is_damage());
     fs.skips_check = true;
 
@@ -479,6 +496,33 @@ fn a_damaged_database_never_takes_the_place_of_the_copy_on_the_remote() {
     assert!(
         restored.try_get("new").is_err() && restored.check(true, &Progress::default()).unwrap().is_clean()
     );
+}
+
+#[test]
+fn a_repair_takes_the_copy_on_the_remote_if_the_store_has_lost_its_own() {
+    let site = Site::plain();
+    let mut fs = site.init();
+    fs.put("file", b"kept");
+    fs.close().unwrap();
+    fs::remove_dir_all(fs.layout.backup()).unwrap();
+    fs::write(fs.layout.database(), noise(1, 200_000)).unwrap();
+    fs.repair_closed(false).unwrap();
+    site.restore(Access::ReadOnly).expect("file", b"kept");
+}
+
+#[test]
+fn a_dry_run_leaves_the_remote_alone() {
+    let (site, bytes) = (Site::plain(), noise(1, 100_000));
+    let mut fs = site.init();
+    fs.put("file", &bytes);
+    fs.close().unwrap();
+    crate::meta::tamper::run(&fs.layout.database(), "UPDATE inodes SET links = 5");
+    let before = [site.folder.path(), fs.layout.root()].map(super::files_in);
+    let report = crate::upkeep::rehearse_repair(&fs.layout, &fs.options, true, &Progress::default()).unwrap();
+    assert!(report.repairs[0].contains("link count"), "{report:#?}");
+    assert!([site.folder.path(), fs.layout.root()].map(super::files_in) == before);
+    fs.repair_closed(true).unwrap();
+    site.restore(Access::ReadOnly).expect("file", &bytes);
 }
 
 #[test]
@@ -516,6 +560,41 @@ fn small_packs_merge_by_themselves_and_gc_leaves_one() {
     assert_eq!(site.files("packs").len(), 1);
     let restored = site.restore(Access::ReadOnly);
     (0..30).for_each(|seed| restored.expect(&seed.to_string(), &noise(seed, 1000)));
+}
+
+#[test]
+fn small_packs_that_the_background_has_only_begun_to_merge_are_not_forgotten() {
+    let site = Site::plain();
+    let fs = site.init();
+    for seed in 0..8 {
+        fs.put(&seed.to_string(), &noise(seed, 1000));
+        fs.sync_remote().unwrap();
+    }
+    fs.collector.collect_some(&fs.volume, crate::upkeep::Pace::Idle, &Progress::default()).unwrap();
+    assert_eq!(site.files("packs").len(), 8);
+    fs.collect();
+    assert_eq!(site.files("packs").len(), 1);
+}
+
+#[test]
+fn on_a_full_disk_it_unmounts_mounts_and_deletes_a_snapshot() {
+    let (site, bytes) = (Site::plain(), noise(1, MIB));
+    let mut fs = site.init();
+    fs.close().unwrap();
+    let disk = super::simulator::disk::SimulatedDisk::new(fs.layout.root(), 0);
+    (disk.state().capacity, fs.options.disk) = (100 << 20, disk.as_disk());
+    fs.open().unwrap();
+    fs.put("file", &bytes);
+    fs.create_snapshot(b"then").unwrap();
+    disk.state().fill();
+    fs.close().unwrap();
+    site.restore(Access::ReadOnly).expect(".snapshots/then/file", &bytes);
+
+    disk.state().end_process();
+    disk.state().fill();
+    fs.open().unwrap();
+    fs.delete_snapshot(b"then").unwrap();
+    fs.expect("file", &bytes);
 }
 
 #[test]

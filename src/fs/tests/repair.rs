@@ -12,7 +12,7 @@ use crate::progress::Progress;
 use crate::testing::{noise, prose};
 
 /// Enough separate extents for several runs.
-fn striped() -> Vec<u8> {
+pub fn striped() -> Vec<u8> {
     let mut bytes = vec![0; 300 * 8192];
     for (stripe, text) in bytes.chunks_mut(8192).zip(prose(1, 300 * 4096).chunks(4096)) {
         stripe[..4096].copy_from_slice(text);
@@ -68,7 +68,13 @@ fn whatever_can_be_derived_is_restored() {
         ("INSERT INTO entries VALUES (1, 9, x'6162', 99, 1, 2), (1, 9, x'2f', 5, 1, 2)", "lead nowhere"),
         ("INSERT INTO xattrs VALUES (99, x'61', x'', 2)", "xattrs"),
         ("UPDATE snapshots SET files = 9", "wrong totals"),
+        ("UPDATE inodes SET born = 2 WHERE id = 1", "without a root"),
         ("UPDATE runs SET refs = 2", "runs with a wrong"),
+        (
+            "INSERT INTO snapshots VALUES (2, NULL, 0, 0, 0, 8, 8); UPDATE totals SET next_snapshot = 3;
+             INSERT INTO old_file_runs VALUES (99, 0, 0, 0, 2, 2)",
+            "of deleted snapshots",
+        ),
         ("UPDATE file_runs SET start = start | (1 << 63)", "misplaced run"),
         ("UPDATE file_runs SET start = 77 WHERE start = 0", "misplaced run"),
         ("UPDATE file_runs SET run = run | (1 << 20)", "misplaced run"),
@@ -268,6 +274,8 @@ fn with_old_copy() -> Fixture {
     fs.put("later", &noise(2, 300_000));
     fs.commit();
     fs.crash();
+    // Only the main file has that commit.
+    edit_file(&fs.layout.journal(), |it| it.fill(7));
     fs
 }
 
@@ -305,13 +313,17 @@ fn a_repair_that_is_cut_short_at_any_step_can_be_run_again() {
     for last in 0.. {
         let steps = Arc::new(AtomicUsize::new(0));
         let counter = Arc::clone(&steps);
-        fs.options.disk.watcher = Some(Arc::new(move |_, _| match counter.fetch_add(1, Relaxed) < last {
-            true => Ok(()),
-            false => Err(std::io::Error::from_raw_os_error(libc::EIO)),
+        fs.options.disk.watcher = Some(Arc::new(move |_: crate::store::Step<'_>, _: &std::path::Path| {
+            match counter.fetch_add(1, Relaxed) < last {
+                true => Ok(()),
+                false => Err(std::io::Error::from_raw_os_error(libc::EIO)),
+            }
         }));
-        let _ = fs.repair_closed(false);
+        let first = fs.repair_closed(false);
         fs.options.disk.watcher = None;
-        assert!(fs.repair_closed(false).unwrap().is_clean(), "after {last} steps");
+        let told =
+            [first.unwrap_or_default(), fs.repair_closed(false).unwrap()].map(|it| it.repairs).concat();
+        assert!(told.iter().any(|line| line.contains("undone")), "after {last} steps: {told:#?}");
         fs.open().unwrap();
         fs.expect("long", &striped());
         assert!(offers(&fs).contains(&noise(2, 300_000)), "after {last} steps");

@@ -95,7 +95,7 @@ impl Client {
     }
 
     /// Like [`Self::wait`], and then waits for the daemon's exit: until then the store's disk is busy.
-    pub fn wait_for_exit(self, show: impl FnMut(&Stage)) -> Result<()> {
+    pub fn wait_for_exit(self, show: impl FnMut(&Stage)) -> Result<Option<String>> {
         let pid = self.daemon().and_then(|pid| Pid::from_raw(pid as i32));
         let daemon = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
         let result = self.wait(show);

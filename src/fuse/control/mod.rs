@@ -30,9 +30,11 @@ const PART_LEN: usize = 256;
 pub enum Request {
     /// Gives a [`Status`].
     Status,
-    /// Reports one stage at once, and then ends when the daemon has closed the store.
+    /// Reports one stage at once, and then ends when the daemon has closed the store. Gives a warning, if there is one.
     AwaitClose,
     Commit,
+    /// Ends once the remote, if there is one, has everything. See [`Status::can_upload`].
+    Upload,
     /// Commits, and pauses background work until the next change.
     Rest,
     Stats,
@@ -42,6 +44,9 @@ pub enum Request {
     Check {
         data: bool,
         repair: bool,
+    },
+    ForeseeRepair {
+        data: bool,
     },
     Gc,
     Recompress {
@@ -87,6 +92,9 @@ pub struct Status {
     /// What the unmount will say of changes that are lost.
     #[serde(default)]
     pub loss: Option<String>,
+    /// It knows [`Request::Upload`], as older daemons do not.
+    #[serde(default)]
+    pub can_upload: bool,
 }
 
 impl Status {
@@ -150,7 +158,7 @@ impl Request {
     /// Whether it changes files or snapshots, or moves their data.
     pub fn needs_a_writable_mount(&self) -> bool {
         self.changes_the_store()
-            && !matches!(self, Self::Commit | Self::Rest | Self::Check { repair: false, .. })
+            && !matches!(self, Self::Commit | Self::Upload | Self::Rest | Self::Check { repair: false, .. })
     }
 
     pub fn run(&self, context: &Context<'_>) -> Result<Value> {
@@ -164,11 +172,13 @@ impl Request {
         match self {
             Self::Status | Self::AwaitClose => Err(Error::Refused("the store is not mounted".into())),
             Self::Commit => json(fs.fsync()?),
+            Self::Upload => json(fs.upload(progress)?),
             Self::Rest => json(fs.rest(progress)?),
             Self::Du { paths } => json(fs.du(paths, requester, progress)?),
             Self::Stats => json(fs.stats(invalidate.is_some())?),
             Self::Check { data, repair: false } => json(fs.check(*data, progress)?),
             Self::Check { data, repair: true } => json(fs.repair(*data, progress)?),
+            Self::ForeseeRepair { data } => json(fs.foresee_repair(*data, progress)?),
             Self::Gc => json(fs.gc(progress)?),
             Self::Recompress { level } => json(fs.recompress(*level, progress)?),
             Self::CreateSnapshot { name } => {

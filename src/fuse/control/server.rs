@@ -98,7 +98,10 @@ impl Server {
 impl Serving {
     /// Waits for running requests, runs `close`, and tells those who wait for it how it went.
     /// `close` is given a function to call while it still has the store locked.
-    pub fn finish(self, close: impl FnOnce(&Progress, Box<dyn FnOnce()>) -> Result<()>) -> Result<()> {
+    pub fn finish(
+        self,
+        close: impl FnOnce(&Progress, Box<dyn FnOnce()>) -> Result<Option<String>>,
+    ) -> Result<()> {
         self.shared.fs.write().take();
         // The store's next daemon may well get the same number for its mount, and so need the same name.
         let remove_sockets = Box::new(move || {
@@ -116,11 +119,11 @@ impl Serving {
             self.shared.waiters.lock().iter_mut().for_each(|all| all.retain(|waiter| send(waiter, &message)));
         };
         let result = Progress::watch(|progress| close(progress, remove_sockets), tell);
-        let message = outcome(result.as_ref().map(|()| Value::Null));
+        let message = outcome(result.as_ref().map(|warning| Value::from(warning.clone())));
         for waiter in self.shared.waiters.lock().take().unwrap_or_default() {
             send(&waiter, &message);
         }
-        result
+        result.map(drop)
     }
 }
 
@@ -166,6 +169,7 @@ impl Shared {
                 device: self.connection.number.clone(),
                 read_only: self.access == Access::ReadOnly,
                 loss: self.connection.mappings.require_no_loss().err().map(|error| error.to_string()),
+                can_upload: true,
             }),
             Ok(request) => self.run(&client, &request, requester),
             Err(error) => Err(error),

@@ -1,6 +1,7 @@
 //! The index's background work: merging batches, and erasing those that do not count.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::batch::{Batch, Draft};
 use super::filter::Shape;
@@ -43,6 +44,9 @@ impl Index {
     /// The body of the index's thread.
     pub fn run_merges(&self) {
         while self.merge_bell.wait() {
+            if self.is_rebuild_due.swap(false, Relaxed) && self.is_bloated() {
+                self.rebuild();
+            }
             self.tidy_or_discard();
         }
     }

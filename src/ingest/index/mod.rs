@@ -15,9 +15,8 @@ mod tests;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -25,6 +24,7 @@ use self::batch::{Batch, Draft};
 use crate::bell::Bell;
 use crate::budget::Budget;
 use crate::error::{Error, Result};
+use crate::host::{Mutex, RwLock};
 use crate::meta::{BatchId, ChunkList, Database, Hint, Hints, Key, Place};
 use crate::store::{BlockId, Disk};
 
@@ -47,6 +47,7 @@ pub struct Index {
     saving: Mutex<()>,
     merging: Mutex<()>,
     next_batch: AtomicU64,
+    is_rebuild_due: AtomicBool,
     pub merge_bell: Bell,
 }
 
@@ -79,6 +80,7 @@ impl Index {
             saving: Mutex::new(()),
             merging: Mutex::new(()),
             next_batch: AtomicU64::new(1),
+            is_rebuild_due: AtomicBool::new(false),
             merge_bell: Bell::default(),
         }
     }
@@ -154,6 +156,19 @@ impl Index {
 
     pub fn disk_usage(&self) -> u64 {
         Database::files(&self.path).iter().map(|file| crate::store::disk_usage(file)).sum()
+    }
+
+    /// Whether most of it is of chunks that are gone.
+    pub fn is_bloated(&self) -> bool {
+        // A chunk has three hints at most, of about ten bytes each.
+        let chunks = self.db.lock().totals.chunks.0;
+        self.disk_usage() > chunks.saturating_mul(40).saturating_add(128 << 10)
+    }
+
+    /// Has the index's own thread [`Self::rebuild`] it.
+    pub fn rebuild_soon(&self) {
+        self.is_rebuild_due.store(true, Relaxed);
+        self.merge_bell.ring();
     }
 
     /// Whether the index has outgrown its memory, so that [`Self::find`] passes some keys over.

@@ -32,12 +32,7 @@ impl Rig {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("meta.db");
         Database::create(&path, &Disk::default(), &Settings::default(), Secret([1; 32])).unwrap();
-        Self(
-            Arc::new(
-                Database::open(&path, &Disk::default(), Access::ReadWrite, 1 << 20, &Arc::default()).unwrap(),
-            ),
-            folder,
-        )
+        Self(Arc::new(Database::open(&path, &Disk::default(), Access::ReadWrite, 1 << 20).unwrap()), folder)
     }
 
     /// An index that writes a batch for every five blocks.
@@ -236,7 +231,7 @@ fn hints_that_found_the_disk_full_are_added_by_the_next_mount() {
         true => Err(std::io::Error::from_raw_os_error(libc::ENOSPC)),
         false => Ok(()),
     };
-    let disk = Disk { watcher: Some(Arc::new(watcher)), ..Disk::default() };
+    let disk = Disk { watcher: Some(Arc::new(watcher)) };
     let index = Index::new(Arc::clone(&rig.0), rig.1.path().join("index.db"), disk, Budget::default());
     index.prepare();
     for block in 1..=BLOCKS {

@@ -8,7 +8,7 @@ use rusqlite::params;
 use super::Auditor;
 use crate::error::Result;
 use crate::meta::entries::SLOT_SHIFT;
-use crate::meta::{Ino, Meta, SnapshotId};
+use crate::meta::{Ino, Inode, Meta, SnapshotId, Time};
 
 /// The tables that have a history, each with its first column and its key.
 const TABLES: [(&str, &str, &str); 4] = [
@@ -69,21 +69,26 @@ impl Auditor<'_> {
     }
 
     pub(super) fn history(&mut self) -> Result<()> {
+        for snapshot in self.meta.snapshots()? {
+            if self.meta.find_inode(snapshot.id.root())?.is_none() {
+                self.note("INSERT INTO found (id) VALUES (?)", [snapshot.id])?;
+            }
+        }
+        self.judge("snapshots without a root", |auditor| {
+            auditor.each_found(|meta, id, _| meta.add_old_folder(SnapshotId(id).root()))
+        })?;
+
         let meta = &*self.meta;
-        meta.each(
-            &format!("SELECT directory, inode, {VIEWER}, position, name FROM old_entries it"),
-            [],
-            |row| {
-                let Some(tree) = row.get::<_, Option<SnapshotId>>(2)? else { return Ok(()) };
-                let find = |column| meta.find_inode(tree.ino(Ino(row.get::<_, i64>(column)? as u64)));
-                let (position, name): (i64, Vec<u8>) = (row.get(3)?, row.get(4)?);
-                let leads_on = find(0)?.is_some_and(|folder| folder.is_directory()) && find(1)?.is_some();
-                if !leads_on || position as u64 != meta.position(&name) {
-                    self.note("INSERT INTO found VALUES (?, ?, ?)", params![row.get_ref(0)?, tree, name])?;
-                }
-                self.progress.advance(1)
-            },
-        )?;
+        meta.each(&format!("SELECT directory, inode, {VIEWER}, name FROM old_entries it"), [], |row| {
+            let Some(tree) = row.get::<_, Option<SnapshotId>>(2)? else { return Ok(()) };
+            let find = |column| meta.find_inode(tree.ino(Ino(row.get::<_, i64>(column)? as u64)));
+            let name: Vec<u8> = row.get(3)?;
+            let leads_on = find(0)?.is_some_and(|folder| folder.is_directory()) && find(1)?.is_some();
+            if !leads_on {
+                self.note("INSERT INTO found VALUES (?, ?, ?)", params![row.get_ref(0)?, tree, name])?;
+            }
+            self.progress.advance(1)
+        })?;
         self.judge("entries of snapshots that lead nowhere", |auditor| {
             auditor.run(
                 "DELETE FROM old_entries WHERE EXISTS (SELECT 1 FROM found
@@ -124,22 +129,29 @@ impl Meta {
         if !self.names(&inode)?.is_empty() {
             return Ok(());
         }
-        let (uid, gid) = self.inode(Ino::ROOT).map(|root| (root.uid, root.gid))?;
+        let uid = self.inode(Ino::ROOT)?.uid;
         let name = self.first_name(tree.root(), "lost+found", |it| it.is_directory() && it.uid == uid)?;
         let folder = match self.entry(tree.root(), &name)? {
             Some(folder) => folder,
             None => {
                 let folder = tree.ino(self.new_ino()?);
-                self.change(
-                    "INSERT INTO old_inodes VALUES (?1, ?2, ?3, ?4, 2, 0, 0, unixepoch(), 0, unixepoch(), 0,
-                         unixepoch(), 0, 0, 0, 0, 0, NULL, NULL, 0, NULL, 0, ?5, ?5)",
-                    params![folder.number(), libc::S_IFDIR | 0o700, uid, gid, tree],
-                )?;
+                self.add_old_folder(folder)?;
                 self.add_old_name(tree.root(), &name, folder).map(|()| folder)?
             }
         };
         let name = self.first_name(folder, &format!("#{}", ino.number().0), |_| false)?;
         self.add_old_name(folder, &name, ino)
+    }
+
+    /// Makes a folder that only its own snapshot has, and only the owner of the filesystem can read.
+    fn add_old_folder(&mut self, folder: Ino) -> Result<()> {
+        let Inode { uid, gid, .. } = self.inode(Ino::ROOT)?;
+        self.change(
+            "INSERT INTO old_inodes VALUES (?1, ?2, ?3, ?4, 2, 0, 0, ?6, 0, ?6, 0,
+                 ?6, 0, 0, 0, 0, 0, NULL, NULL, 0, NULL, 0, ?5, ?5)",
+            params![folder.number(), libc::S_IFDIR | 0o700, uid, gid, folder.snapshot(), Time::now().seconds],
+        )
+        .map(drop)
     }
 
     /// Gives an old inode a name in one snapshot.

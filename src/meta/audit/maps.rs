@@ -73,6 +73,13 @@ impl Auditor<'_> {
     }
 
     fn old_runs(&mut self) -> Result<()> {
+        let unseen =
+            format!("FROM old_file_runs AS it WHERE run NOT IN (SELECT run FROM spans) AND {VIEWER} IS NULL");
+        self.rule(
+            "inodes of deleted snapshots with an unreadable run",
+            &format!("SELECT inode, NULL, NULL {unseen}"),
+            &format!("DELETE {unseen}"),
+        )?;
         let sql = format!(
             "SELECT inode, start, run, checksum, len NOT NULL, {VIEWER} FROM old_file_runs it LEFT JOIN spans USING (run)"
         );
@@ -211,7 +218,7 @@ impl Auditor<'_> {
             )
         })?;
 
-        if self.meta.format == Format::CURRENT {
+        if self.meta.format > Format::One {
             self.coverage()?;
         }
         self.run(

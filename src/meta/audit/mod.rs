@@ -58,7 +58,7 @@ struct Auditor<'a> {
 impl Meta {
     /// Fails unless every page is intact and well-formed, and every index agrees with its table. For a view.
     pub fn verify_integrity(&self, progress: &Progress) -> Result<()> {
-        self.verify_checksums(progress)?;
+        self.verify_checksums(0..u32::MAX, progress)?;
         progress.begin("checking the database", 0);
         self.verify("PRAGMA main.integrity_check(1)")
     }

@@ -5,7 +5,7 @@ use rusqlite::params;
 use super::{Auditor, expand};
 use crate::error::Result;
 use crate::meta::sql::blob;
-use crate::meta::{Ino, Inode, Meta};
+use crate::meta::{Ino, Inode, Meta, Time};
 
 const COUNT_NAMES: &str =
     "DELETE FROM names; INSERT INTO names SELECT inode, count(*), min(directory) FROM entries GROUP BY inode";
@@ -51,6 +51,7 @@ impl Auditor<'_> {
         )?;
         self.epochs()?;
         let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+        let now = Time::now().seconds;
         self.rule(
             "inodes that are missing, though their contents are there",
             "SELECT id, NULL, NULL
@@ -59,9 +60,10 @@ impl Auditor<'_> {
              WHERE id NOT IN (SELECT id FROM inodes) AND id >> $BITS IN trees",
             &format!(
                 "INSERT INTO inodes (id, mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns,
-                                     ctime, ctime_ns, device, parent)
+                                     ctime, ctime_ns, device, parent, born)
                  SELECT id, iif(id IN (SELECT inode FROM file_runs), $FILE | 0x180, $DIRECTORY | 0x1c0),
-                        {uid}, {gid}, 1, 0, 0, unixepoch(), 0, unixepoch(), 0, unixepoch(), 0, 0, 0 FROM found"
+                        {uid}, {gid}, 1, 0, 0, {now}, 0, {now}, 0, {now}, 0, 0, 0,
+                        (SELECT coalesce(max(died) + 1, 0) FROM old_inodes WHERE old_inodes.id = found.id) FROM found"
             ),
         )?;
         self.rule(
@@ -95,22 +97,26 @@ impl Auditor<'_> {
                 OR instr(name, x'2f') OR instr(name, x'00')",
             REMOVE_ENTRIES,
         )?;
-        self.meta.each("SELECT directory, position, name FROM entries", [], |row| {
+        ["entries", "old_entries"].into_iter().try_for_each(|table| self.positions(table))
+    }
+
+    fn positions(&mut self, table: &str) -> Result<()> {
+        self.meta.each(&format!("SELECT directory, position, name FROM {table}"), [], |row| {
             let (directory, position, name): (i64, i64, _) = (row.get(0)?, row.get(1)?, blob(row, 2)?);
             if position as u64 != self.meta.position(name) {
                 self.note("INSERT INTO found VALUES (?, ?, ?)", params![directory, position, name])?;
             }
             self.progress.advance(1)
         })?;
+        let sql = format!(
+            "UPDATE OR IGNORE {table} SET position = ?, extra = 1 WHERE (directory, position, name) = (?, ?, ?)"
+        );
         self.judge("entries that cannot be looked up", |auditor| {
             auditor.meta.each("SELECT id, value, name FROM found", [], |row| {
                 let (directory, old, name): (i64, i64, _) = (row.get(0)?, row.get(1)?, blob(row, 2)?);
-                auditor.note(
-                    "UPDATE OR IGNORE entries SET position = ? WHERE (directory, position, name) = (?, ?, ?)",
-                    params![auditor.meta.position(name), directory, old, name],
-                )
+                auditor.note(&sql, params![auditor.meta.position(name), directory, old, name])
             })?;
-            auditor.run(REMOVE_ENTRIES)
+            auditor.run(&REMOVE_ENTRIES.replacen("entries", table, 1))
         })
         .map(drop)
     }

@@ -63,6 +63,7 @@ impl Auditor<'_> {
             released,
             waiting,
             parity_bytes,
+            stamps: if meta.format < Format::Three { meta.totals.stamps } else { meta.add_up_stamps()? },
             ..meta.totals
         };
         self.totals("totals that do not add up", due)

@@ -1,7 +1,6 @@
 //! The reverse of a migration, so that tests can have any tree and any snapshots in format 1.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use rusqlite::params;
 
@@ -37,8 +36,7 @@ const COUNT_RUNS: &str = "
 /// Replaces the database of a store that was closed in good order.
 pub fn downgrade(path: &Path) {
     let (disk, older) = (Disk::default(), path.with_file_name("older.db"));
-    let view =
-        Database::open(path, &disk, Access::ReadOnly, 1 << 20, &Arc::default()).unwrap().view().unwrap();
+    let view = Database::open(path, &disk, Access::ReadOnly, 1 << 20).unwrap().view().unwrap();
     let (files, new) = database::start(&older, &disk, Format::One).unwrap();
     for (table, columns) in
         UNCHANGED.into_iter().chain([("snapshots", "id, name, created, files, logical_bytes")])
@@ -57,6 +55,7 @@ pub fn downgrade(path: &Path) {
             }
         }
     }
+    new.execute_batch("DELETE FROM settings WHERE name = 'features'").unwrap();
     new.execute_batch(COUNT_RUNS).unwrap();
     let sql = "SELECT extents FROM runs UNION ALL SELECT extents FROM inodes WHERE extents NOT NULL";
     for packed in new.prepare(sql).unwrap().query_map([], |row| row.get::<_, Vec<u8>>(0)).unwrap() {

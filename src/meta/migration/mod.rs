@@ -99,7 +99,7 @@ const FILE_RUNS: Table = Table {
 impl Database {
     /// Makes a database of the current format at `path` from the one of format 1 at `old`.
     pub fn migrate(old: &Path, path: &Path, disk: &Disk, progress: &Progress) -> Result<()> {
-        let old = Self::open(old, disk, Access::ReadOnly, 1 << 20, &Arc::default())?.view()?;
+        let old = Self::open(old, disk, Access::ReadOnly, 1 << 20)?.view()?;
         progress.begin("checking the database", 0);
         old.verify_pages()?;
         let (files, new) = database::start(path, disk, Format::CURRENT)?;
@@ -125,6 +125,7 @@ fn build(old: &Meta, files: &Arc<Files>, new: Connection, progress: &Progress) -
     let new = &mut migration.new;
     new.connection.execute_batch("DROP TABLE homes")?;
     new.settle_refs()?;
+    new.totals.stamps = new.add_up_stamps()?;
     new.save_totals()?;
     database::finish(files, &new.connection)
 }

@@ -1,20 +1,17 @@
 //! A file whose writes gather in memory, and stay there for as long as the disk has no room for them.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{self, IoSlice};
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, fadvise};
 
 use super::unplaced::first_unplaced;
-use super::{Access, PAGE, Part, cold};
+use super::{Access, Part, cold};
 use crate::error::{Error, IoContext, Result};
-use crate::escape;
-use crate::store::{Disk, Reserve, Step};
+use crate::meta::page::PAGE;
+use crate::store::{DiskFile, Reserve};
 
 /// This many bytes gather before they are written.
 const BATCH: usize = 256 << 10;
@@ -23,12 +20,13 @@ const MAX_PIECES: usize = 1024;
 
 pub(super) struct Buffered {
     pub path: PathBuf,
-    /// `None` for the log of a database that is only read and has none.
-    file: Option<File>,
-    disk: Disk,
+    /// `None` if it is only read, and there is none.
+    file: Option<DiskFile>,
     reserve: Arc<Reserve>,
     part: Part,
     state: Mutex<State>,
+    /// Linux reports a failed write to one sync only, so none may succeed before that one has noted it.
+    syncing: Mutex<()>,
     /// Why a write or a sync failed, if not for lack of room. Nothing is written after that.
     failure: OnceLock<String>,
 }
@@ -42,20 +40,15 @@ struct State {
 }
 
 impl Buffered {
-    pub fn new(
-        path: PathBuf,
-        file: Option<File>,
-        (disk, reserve): (&Disk, &Arc<Reserve>),
-        part: Part,
-    ) -> Result<Self> {
-        let len = file.as_ref().map(File::metadata).transpose().at("open", &path)?.map_or(0, |it| it.len());
+    pub fn new(path: PathBuf, file: Option<DiskFile>, reserve: &Arc<Reserve>, part: Part) -> Result<Self> {
+        let len = file.as_ref().map_or(Ok(0), DiskFile::len)?;
         Ok(Self {
             path,
             file,
-            disk: disk.clone(),
             reserve: Arc::clone(reserve),
             part,
             state: Mutex::new(State { pieces: BTreeMap::new(), gathered: 0, len }),
+            syncing: Mutex::new(()),
             failure: OnceLock::new(),
         })
     }
@@ -99,6 +92,42 @@ impl Buffered {
         Ok(is_within)
     }
 
+    /// The same, with zeros for the sectors that the disk cannot read.
+    pub fn read_leniently(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        match (self.read(offset, out).at("read", &self.path), &self.file) {
+            (Err(error), Some(file)) if error.is_bad_sector() => {
+                log::info!("{error}");
+                let found = file.read_leniently(offset, out.len())?;
+                out.fill(0);
+                out[..found.len()].copy_from_slice(&found);
+                // What waits in memory is newer.
+                let waiting =
+                    self.state.lock().pieces.get(&offset).filter(|it| it.len() == out.len()).cloned();
+                waiting.inspect(|piece| out.copy_from_slice(piece));
+                Ok(())
+            }
+            (read, _) => read.map(drop),
+        }
+    }
+
+    /// Takes the file to be at least so long. True if it was not.
+    pub fn lengthen_to(&self, len: u64) -> bool {
+        let state = &mut *self.state.lock();
+        let was = state.len;
+        state.len = was.max(len);
+        was < len
+    }
+
+    /// Takes the file to be at most so long, and if it may be written makes it so.
+    pub fn end_at(&self, len: u64, access: Access) -> Result<()> {
+        if len < self.len() && access == Access::ReadWrite {
+            return self.truncate(len);
+        }
+        let state = &mut *self.state.lock();
+        state.len = state.len.min(len);
+        Ok(())
+    }
+
     /// The piece is kept and can be read back, even if this fails.
     pub fn write(&self, offset: u64, piece: Vec<u8>) -> Result<()> {
         debug_assert!(piece.len() <= PAGE);
@@ -115,8 +144,12 @@ impl Buffered {
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.flush()?;
-        self.remember(self.disk.sync(self.writable()?, &self.path))
+        self.flush().and_then(|()| self.sync_written())
+    }
+
+    fn sync_written(&self) -> Result<()> {
+        let _syncing = self.syncing.lock();
+        self.remember(self.writable()?.sync())
     }
 
     pub fn truncate(&self, len: u64) -> Result<()> {
@@ -127,8 +160,7 @@ impl Buffered {
         if len < state.len {
             let file = self.writable()?;
             // A filesystem that copies on write needs room even for this.
-            let shorten = || self.disk.step(Step::Write, &self.path, || file.set_len(len));
-            self.remember(self.reserve.spend_on(shorten))?;
+            self.remember(self.reserve.spend_on(|| file.set_len(len)))?;
             state.len = len;
         }
         Ok(())
@@ -147,16 +179,16 @@ impl Buffered {
                 run.push(IoSlice::new(piece));
                 end += piece.len() as u64;
             }
-            self.remember(self.reserve.spend_on(|| self.disk.write_parts_at(file, &self.path, &run, start)))?;
+            self.remember(self.reserve.spend_on(|| file.write_parts_at(&run, start)))?;
             if is_header {
-                self.remember(self.disk.sync(file, &self.path))?;
+                self.sync_written()?;
             }
             state.pieces = state.pieces.split_off(&end);
         }
         Ok(())
     }
 
-    fn writable(&self) -> Result<&File> {
+    fn writable(&self) -> Result<&DiskFile> {
         match self.failure.get() {
             Some(cause) => Err(Error::Refused(cause.clone())),
             None => self.file.as_ref().ok_or(Error::Posix(libc::EROFS)),
@@ -172,38 +204,27 @@ impl Buffered {
         result
     }
 
-    /// Makes the next reads come from the disk. Linux keeps a page whose write failed in its cache,
-    /// marked as clean, and no later sync writes it.
+    /// Makes the next reads come from the disk. After a failure only the kernel's cache may have the right bytes.
     pub fn evict(&self) {
-        if let Some(file) = &self.file {
-            // A failure here is that very case: the disk has what it has.
-            let _ = file.sync_data();
-            let _ = fadvise(file, 0, None, Advice::DontNeed);
-        }
+        let _syncing = self.syncing.lock();
+        self.writable().iter().for_each(|file| file.evict());
     }
 
-    /// Whether the kernel may read more than is asked for. Only speed depends on it.
+    pub fn forget_failed_writes(&self) {
+        self.file.iter().for_each(DiskFile::forget_failed_writes);
+    }
+
     pub fn allow_read_ahead(&self, is_allowed: bool) {
-        if let Some(file) = &self.file {
-            let _ = fadvise(file, 0, None, if is_allowed { Advice::Normal } else { Advice::Random });
-        }
+        self.file.iter().for_each(|file| file.allow_read_ahead(is_allowed));
     }
 
-    /// For the log, after [`Self::evict`]. No sync has covered such bytes, nor any frame that follows them.
+    /// For the log, after [`Self::forget_failed_writes`]. No sync has covered such bytes, nor any frame that follows them.
     pub fn end_before_unplaced(&self, access: Access) -> Result<()> {
-        match (self.file.as_ref().and_then(first_unplaced), access) {
-            (Some(end), Access::ReadWrite) => self.truncate(end)?,
-            (Some(end), Access::ReadOnly) => self.state.lock().len = end,
-            (None, _) => {}
-        }
-        Ok(())
+        let end = self.file.as_ref().and_then(|file| first_unplaced(file.as_file()));
+        end.map_or(Ok(()), |end| self.end_at(end, access))
     }
 
-    /// What is written to a file that has lost its name is lost with it.
     pub fn require_linked(&self) -> Result<()> {
-        if self.writable()?.metadata().at("examine", &self.path)?.nlink() > 0 {
-            return Ok(());
-        }
-        Err(Error::Refused(format!("{} has been deleted", escape::path(&self.path))))
+        self.writable()?.require_linked()
     }
 }

@@ -1,13 +1,10 @@
 //! Reads that do not wait for the disk, for a thread that holds up all others while it reads.
 
 use std::cell::Cell;
-use std::fs::File;
-use std::io::{self, IoSliceMut};
-use std::os::unix::fs::FileExt;
-
-use rustix::io::{Errno, ReadWriteFlags};
+use std::io;
 
 use super::Part;
+use crate::store::DiskFile;
 
 /// Bytes that the kernel has not cached.
 #[derive(Clone, Copy)]
@@ -34,17 +31,18 @@ pub(super) fn has_missed() -> bool {
     MISS.get().is_some()
 }
 
-pub(super) fn read_at(file: &File, part: Part, out: &mut [u8], offset: u64) -> io::Result<usize> {
+pub(super) fn read_at(file: &DiskFile, part: Part, out: &mut [u8], offset: u64) -> io::Result<usize> {
     if !IS_HURRIED.get() {
-        return file.read_at(out, offset);
+        return file.read_at(out, offset, false);
     }
-    match rustix::io::preadv2(file, &mut [IoSliceMut::new(out)], offset, ReadWriteFlags::NOWAIT) {
-        Err(Errno::AGAIN) => {
-            MISS.set(MISS.get().or(Some(Miss { part, offset, len: out.len() })));
-            Err(Errno::AGAIN.into())
-        }
+    let read = file.read_at(out, offset, true);
+    match read.as_ref().map_err(io::Error::raw_os_error) {
+        Err(Some(libc::EAGAIN)) => MISS.set(MISS.get().or(Some(Miss { part, offset, len: out.len() }))),
         // Some filesystems cannot tell, and Linux 5.9 and 5.10 give 0 where they mean EAGAIN.
-        Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) | Ok(0) => file.read_at(out, offset),
-        read => Ok(read?),
+        Err(Some(libc::EOPNOTSUPP | libc::ENOSYS | libc::EINVAL)) | Ok(0) => {
+            return file.read_at(out, offset, false);
+        }
+        _ => {}
     }
+    read
 }

@@ -15,8 +15,9 @@ use rusqlite::Connection;
 use rusqlite::ffi::{self, SQLITE_OK, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 
 use super::shared::{Hold, Holds};
-use super::{Files, PAGE, Part};
+use super::{Files, Part};
 use crate::error::Result;
+use crate::meta::page::PAGE;
 
 pub(super) const VFS: &CStr = c"oncefs";
 

@@ -3,7 +3,10 @@
 //! SQLite verifies a frame only when it recovers the log, and its own checksum covers the whole page.
 //! So ours cannot lie in the frame. They are kept in memory, from when a frame is written or recovered.
 
-use super::{FRAME, PAGE, checksum};
+use std::collections::BTreeMap;
+
+use super::FRAME;
+use crate::meta::page::{PAGE, PageSet, checksum};
 
 const LOG_HEADER: u64 = 32;
 const FRAME_HEADER: usize = FRAME as usize - PAGE;
@@ -16,7 +19,11 @@ struct Frame {
 }
 
 #[derive(Default)]
-pub(super) struct Frames(Vec<Frame>);
+pub(super) struct Frames {
+    all: Vec<Frame>,
+    /// How many of them the database's copy has been offered.
+    pub copied: usize,
+}
 
 /// The frame that an offset lies in, and how far into it.
 fn locate(offset: u64) -> Option<(usize, usize)> {
@@ -29,10 +36,10 @@ fn page_in(header: &[u8]) -> u32 {
 
 impl Frames {
     fn frame(&mut self, index: usize) -> &mut Frame {
-        if self.0.len() <= index {
-            self.0.resize(index + 1, Frame::default());
+        if self.all.len() <= index {
+            self.all.resize(index + 1, Frame::default());
         }
-        &mut self.0[index]
+        &mut self.all[index]
     }
 
     pub fn written(&mut self, offset: u64, bytes: &[u8]) {
@@ -40,7 +47,7 @@ impl Frames {
             // The log starts over.
             (None, _) => self.clear(),
             (Some((index, 0)), FRAME_HEADER) => self.frame(index).page = page_in(bytes),
-            (Some((index, FRAME_HEADER)), PAGE) => self.frame(index).checksum = checksum::of(0, bytes),
+            (Some((index, FRAME_HEADER)), PAGE) => self.frame(index).checksum = checksum(0, bytes),
             _ => {}
         }
     }
@@ -52,19 +59,28 @@ impl Frames {
             Some((index, 0)) if bytes.len() == FRAME as usize => (index, &bytes[FRAME_HEADER..]),
             _ => return true,
         };
-        let (frame, checksum) = (self.frame(index), checksum::of(0, page));
+        let (frame, checksum) = (self.frame(index), checksum(0, page));
         if frame.checksum == 0 && bytes.len() > PAGE {
             *frame = Frame { page: page_in(bytes), checksum };
         }
         frame.checksum == checksum
     }
 
-    /// Whether the log has a page, counted from 0. Then the main file's may be torn, and is not read.
-    pub fn has(&self, page: u32) -> bool {
-        self.0.iter().any(|frame| frame.page.checked_sub(1) == Some(page))
+    /// Counted from 0.
+    pub fn pages(&self) -> PageSet {
+        let mut pages = PageSet::default();
+        pages.extend(self.all.iter().filter_map(|frame| frame.page.checked_sub(1)));
+        pages
+    }
+
+    /// The pages of the frames that follow the copied ones, up to `end`, each with the offset of its newest form.
+    pub fn uncopied(&self, end: usize) -> BTreeMap<u32, u64> {
+        let offset = |index: usize| LOG_HEADER + index as u64 * FRAME + FRAME_HEADER as u64;
+        let frames = self.all.iter().enumerate().take(end).skip(self.copied);
+        frames.filter_map(|(index, frame)| Some((frame.page.checked_sub(1)?, offset(index)))).collect()
     }
 
     pub fn clear(&mut self) {
-        self.0 = Vec::new();
+        *self = Self::default();
     }
 }

@@ -2,42 +2,42 @@
 //!
 //! With a VFS of our own, every write is a step of [`Disk`] that a test can fail or cut short, and a
 //! full disk cannot make SQLite give up a transaction: what the log has no room for waits in memory.
-//! Every page that is read is checked, and those that are written are noted for the database's copy.
+//! Every page that is read is checked, and one that fails is put back from the database's copy.
+//!
+//! Its locks are plain ones: no thread waits for another while it is in a call from SQLite.
 
 mod buffered;
-mod changed;
-pub(super) mod checksum;
 pub(super) mod cold;
 mod ffi;
+mod forms;
 mod frames;
-mod rot;
+mod healing;
+mod opening;
+pub(super) mod rot;
 mod shared;
 mod unplaced;
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags};
-use rustix::fs::FlockOperation;
-use rustix::io::Errno;
 
 use self::buffered::Buffered;
-pub(super) use self::changed::{Changed, TOTALS_PAGE, record_path};
-pub use self::changed::{CopyId, PageSet};
+pub(super) use self::forms::forms_path;
 use self::frames::Frames;
+pub(super) use self::healing::Healer;
+pub(super) use self::opening::Fault;
 use self::shared::SharedMemory;
+use super::landmarks::{self, TOTALS_PAGE};
+use super::page::{self, BODY, PAGE, Page, PageSet};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
-use crate::store::{Disk, Format, Reserve};
+use crate::store::Disk;
 
-pub const PAGE: usize = 4096;
-pub type Page = [u8; PAGE];
-pub(super) const APPLICATION_ID: u32 = u32::from_be_bytes(*b"once");
 /// A page in the log, with its header.
 pub(super) const FRAME: u64 = 24 + PAGE as u64;
 
@@ -54,6 +54,18 @@ pub(super) enum Part {
     Log,
 }
 
+#[derive(Default)]
+pub(super) enum Leniency {
+    #[default]
+    None,
+    /// A page will do that `sqlite3` has copied from the log, where pages have no checksums. That always hits the totals too.
+    Bare,
+    /// Every page comes from these, which are an empty database's. It lets SQLite read a schema that is lost.
+    StandIn(Vec<Page>),
+    /// The page of this number is that one, which lay below it in its tree. Otherwise as `Bare`.
+    Graft(u32, Box<Page>),
+}
+
 pub(super) struct Files {
     access: Access,
     disk: Disk,
@@ -62,13 +74,17 @@ pub(super) struct Files {
     shared: SharedMemory,
     /// The pages of format 1 have no checksums.
     pub is_checked: bool,
-    /// The log has durable commits that SQLite will not see.
-    pub is_log_rotten: bool,
+    pub fault: Option<Fault>,
+    /// `None` for a database that has no copy.
+    pub healer: Option<Healer>,
+    /// For a salvage.
+    pub leniency: Mutex<Leniency>,
+    /// The last page that has failed for good.
+    pub failed_page: Mutex<Option<u32>>,
     /// While it makes tables, SQLite reads pages that it has yet to write.
     is_being_made: bool,
     frames: Mutex<Frames>,
-    /// `None` if it is not known.
-    pub changed: Mutex<Option<Changed>>,
+    is_main_unsynced: AtomicBool,
     /// Where the last write that lengthened or restarted the log ended.
     log_end: AtomicU64,
     /// What SQLite was last told of only by a code.
@@ -79,80 +95,32 @@ pub(super) fn log_path(database: &Path) -> PathBuf {
     database.with_extension("db-wal")
 }
 
-/// Two fields of the header say so, and one of them would still if the other were damaged.
-fn has_checksums(header: &[u8; 100]) -> bool {
-    let field = |at: usize| u32::from_be_bytes(std::array::from_fn(|byte| header[at + byte]));
-    usize::from(header[20]) == checksum::RESERVED || (field(68), field(60)) == (APPLICATION_ID, 2)
+/// The frames that have been committed, and how many of them are in the main file too.
+pub(super) fn log_frames(connection: &Connection) -> Result<(usize, usize)> {
+    let read = |row: &rusqlite::Row<'_>| Ok((row.get(1)?, row.get(2)?));
+    let (logged, moved): (i64, i64) = connection.query_row("PRAGMA wal_checkpoint(NOOP)", [], read)?;
+    Ok((logged.max(0) as usize, moved.max(0) as usize))
 }
 
 impl Files {
-    /// Makes a new database, whose pages will have checksums if it `is_checked`.
-    pub fn create(path: &Path, disk: &Disk, is_checked: bool) -> Result<Arc<Self>> {
-        disk.create(path)?;
-        let files = Self::load(path, disk, Access::ReadWrite, &Arc::default())?;
-        Ok(Arc::new(Self { is_checked, is_being_made: true, ..files }))
-    }
-
-    /// The main file must exist. A write that finds the disk full draws on `reserve`.
-    pub fn open(path: &Path, disk: &Disk, access: Access, reserve: &Arc<Reserve>) -> Result<Arc<Self>> {
-        Self::load(path, disk, access, reserve).map(Arc::new)
-    }
-
-    fn load(path: &Path, disk: &Disk, access: Access, reserve: &Arc<Reserve>) -> Result<Self> {
-        let is_writable = access == Access::ReadWrite;
-        let open = |path: &Path| {
-            if is_writable { disk.open_to_change(path) } else { File::open(path).at("open", path) }
-        };
-        let main = open(path)?;
-        // The store's lock keeps oncefs out, and this one `sqlite3`.
-        if is_writable
-            && let Err(Errno::AGAIN | Errno::ACCESS) =
-                rustix::fs::fcntl_lock(&main, FlockOperation::NonBlockingLockExclusive)
-        {
-            return Err(Error::Refused(format!("another program has {} open; end it", escape::path(path))));
-        }
-        let log_path = log_path(path);
-        let log = match open(&log_path) {
-            Err(error) if error.is_not_found() && is_writable => {
-                Some(reserve.spend_on(|| disk.create(&log_path))?)
-            }
-            Err(error) if error.is_not_found() => None,
-            log => Some(log?),
-        };
-        let mut files = Self {
+    fn new(main: Buffered, log: Buffered, disk: &Disk, access: Access) -> Self {
+        Self {
             access,
             disk: disk.clone(),
-            main: Buffered::new(path.to_owned(), Some(main), (disk, reserve), Part::Main)?,
-            log: Buffered::new(log_path, log, (disk, reserve), Part::Log)?,
+            main,
+            log,
             shared: SharedMemory::default(),
             is_checked: false,
-            is_log_rotten: false,
+            fault: None,
+            healer: None,
+            leniency: Mutex::default(),
+            failed_page: Mutex::new(None),
             is_being_made: false,
             frames: Mutex::default(),
-            changed: Mutex::new(None),
+            is_main_unsynced: AtomicBool::new(false),
             log_end: AtomicU64::new(0),
             last_error: Mutex::new(None),
-        };
-        // The last process did not close it, perhaps because a sync had failed.
-        if files.log.len() > 0 {
-            files.log.evict();
-            files.log.end_before_unplaced(access)?;
-            files.main.evict();
         }
-        let mut header = [0; 100];
-        files.is_checked = files.main.read(0, &mut header).is_err() || has_checksums(&header);
-        if files.is_checked && files.log.len() > 0 {
-            match rot::examine(&files.log, &files.raw_page(TOTALS_PAGE)?)? {
-                rot::Log::Rotten => files.is_log_rotten = true,
-                // Or the remains of several crashes could add up to look like rot.
-                rot::Log::EndsAt(end) if is_writable && end < files.log.len() => files.log.truncate(end)?,
-                rot::Log::EndsAt(_) => {}
-            }
-        }
-        if let Some(totals) = files.totals_checksum() {
-            *files.changed.get_mut() = Changed::load(path, files.main_pages(), totals);
-        }
-        Ok(files)
     }
 
     pub fn connect(self: &Arc<Self>) -> Result<Connection> {
@@ -168,7 +136,7 @@ impl Files {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         if self.is_checked && self.main.len() == 0 {
-            ffi::reserve_bytes(&connection, checksum::RESERVED)?;
+            ffi::reserve_bytes(&connection, page::RESERVED)?;
         }
         // A new file gets its first page before it gets a log, and needs no journal for that.
         let journal = if self.main.len() == 0 { "PRAGMA journal_mode = OFF;" } else { "" };
@@ -183,9 +151,13 @@ impl Files {
     /// Not after a failed sync: a power cut in mid-checkpoint could then tear the database.
     pub fn close(&self, last: &Connection) -> Result<()> {
         last.busy_timeout(Duration::ZERO)?;
+        self.copy_ahead(log_frames(last)?.0, u64::MAX)?;
         let is_busy: bool =
             self.explain(last.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0)))?;
-        if is_busy { Ok(()) } else { self.disk.remove(&self.log.path) }
+        self.sync_main_if_written()?;
+        // A journal without a log would mean that the log has been lost.
+        let is_done = !is_busy && self.healer.as_ref().map_or(Ok(true), |healer| healer.backup.end())?;
+        if is_done { self.disk.remove(&self.log.path) } else { Ok(()) }
     }
 
     /// Puts the cause in place of SQLite's bare code, for a statement that writes to the main file.
@@ -198,11 +170,6 @@ impl Files {
         self.last_error.lock().take()
     }
 
-    /// For the database of a store.
-    pub fn format(&self) -> Format {
-        if self.is_checked { Format::Two } else { Format::One }
-    }
-
     pub fn path(&self) -> &Path {
         &self.main.path
     }
@@ -213,6 +180,10 @@ impl Files {
 
     pub fn main_pages(&self) -> u64 {
         self.main.len() / PAGE as u64
+    }
+
+    pub fn log_len(&self) -> u64 {
+        self.log.len()
     }
 
     /// How much of the log is in use, committed or not.
@@ -243,37 +214,75 @@ impl Files {
     /// A page of the main file as it is stored. What the disk cannot read, or does not have, is zeros.
     pub fn raw_page(&self, number: u32) -> Result<Page> {
         let mut page = [0; PAGE];
-        match self.main.read(u64::from(number) * PAGE as u64, &mut page) {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG)) => Ok([0; PAGE]),
-            result => result.map(|_| page).at("read", self.path()),
+        self.main.read_leniently(page::offset(number), &mut page).map(|()| page)
+    }
+
+    /// The same in its present form, from the copy if need be.
+    pub fn page(&self, number: u32) -> Result<Page> {
+        match &*self.leniency.lock() {
+            Leniency::StandIn(pages) => {
+                return pages.get(number as usize).copied().ok_or_else(|| self.damage("the schema"));
+            }
+            Leniency::Graft(lost, page) if *lost == number => return Ok(**page),
+            _ => {}
+        }
+        let found = self.raw_page(number)?;
+        if self.is_sound(number, &found) {
+            return Ok(found);
+        }
+        let mended = self.healer.as_ref().and_then(|healer| self.mend(healer, number, &found));
+        let takes_bare = || !matches!(*self.leniency.lock(), Leniency::None) && self.has_bare_totals();
+        mended.or_else(|| (landmarks::is_bare(number, &found) && takes_bare()).then_some(found)).ok_or_else(
+            || {
+                *self.failed_page.lock() = Some(number);
+                self.damage(&format!("page {number}"))
+            },
+        )
+    }
+
+    /// Reads pages as of the last commit, from the log if that has them. SQLite must have read the log.
+    pub fn latest_pages(&self) -> impl Fn(u32) -> Result<Page> + '_ {
+        let logged = self.frames.lock().uncopied((self.log.len() / FRAME) as usize);
+        move |number| match logged.get(&number) {
+            Some(offset) => self.logged_page(number, *offset),
+            None => self.page(number),
         }
     }
 
-    /// The same, if it is intact.
-    pub fn page(&self, number: u32) -> Result<Page> {
-        let page = self.raw_page(number)?;
-        (checksum::is_intact(number, &page) || (self.is_being_made && page == [0; PAGE]))
-            .then_some(page)
-            .ok_or_else(|| self.damage(&format!("page {number}")))
+    /// With the checksum that it gets in the main file.
+    fn logged_page(&self, number: u32, offset: u64) -> Result<Page> {
+        let mut page = [0; PAGE];
+        self.read(Part::Log, offset, &mut page)?;
+        page::seal(number, &mut page);
+        Ok(page)
     }
 
-    /// Puts back a page of the main file as it was.
-    pub fn restore_page(&self, number: u32, page: &Page) -> Result<()> {
-        self.main.write(u64::from(number) * PAGE as u64, page.to_vec())
+    pub fn is_sound(&self, number: u32, page: &Page) -> bool {
+        let is_expected = || self.healer.as_ref().is_none_or(|healer| healer.expects(number, page));
+        (page::is_intact(number, page) && is_expected()) || (self.is_being_made && *page == [0; PAGE])
     }
 
-    pub fn is_in_log(&self, page: u32) -> bool {
-        self.frames.lock().has(page)
+    pub fn has_bare_totals(&self) -> bool {
+        self.raw_page(TOTALS_PAGE).is_ok_and(|totals| landmarks::is_bare(TOTALS_PAGE, &totals))
+    }
+
+    /// In the main file these may be torn or missing, and are not read.
+    pub fn logged_pages(&self) -> PageSet {
+        self.frames.lock().pages()
     }
 
     /// Gets bytes into the kernel's cache. Whoever reads them next meets any error.
     pub fn fetch(&self, miss: cold::Miss) {
         let _ = self.part(miss.part).read(miss.offset, &mut vec![0; miss.len]);
+        if let (Part::Main, Some(healer)) = (miss.part, &self.healer) {
+            healer.forms.get((miss.offset / PAGE as u64) as u32);
+        }
     }
 
     /// Makes the next reads of the main file come from the disk.
     pub fn evict(&self) {
         self.main.evict();
+        self.healer.iter().for_each(|healer| healer.forms.evict());
     }
 
     pub fn allow_read_ahead(&self, is_allowed: bool) {
@@ -281,19 +290,21 @@ impl Files {
     }
 
     fn damage(&self, what: &str) -> Error {
-        Error::Damaged(format!("{what} of the database {} fails its checksum", escape::path(self.path())))
+        Error::Damaged(format!("{what} of the database {} is damaged", escape::path(self.path())))
     }
 
     /// False if it reaches beyond the end.
     fn read(&self, part: Part, offset: u64, out: &mut [u8]) -> Result<bool> {
-        // Anything shorter is the header, which SQLite reads again with its page before it relies on it.
-        if self.is_checked && part == Part::Main && out.len() >= 512 && self.main.len() > 0 {
-            let page = self.page((offset / PAGE as u64) as u32)?;
-            if out.len() != PAGE {
-                return Err(self.damage("page 0"));
+        if self.is_checked && part == Part::Main && self.main.len() > 0 {
+            out.fill(0);
+            // Anything shorter is of the header, which SQLite reads again with its page before it relies on it.
+            if out.len() >= 512 {
+                let page = self.page((offset / PAGE as u64) as u32)?;
+                if out.len() != PAGE {
+                    return Err(self.damage("page 0"));
+                }
+                out[..BODY].copy_from_slice(&page[..BODY]);
             }
-            out[..checksum::BODY].copy_from_slice(&page[..checksum::BODY]);
-            out[checksum::BODY..].fill(0);
             return Ok(true);
         }
         let file = self.part(part);
@@ -308,11 +319,9 @@ impl Files {
         if part == Part::Main {
             let (number, mut page) = ((offset / PAGE as u64) as u32, bytes.to_vec());
             if self.is_checked && page.len() == PAGE {
-                checksum::seal(number, &mut page);
+                page::seal(number, &mut page);
             }
-            if let Some(changed) = &mut *self.changed.lock() {
-                changed.pages.insert(number);
-            }
+            self.is_main_unsynced.store(true, Relaxed);
             return self.main.write(offset, page);
         }
         if self.is_checked {
@@ -332,25 +341,14 @@ impl Files {
         self.part(part).truncate(len)
     }
 
+    pub fn sync_main_if_written(&self) -> Result<()> {
+        if self.is_main_unsynced.load(Relaxed) { self.sync(Part::Main) } else { Ok(()) }
+    }
+
     /// ENOSPC means that nothing is lost, and that it can be tried again.
     pub fn sync(&self, part: Part) -> Result<()> {
-        self.part(part).sync()?;
-        if part == Part::Main {
-            self.record_changes();
-        }
-        Ok(())
-    }
-
-    /// If this fails, the next copy reads every page.
-    pub fn record_changes(&self) {
-        if let Some((changed, totals)) = self.changed.lock().as_ref().zip(self.totals_checksum())
-            && let Err(error) = changed.save(self.path(), &self.disk, self.main_pages(), totals)
-        {
-            log::debug!("{error}");
-        }
-    }
-
-    fn totals_checksum(&self) -> Option<u64> {
-        self.raw_page(TOTALS_PAGE).ok().filter(|_| self.is_checked).map(|page| checksum::stored(&page))
+        // Before, since a page may be put back meanwhile.
+        let was_unsynced = part == Part::Main && self.is_main_unsynced.swap(false, Relaxed);
+        self.part(part).sync().inspect_err(|_| _ = self.is_main_unsynced.fetch_or(was_unsynced, Relaxed))
     }
 }

@@ -3,30 +3,45 @@
 //!
 //! The layout is that of "The Write-Ahead Log" in SQLite's "Database File Format".
 
+use std::ops::RangeInclusive;
+
+use super::FRAME;
 use super::buffered::Buffered;
-use super::changed::TOTALS_PAGE;
-use super::{FRAME, Page, checksum};
-use crate::error::{IoContext, Result};
+use crate::error::Result;
+use crate::meta::landmarks::{CommitNumber, TOTALS_PAGE, field};
 
 const HEADER: usize = 32;
 /// Plus one if the sums are of big-endian words.
-const MAGIC: u32 = 0x377f_0682;
-/// A clone leaves this many commits waiting for one sync, so a crash can leave as many after a bad frame.
+pub const MAGIC: u32 = 0x377f_0682;
+/// A clone or a shrinking leaves this many commits waiting for one sync, so a crash can leave as many after a bad frame.
 const UNSYNCED_COMMITS: usize = 2;
 
-pub(super) enum Log {
-    /// Its commits end here. What follows was never durable.
-    EndsAt(u64),
-    Rotten,
+#[derive(Debug, Default)]
+pub struct Log {
+    /// Its commits end here.
+    pub end: u64,
+    /// Their numbers, if it has any and they have those.
+    pub commits: Option<RangeInclusive<CommitNumber>>,
+    /// The latest commits that follow a bad frame, the newest last.
+    stranded: Vec<Option<CommitNumber>>,
+    /// The newest commit that belongs to another header: an earlier one, or a later one whose write was lost.
+    foreign: Option<CommitNumber>,
+}
+
+impl Log {
+    /// Whether commits were durable that it cannot give. `main` and `copy` are the commits that those have.
+    pub fn has_lost_commits(&self, main: Option<CommitNumber>, copy: Option<CommitNumber>) -> bool {
+        let stranded = self.stranded.iter().filter(|commit| commit.is_none() || **commit > copy);
+        // A header is synced before its frames are written.
+        let known =
+            main.max(copy).map(|known| self.commits.as_ref().map_or(known, |it| known.max(*it.end())));
+        stranded.count() > UNSYNCED_COMMITS || (known.is_some() && self.foreign > known)
+    }
 }
 
 type Sums = [u32; 2];
 
-fn field(bytes: &[u8], at: usize) -> u32 {
-    u32::from_be_bytes(std::array::from_fn(|byte| bytes[at + byte]))
-}
-
-fn add([mut first, mut second]: Sums, bytes: &[u8], word: fn([u8; 4]) -> u32) -> Sums {
+pub fn add([mut first, mut second]: Sums, bytes: &[u8], word: fn([u8; 4]) -> u32) -> Sums {
     for [one, two] in bytes.as_chunks().0.as_chunks().0 {
         first = first.wrapping_add(word(*one)).wrapping_add(second);
         second = second.wrapping_add(word(*two)).wrapping_add(first);
@@ -34,9 +49,11 @@ fn add([mut first, mut second]: Sums, bytes: &[u8], word: fn([u8; 4]) -> u32) ->
     [first, second]
 }
 
-/// `totals` is that page of the main file.
-pub(super) fn examine(log: &Buffered, totals: &Page) -> Result<Log> {
-    let read = |offset, out: &mut [u8]| log.read(offset, out).at("read", &log.path);
+pub(super) fn examine(log: &Buffered) -> Result<Log> {
+    examine_with(log.len(), |offset, out| log.read_leniently(offset, out))
+}
+
+pub fn examine_with(len: u64, read: impl Fn(u64, &mut [u8]) -> Result<()>) -> Result<Log> {
     let (mut header, mut frame) = ([0; HEADER], [0; FRAME as usize]);
     read(0, &mut header)?;
     let mut sums = [field(&header, 24), field(&header, 28)];
@@ -47,26 +64,39 @@ pub(super) fn examine(log: &Buffered, totals: &Page) -> Result<Log> {
     let word = word_of(if is_broken { cfg!(target_endian = "big") } else { magic & 1 == 1 });
     let salt = (!is_broken).then_some(&header[16..24]);
 
-    let (mut offset, mut end, mut later_commits, mut is_main_ahead) = (HEADER as u64, 0, 0, false);
-    while offset + FRAME <= log.len() {
+    let (mut offset, mut log, mut number) = (HEADER as u64, Log::default(), None);
+    let mut last_salt = 0;
+    while offset + FRAME <= len {
         read(offset, &mut frame)?;
         offset += FRAME;
         // Each frame goes on from the sums of the one before, so those after a bad one can be checked too.
         let (head, page) = frame.split_at(24);
         let due = add(add(sums, &head[..8], word), page, word);
         sums = [field(head, 16), field(head, 20)];
-        let is_valid = due == sums && salt.is_none_or(|salt| head[8..16] == *salt) && field(head, 0) != 0;
-        let is_commit = is_valid && field(head, 4) != 0;
+        let is_intact = due == sums && field(head, 0) != 0;
+        let is_valid = is_intact && salt.is_none_or(|salt| head[8..16] == *salt);
         is_broken |= !is_valid;
-        // Only a commit that was durable can have been copied to the main file.
-        is_main_ahead |= is_valid
-            && field(head, 0) == TOTALS_PAGE + 1
-            && page[..checksum::BODY] == totals[..checksum::BODY];
-        match (is_commit, is_broken) {
-            (true, false) => (end, is_main_ahead) = (offset, false),
-            (true, true) => later_commits += 1,
+        // A transaction that was cut short must not lend its number to the older frames that follow it.
+        if is_intact && field(head, 8) != last_salt {
+            (number, last_salt) = (None, field(head, 8));
+        }
+        if is_intact && field(head, 0) == TOTALS_PAGE + 1 {
+            number = page.first_chunk().and_then(CommitNumber::of);
+        }
+        if is_intact && !is_valid && field(head, 4) != 0 {
+            log.foreign = log.foreign.max(number);
+        }
+        match (is_valid && field(head, 4) != 0, is_broken) {
+            (true, false) => {
+                let first = log.commits.take().map(|commits| *commits.start()).or(number);
+                (log.end, log.commits) = (offset, first.zip(number).map(|(first, last)| first..=last));
+            }
+            (true, true) => {
+                log.stranded.push(number);
+                log.stranded.drain(..log.stranded.len().saturating_sub(UNSYNCED_COMMITS + 1));
+            }
             (false, _) => {}
         }
     }
-    Ok(if is_main_ahead || later_commits > UNSYNCED_COMMITS { Log::Rotten } else { Log::EndsAt(end) })
+    Ok(log)
 }

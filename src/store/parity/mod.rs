@@ -5,6 +5,8 @@
 //! tells which shards are damaged, and a dead sector never costs more than one shard.
 
 mod encoder;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -144,4 +146,13 @@ pub fn strip(pack: &[u8], name: PackName) -> &[u8] {
 pub fn is_intact(pack: &[u8], name: PackName) -> bool {
     let survey = Survey::take(&read_from(pack), 0..pack.len() as u64, name);
     survey.is_ok_and(|survey| survey.is_none_or(|it| it.is_clean() && it.size() == pack.len() as u64))
+}
+
+/// Puts back what a pack's parity can of its frames and its table.
+pub fn mend(pack: &mut [u8], name: PackName) {
+    let read = read_from(pack);
+    let survey = Survey::take(&read, 0..pack.len() as u64, name).ok().flatten();
+    let patches = survey.and_then(|survey| survey.patches(&read).ok()).unwrap_or_default();
+    drop(read);
+    patches.apply(0, pack);
 }

@@ -11,7 +11,7 @@ use super::state::STATES;
 use super::{Passphrase, random};
 
 /// Each state and each copy of the database says for itself which form it has.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 
 /// The second of RFC 9106's recommended settings.
 const COST: Cost = Cost { memory_kib: 64 << 10, passes: 3, lanes: 4 };

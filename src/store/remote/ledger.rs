@@ -5,12 +5,13 @@ use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result};
 use super::state::State;
-use crate::store::Disk;
+use crate::store::{Disk, Reserve};
 
 const LINK: &str = "link.json";
 const BASE: &str = "base";
@@ -71,9 +72,16 @@ impl Page {
 
 pub struct Ledger {
     pub folder: PathBuf,
+    pub disk: Disk,
+    /// A store must mount and unmount on a full disk too.
+    pub reserve: Arc<Reserve>,
 }
 
 impl Ledger {
+    pub fn new(folder: &Path) -> Self {
+        Self { folder: folder.to_owned(), disk: Disk::default(), reserve: Arc::default() }
+    }
+
     pub fn files(folder: &Path) -> [PathBuf; 6] {
         [LINK, BASE, DROPPED, Page::Head.file(), Page::Next.file(), Page::Uploads.file()]
             .map(|file| folder.join(file))
@@ -131,8 +139,11 @@ impl Ledger {
     }
 
     fn replace(&self, file: &str, bytes: &[u8]) -> Result<()> {
-        let replaced = Disk::default().replace(&self.folder.join(file), bytes);
-        replaced.map_err(|error| Error::Local(error.to_string()))
+        let path = self.folder.join(file);
+        self.reserve.spend_on(|| self.disk.replace(&path, bytes)).map_err(|error| match error.is_no_room() {
+            true => Error::local(&path)(io::Error::from_raw_os_error(libc::ENOSPC)),
+            false => Error::Local(error.to_string()),
+        })
     }
 }
 

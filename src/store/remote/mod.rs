@@ -26,6 +26,8 @@ mod collect;
 mod config;
 mod endpoint;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod ledger;
 mod passphrase;
 mod patch;
@@ -57,7 +59,8 @@ pub use self::passphrase::Passphrase;
 pub use self::publish::Copy;
 pub use self::state::{Kind, Name};
 use self::state::{State, Table};
-use crate::settings::random;
+use crate::host::random;
+use crate::store::{Disk, Reserve};
 
 /// What a new remote is to be.
 pub struct NewRemote {
@@ -105,9 +108,14 @@ impl Remote {
 
     /// Opens the remote whose ledger is in `folder`. Sends no request.
     pub fn open(folder: &Path) -> Result<Self> {
-        let ledger = Ledger { folder: folder.to_owned() };
+        let ledger = Ledger::new(folder);
         let bucket = Bucket::new(ledger.link()?.url.parse()?)?;
         Self::load(ledger, bucket)
+    }
+
+    /// For the remote of an open store, whose ledger may draw on the reserve.
+    pub fn kept_on(self, disk: &Disk, reserve: &Arc<Reserve>) -> Self {
+        Self { ledger: Ledger { disk: disk.clone(), reserve: Arc::clone(reserve), ..self.ledger }, ..self }
     }
 
     /// The files of a ledger in `folder`.
@@ -123,7 +131,7 @@ impl Remote {
         rewind: Option<Rewind>,
     ) -> Result<Self> {
         let Endpoint { bucket, terms: Terms { cipher, single_writer } } = endpoint;
-        let (ledger, url) = (Ledger { folder: folder.to_owned() }, bucket.location().to_string());
+        let (ledger, url) = (Ledger::new(folder), bucket.location().to_string());
         let master_key = cipher.map_or_else(Vec::new, |cipher| cipher.master_key.into());
         ledger.create(&Link { url, writer: random(), master_key, single_writer, rewind }, head, base)?;
         Self::load(ledger, bucket)

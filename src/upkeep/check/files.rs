@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use rangemap::RangeInclusiveSet;
+
 use super::report::DamagedFile;
 use super::{Findings, Lost};
 use crate::error::Result;
@@ -22,24 +24,49 @@ struct Level {
 }
 
 pub(super) fn name_damaged(view: &Meta, findings: &mut Findings, progress: &Progress) -> Result<()> {
-    let snapshots = view.snapshots()?;
-    let files = snapshots.iter().fold(view.totals.files.0, |sum, it| sum.saturating_add(it.files));
-    progress.begin("naming damaged files", files);
-    walk(view, Ino::ROOT, Vec::new(), findings, progress)?;
-    for snapshot in snapshots {
-        walk(view, snapshot.id.root(), [b"/.snapshots/", &snapshot.name[..]].concat(), findings, progress)?;
-    }
-    findings.report.damaged_files.sort_by(|a, b| a.path.cmp(&b.path));
+    let Findings { report, lost, .. } = findings;
+    each_name(view, progress, &mut |path, inode| {
+        let ranges = if inode.kind() == Kind::File { lost_ranges(view, inode, lost)? } else { Vec::new() };
+        report.damaged_file_count += u64::from(!ranges.is_empty());
+        if !ranges.is_empty() && report.damaged_files.len() < MAX_FILES {
+            report.damaged_files.push(DamagedFile { path: escape::name(path), ranges });
+        }
+        Ok(())
+    })?;
+    report.damaged_files.sort_by(|a, b| a.path.cmp(&b.path));
     Ok(())
 }
 
-fn walk(
+/// The paths of these inodes, in every tree.
+pub fn name_inodes(
     view: &Meta,
-    root: Ino,
-    mut path: Vec<u8>,
-    findings: &mut Findings,
+    numbers: &RangeInclusiveSet<u64>,
     progress: &Progress,
-) -> Result<()> {
+) -> Result<Vec<String>> {
+    let mut paths = Vec::new();
+    each_name(view, progress, &mut |path, inode| {
+        paths.extend(
+            (numbers.contains(&inode.ino.number().0) && paths.len() < MAX_FILES).then(|| escape::name(path)),
+        );
+        Ok(())
+    })?;
+    paths.sort_unstable();
+    Ok(paths)
+}
+
+type Visit<'a> = &'a mut dyn FnMut(&[u8], &Inode) -> Result<()>;
+
+fn each_name(view: &Meta, progress: &Progress, visit: Visit<'_>) -> Result<()> {
+    let snapshots = view.snapshots()?;
+    let files = snapshots.iter().fold(view.totals.files.0, |sum, it| sum.saturating_add(it.files));
+    progress.begin("naming damaged files", files);
+    walk(view, Ino::ROOT, Vec::new(), progress, visit)?;
+    snapshots.iter().try_for_each(|it| {
+        walk(view, it.id.root(), [b"/.snapshots/", &it.name[..]].concat(), progress, visit)
+    })
+}
+
+fn walk(view: &Meta, root: Ino, mut path: Vec<u8>, progress: &Progress, visit: Visit<'_>) -> Result<()> {
     let mut levels = vec![Level { ino: root, after: 0, path_len: path.len() }];
     while let Some(level) = levels.last_mut() {
         let Some(entry) = view.entries(level.ino, level.after, 1)?.pop() else {
@@ -50,21 +77,14 @@ fn walk(
         path.truncate(level.path_len);
         path.push(b'/');
         path.extend(entry.name);
+        visit(&path, &entry.inode)?;
         let ino = entry.inode.ino;
         match entry.inode.kind() {
             // Damage may have made a loop.
             Kind::Directory if levels.iter().all(|level| level.ino != ino) => {
                 levels.push(Level { ino, after: 0, path_len: path.len() });
             }
-            Kind::File => {
-                let (ranges, report) =
-                    (lost_ranges(view, &entry.inode, &findings.lost)?, &mut findings.report);
-                report.damaged_file_count += u64::from(!ranges.is_empty());
-                if !ranges.is_empty() && report.damaged_files.len() < MAX_FILES {
-                    report.damaged_files.push(DamagedFile { path: escape::name(&path), ranges });
-                }
-                progress.advance(1)?;
-            }
+            Kind::File => progress.advance(1)?,
             _ => {}
         }
     }

@@ -8,14 +8,19 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+pub(super) use files::name_inodes;
 pub(super) use packs::find_strays;
 pub use report::Report;
 
 use crate::error::{Error, Result};
+use crate::meta::backup::Backup;
 use crate::meta::{Access, Database};
 use crate::progress::Progress;
-use crate::store::{BlockId, Layout, PackName, PackRef};
+use crate::store::{BlockId, Format, Layout, PackName, PackRef};
+use crate::volume::backup::Effort;
 use crate::volume::{Options, Volume};
+
+pub(super) const PUT_BACK: &str = "damaged pieces of metadata, put back from their second copy";
 
 /// What a check found, for the user and for a repair.
 #[derive(Default)]
@@ -27,7 +32,6 @@ pub(super) struct Findings {
     pub strays: Vec<PackName>,
     /// The blocks whose lists have a fingerprint that is not that of its bytes.
     pub wrong_lists: Vec<BlockId>,
-    pub is_backup_damaged: bool,
     pub is_remote_copy_damaged: bool,
     /// Beyond the gaps that the database has on record.
     lost: Lost,
@@ -92,7 +96,13 @@ pub fn check_store(layout: &Layout, options: &Options, data: bool, progress: &Pr
         let note = || {
             let _lock = layout.lock()?;
             let (disk, cache) = (&options.disk, options.budget.database());
-            let db = Database::open(&layout.database(), disk, Access::ReadWrite, cache, &Default::default())?;
+            let db = match Database::identify(layout, disk)? {
+                Format::CURRENT => {
+                    Database::of_store(layout, disk, Access::ReadWrite, cache, &Default::default())?
+                }
+                // It stays as its release would have left it.
+                _ => Database::open(&layout.database(), disk, Access::ReadWrite, cache)?,
+            };
             note_damage(&db, damaged)?;
             db.commit().and_then(|()| db.sync().map(drop))
         };
@@ -134,6 +144,7 @@ pub(super) fn inspect(volume: &Volume, data: bool, progress: &Progress) -> Resul
 
 fn run_stages(volume: &Volume, data: bool, progress: &Progress) -> Result<Findings> {
     // Before the commit that the next view takes, which would collect on the strength of wrong counts.
+    let mended_before = volume.db.mended().0;
     let mut view = volume.db.view()?;
     view.verify_integrity(progress)?;
     let audit = view.audit(progress)?;
@@ -164,11 +175,39 @@ fn run_stages(volume: &Volume, data: bool, progress: &Progress) -> Result<Findin
         }
         result => result?,
     }
-    if data && !volume.is_backup_intact() {
-        findings.is_backup_damaged = true;
-        findings.report.problems.push("the copy of the database is damaged".into());
-    }
+    check_metadata(volume, &mut findings, mended_before, progress)?;
     Ok(findings)
+}
+
+/// Reports the damage that the database and its copy can mend for each other. A store that can be written has done so.
+fn check_metadata(
+    volume: &Volume,
+    findings: &mut Findings,
+    mended_before: u64,
+    progress: &Progress,
+) -> Result<()> {
+    if findings.report.data {
+        volume.sweep_backup(progress)?;
+    }
+    let is_writable = volume.db.require_writable().is_ok();
+    let is_damaged = || volume.db.backup().is_some_and(Backup::is_damaged);
+    if is_writable && is_damaged() {
+        volume.try_back_up(Effort::Usual);
+    }
+    let (Report { problems, repairs, .. }, mended) = (&mut findings.report, volume.db.mended().0);
+    if is_writable && mended > mended_before {
+        repairs.push(format!("{PUT_BACK}: {}", mended - mended_before));
+    } else if !is_writable && mended > 0 {
+        problems.push(format!("damaged pages of the database, which its copy makes up for: {mended}"));
+    }
+    if is_damaged() {
+        problems.push("the copy of the database is damaged".into());
+    }
+    let is_current = volume.db.lock().format == Format::CURRENT;
+    if is_current && volume.layout.stated_format(&volume.disk) != Some(Format::CURRENT) {
+        problems.push("the file `format` is damaged".into());
+    }
+    Ok(())
 }
 
 /// A mount must not go on acting on a database that cannot be trusted.

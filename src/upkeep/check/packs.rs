@@ -93,11 +93,14 @@ impl Checker<'_> {
             (None, _) => Some("is missing"),
             (Some(found), _) if found < size => Some("is cut short"),
             (Some(found), Some(_)) if found > size => Some("is too long"),
-            (Some(_), Some(name)) if self.findings.report.data => {
+            (Some(_), name) if self.findings.report.data => {
                 packs.evict(pack);
                 match packs.read(pack, 0, size.min(pack::MAX_SIZE) as u32) {
                     Err(error) if error.is_damage() => Some("cannot be read"),
-                    bytes => (!sealed::is_intact(&bytes?, name)).then_some("fails its checksums"),
+                    Err(error) => return Err(error),
+                    Ok(bytes) => {
+                        name.filter(|name| !sealed::is_intact(&bytes, *name)).map(|_| "fails its checksums")
+                    }
                 }
             }
             _ => None,
@@ -123,11 +126,8 @@ impl Checker<'_> {
 
     /// False if it is damaged.
     fn block(&mut self, stored: &StoredBlock) -> Result<bool> {
-        let (head, blocks) = (&stored.head, &self.volume.blocks);
-        let block = blocks.decode(stored, &mut self.decoder.borrow_mut())?;
-        // To decode a chain checks its heads too.
-        let is_sound = block.gaps == head.gaps
-            && (stored.chain().is_some() || head.is_intact(&blocks.read_frame(stored)?));
+        let (block, is_sound) = self.volume.blocks.examine(stored, &mut self.decoder.borrow_mut())?;
+        let head = &stored.head;
         if !is_sound {
             if self.volume.db.lock().block(head.id)?.is_none_or(|now| now.place() != stored.place()) {
                 return Ok(true);

@@ -16,6 +16,9 @@ pub struct Report {
     /// The first of `damaged_file_count`. A file counts once for each of its names.
     pub damaged_files: Vec<DamagedFile>,
     pub damaged_file_count: u64,
+    /// The paths whose inodes a repair has taken from the database's copy. Their attributes may be out of date.
+    #[serde(default)]
+    pub outdated_files: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,118 +1,159 @@
 //! Mends the database, or puts the best that can be had in its place.
 
-use std::path::Path;
 use std::time::SystemTime;
 
-use super::MIGRATED;
+use super::{MIGRATED, untold};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Access, Database, Hints, Meta, PackUse};
+use crate::meta::{Access, Database, Hints, Meta, PackUse, Salvaged};
 use crate::progress::Progress;
-use crate::store::{Appended, Aside, Format, Layout, PackId, Packs, pack, sealed};
-use crate::upkeep::check::{Verdict, find_strays};
-use crate::volume::backup::{self, Manifest};
-use crate::volume::{Options, Volume};
+use crate::store::{Appended, Aside, Disk, Format, Layout, PackId, Packs, StoreLock, pack, sealed};
+use crate::upkeep::check::{Report, Verdict, find_strays, name_inodes};
+use crate::volume::{Options, Volume, backup, upgrade};
 
+/// Adds to the `repairs` and the `outdated_files` of `done`.
 pub fn mend(
     layout: &Layout,
     options: &Options,
     verdict: Verdict,
-    aside: &mut Aside,
-    progress: &Progress,
-) -> Result<Vec<String>> {
-    let (lock, disk, path) = (layout.lock()?, &options.disk, layout.database());
-    if verdict != Verdict::Sound {
-        // The repair ends with a new copy, and the old one may have rows that no mend brings back.
-        backup::keep_aside(layout, aside)?;
-    }
-    // Only a database of the current format can be mended.
-    let migrate_and_mend = |path: &Path| {
-        let migrated = (Database::format(path, disk)? != Format::CURRENT).then(|| MIGRATED.to_owned());
-        Volume::migrate_database(layout, &lock, path, options, progress, |_| Ok(()))?;
-        Ok::<_, Error>(migrated.into_iter().chain(mend_rows(layout, path, options, progress)?))
-    };
-    if verdict != Verdict::Unreadable {
-        return Ok(migrate_and_mend(&path)?.collect());
-    }
-    // Made whole under another name, so that no mount ever meets it half done.
-    let draft = layout.draft();
-    let mut repairs = vec![make_draft(layout, &draft, options, progress)?];
-    repairs.extend(migrate_and_mend(&draft)?);
-    layout.mark(disk, Format::CURRENT)?;
-    // The main file first: without its log it could pass for sound.
-    Database::files(&path).iter().try_for_each(|file| aside.take(file))?;
-    Hints::destroy(&layout.index(), disk)?;
-    disk.rename(&draft, &path)?;
-    disk.sync_parent(&path).map(|()| repairs)
-}
-
-/// Says what it made the draft from.
-fn make_draft(layout: &Layout, draft: &Path, options: &Options, progress: &Progress) -> Result<String> {
-    let (disk, damaged) = (&options.disk, layout.database());
-    let clear = || Database::files(draft).iter().rev().try_for_each(|file| disk.remove(file));
-    let salvage = || {
-        progress.begin("reading what is left of the database", 0);
-        clear().and_then(|()| Database::salvage(&damaged, draft, disk, progress))
-    };
-    // A damaged page can lose rows without an error, but then the other rows miss them.
-    if damaged.exists() && salvage()? && !open(draft, options)?.view()?.audit(progress)?.misses_rows {
-        return Ok(match Database::has_rotten_log(&damaged, disk) {
-            true => "rebuilt the database as far as its log could be read; later changes are undone".into(),
-            false => "rebuilt the database, of which every record could be read".into(),
-        });
-    }
-    if let Some(manifest) = Manifest::load(layout) {
-        progress.begin("unpacking the copy of the database", 0);
-        clear()?;
-        match unpack(layout, &manifest, draft, options, progress) {
-            Err(error) if error.is_damage() => log::warn!("{}", error.cause()),
-            result => {
-                let made = humantime::format_rfc3339_seconds(SystemTime::from(manifest.created));
-                return result.map(|()| {
-                    format!("went back to the copy of the database from {made}; all later changes are undone")
-                });
-            }
-        }
-    }
-    if damaged.exists() {
-        return salvage()
-            .map(|_| "there is no usable copy of the database; kept the records that could be read".into());
-    }
-    Err(Error::Refused(format!(
-        "{} is missing, and the store has no usable copy of it. Put it back from a backup; failing that, \
-         create it as an empty file and repair again, to get the stored bytes without their names",
-        escape::path(&damaged)
-    )))
-}
-
-fn unpack(
-    layout: &Layout,
-    manifest: &Manifest,
-    draft: &Path,
-    options: &Options,
+    (done, aside): (&mut Report, &mut Aside),
     progress: &Progress,
 ) -> Result<()> {
-    manifest.write_database(draft, &options.disk, |part| part.read(layout))?;
-    open(draft, options)?.view()?.verify_integrity(progress)
+    let (lock, disk) = (layout.lock()?, &options.disk);
+    if verdict != Verdict::Sound {
+        // The repair ends with a new copy, and the old one may have rows that no mend brings back.
+        backup::keep_aside(layout, disk, aside)?;
+    }
+    if verdict == Verdict::Unreadable {
+        return replace(layout, &lock, options, (done, aside), progress);
+    }
+    let format = Database::identify(layout, disk)?;
+    if format == Format::One {
+        Volume::migrate_database(layout, &lock, &layout.database(), options, progress, |_| Ok(()))?;
+    }
+    done.repairs.extend((format != Format::CURRENT).then(|| MIGRATED.to_owned()));
+    let db =
+        Database::of_store(layout, disk, Access::ReadWrite, options.budget.database(), &Default::default())?;
+    upgrade(&db, layout, disk, &Default::default())?;
+    mend_rows(layout, &db, options, progress).map(|mended| done.repairs.extend(mended))
 }
 
-fn open(path: &Path, options: &Options) -> Result<Database> {
-    Database::open(path, &options.disk, Access::ReadWrite, options.budget.database(), &Default::default())
+/// The new database is made whole under another name, so that no mount ever meets it half done.
+fn replace(
+    layout: &Layout,
+    lock: &StoreLock,
+    options: &Options,
+    (done, aside): (&mut Report, &mut Aside),
+    progress: &Progress,
+) -> Result<()> {
+    let (disk, path, draft) = (&options.disk, layout.database(), layout.draft());
+    Volume::fetch_backup(layout, disk, progress)?;
+    let salvaged = Database::salvage(layout, disk, progress)?;
+    if salvaged.format.is_none() && !path.exists() {
+        Database::destroy(&draft, disk)?;
+        return Err(Error::Refused(format!(
+            "{} is missing, and the store has no usable copy of it. Put it back from a backup; failing that, \
+             create it as an empty file and repair again, to get the stored bytes without their names",
+            escape::path(&path)
+        )));
+    }
+    done.repairs.extend(describe(&salvaged));
+    if salvaged.format == Some(Format::One) {
+        Volume::migrate_database(layout, lock, &draft, options, progress, |_| Ok(()))?;
+        done.repairs.push(MIGRATED.into());
+    }
+    let db = Database::open(&draft, disk, Access::ReadWrite, options.budget.database())?;
+    done.repairs.extend(mend_rows(layout, &db, options, progress)?);
+    if !salvaged.outdated.is_empty() {
+        done.outdated_files = name_inodes(&db.view()?, &salvaged.outdated, progress)?;
+    }
+    drop(db);
+    untold::keep(layout, disk, done)?;
+    Database::remove_log(&draft, disk)?;
+    layout.mark(disk, Format::CURRENT)?;
+    disk.rename(&draft, &layout.repaired())?;
+    disk.sync_parent(&draft)?;
+    put_in_place(layout, disk, aside)
 }
 
-fn mend_rows(layout: &Layout, path: &Path, options: &Options, progress: &Progress) -> Result<Vec<String>> {
-    let db = open(path, options)?;
+/// Makes the repaired database the store's, if there is one. The store must be locked.
+pub fn put_in_place(layout: &Layout, disk: &Disk, aside: &mut Aside) -> Result<()> {
+    if !layout.repaired().exists() {
+        return Ok(());
+    }
+    let path = layout.database();
+    Database::files(&path)
+        .iter()
+        .chain(&[layout.journal(), layout.unmigrated()])
+        .try_for_each(|it| aside.take(it))?;
+    // It is of the old database, and has been kept.
+    if layout.manifest().exists() {
+        disk.remove(&layout.manifest()).and_then(|()| disk.sync_dir(&layout.backup()))?;
+    }
+    Hints::destroy(&layout.index(), disk)?;
+    disk.rename(&layout.repaired(), &path)?;
+    disk.sync_parent(&path)
+}
+
+fn describe(salvaged: &Salvaged) -> Vec<String> {
+    let Salvaged { format, is_of_copy, has_strange_copy, copied, lacks_log, torn_tables, .. } = salvaged;
+    let copy = copied.map(|made| {
+        format!(
+            "the copy of the database from {} or later",
+            humantime::format_rfc3339_seconds(SystemTime::from(made))
+        )
+    });
+    let mut lines = vec![match (format, is_of_copy, &copy) {
+        (None, ..) => {
+            "nothing can be read of the database, and it has no usable copy; began a new one".into()
+        }
+        (_, true, Some(copy)) => format!("went back to {copy}; any changes that it lacks are undone"),
+        _ if *lacks_log => {
+            "rebuilt the database as far as its log could be read; later changes are undone".into()
+        }
+        _ if torn_tables.is_empty() => "rebuilt the database, of which every record could be read".into(),
+        _ => "rebuilt the database from the records that could be read".into(),
+    }];
+    if *has_strange_copy {
+        lines.push(
+            "set aside a copy of the database that has later commits and does not fit the packs; if it was this \
+             store's, those are undone"
+                .into(),
+        );
+    }
+    if copy.is_some() && torn_tables.iter().any(|table| table == "snapshots") {
+        lines.push(
+            "a snapshot that was deleted since the copy may be back, without the files that only it had"
+                .into(),
+        );
+    }
+    if !torn_tables.is_empty() {
+        let remedy = match copy.filter(|_| !is_of_copy) {
+            Some(copy) => format!("{copy} has made up for what it could"),
+            None => "no copy has them".into(),
+        };
+        lines.push(format!("records are lost from the tables {}; {remedy}", torn_tables.join(", ")));
+    }
+    lines
+}
+
+fn mend_rows(layout: &Layout, db: &Database, options: &Options, progress: &Progress) -> Result<Vec<String>> {
     let faults = db.change(|meta| meta.mend(progress))?;
+    let mut repairs = Vec::from_iter(faults.into_iter().map(|fault| format!("mended {fault}")));
     let packs = Packs::at(layout, &options.disk);
-    place_blocks(&packs, &db, progress)?;
+    place_blocks(&packs, db, progress)?;
+    let offered = db.change(Meta::offer_old_forms)?;
+    repairs.extend(
+        (offered > 0)
+            .then(|| format!("damaged files whose earlier form is /lost+found/#INODE.old: {offered}")),
+    );
     db.change(Meta::disown_empty_packs)?;
-    rescue_open_packs(layout, &packs, &db, options)?;
-    Volume::fetch_strays(layout, &options.disk, &db, progress)?;
-    skip_used_ids(layout, &packs, &db, progress)?;
+    rescue_open_packs(layout, &packs, db, options)?;
+    Volume::fetch_strays(layout, &options.disk, db, progress)?;
+    skip_used_ids(layout, &packs, db, progress)?;
     db.commit()?;
     db.sync()?;
-    db.truncate_log()?;
-    Ok(faults.into_iter().map(|fault| format!("mended {fault}")).collect())
+    Ok(repairs)
 }
 
 /// Looks for the blocks whose records name no pack. In a pack of this history an id is proof enough.
@@ -125,12 +166,12 @@ fn place_blocks(packs: &Packs, db: &Database, progress: &Progress) -> Result<()>
     progress.begin("looking for blocks", known.len() as u64);
     // The newest frame of a block is the one that counts.
     for PackUse { pack, size, .. } in known.into_iter().rev().filter(PackUse::has_dead_frames) {
-        let mut bytes = Packs::read_what_is_left(&packs.path(pack))?;
+        let mut bytes = packs.read_what_is_left(&packs.path(pack), pack.name)?;
         if pack.name.is_some_and(|name| sealed::id(&bytes, name) != Some(pack.id)) {
             continue;
         }
         bytes.truncate(size as usize);
-        for (offset, head) in pack::scan(&bytes).collect::<Vec<_>>().into_iter().rev() {
+        for (offset, head) in sealed::frames(&bytes, pack.name).into_iter().rev() {
             let place = Appended { pack: pack.id, offset: offset as u32 };
             db.change(|meta| match meta.block(head.id)? {
                 Some(old) if unrecorded.contains(&old.pack.id) => meta.place_block(&head, place, Some(&old)),
@@ -146,7 +187,7 @@ fn place_blocks(packs: &Packs, db: &Database, progress: &Progress) -> Result<()>
 /// may be out of date, such a file is first copied to a sealed pack, to be searched like any stray.
 fn rescue_open_packs(layout: &Layout, packs: &Packs, db: &Database, options: &Options) -> Result<()> {
     for id in packs.list_open()? {
-        let mut bytes = Packs::read_what_is_left(&layout.open_pack(id))?;
+        let mut bytes = packs.read_what_is_left(&layout.open_pack(id), None)?;
         let known = db.lock().pack(id)?;
         if known.map_or(0, |known| known.size) < bytes.len() as u64 {
             // No real pack has this id, so none can come to have this name.
@@ -166,8 +207,8 @@ fn skip_used_ids(layout: &Layout, packs: &Packs, db: &Database, progress: &Progr
     progress.begin("reading stray packs", strays.len() as u64);
     let mut totals = db.lock().totals;
     for name in strays {
-        let bytes = Packs::read_what_is_left(&layout.sealed_pack(name))?;
-        let blocks = pack::scan(&bytes).map(|(_, head)| head.id.next());
+        let bytes = packs.read_what_is_left(&layout.sealed_pack(name), Some(name))?;
+        let blocks = sealed::frames(&bytes, Some(name)).into_iter().map(|(_, head)| head.id.next());
         totals.next_block = blocks.fold(totals.next_block, Ord::max);
         totals.next_pack =
             totals.next_pack.max(sealed::id(&bytes, name).map_or(PackId(0), |id| PackId(id.0 + 1)));

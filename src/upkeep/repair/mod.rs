@@ -5,25 +5,51 @@
 
 mod database;
 mod packs;
-mod pages;
+mod rehearsal;
+mod untold;
 
+pub use self::rehearsal::rehearse_repair;
 use super::Collector;
-use super::check::{Findings, Report, Verdict, check, check_store, inspect, inspect_store};
+use super::check::{Findings, PUT_BACK, Report, Verdict, check, check_store, inspect, inspect_store};
 use crate::error::{Error, Result};
 use crate::meta::{Access, ChunkList};
 use crate::progress::Progress;
-use crate::store::{Aside, Layout};
+use crate::store::{Aside, Format, Layout};
 use crate::volume::backup::Effort;
-use crate::volume::{Options, Volume};
+use crate::volume::{Options, Volume, upgrade};
 
 const MIGRATED: &str = "migrated the store to the current format";
 
 /// Repairs a mounted store, as far as that changes no name and no count.
 pub fn repair(volume: &Volume, collector: &Collector, data: bool, progress: &Progress) -> Result<Report> {
-    let findings = inspect(volume, data, progress)?;
+    let findings = inspect_mounted(volume, data, progress)?;
     if findings.report.is_clean() {
         return Ok(findings.report);
     }
+    let mut aside = Aside::new(&volume.layout, &volume.disk);
+    let mut done = Report { repairs: findings.report.repairs.clone(), ..Report::default() };
+    if volume.layout.stated_format(&volume.disk) != Some(Format::CURRENT) {
+        upgrade(&volume.db, &volume.layout, &volume.disk, &Default::default())?;
+        done.repairs.push("put back the file `format`".into());
+    }
+    {
+        let _paused = collector.pause(volume);
+        done.repairs.extend(mend_contents(volume, &findings, &mut aside, progress)?);
+    }
+    conclude(done, aside.notice(), findings.report, || check(volume, data, progress))
+}
+
+/// What [`repair`] would do. It may find some of the lost bytes again, which this does not look for.
+pub fn foresee_repair(volume: &Volume, data: bool, progress: &Progress) -> Result<Report> {
+    let Findings { mut report, damaged_packs, .. } = inspect_mounted(volume, data, progress)?;
+    if !damaged_packs.is_empty() {
+        report.repairs.push(format!("{}: {}", packs::REWRITTEN, damaged_packs.len()));
+    }
+    Ok(report)
+}
+
+fn inspect_mounted(volume: &Volume, data: bool, progress: &Progress) -> Result<Findings> {
+    let findings = inspect(volume, data, progress)?;
     if findings.database != Verdict::Sound || !findings.strays.is_empty() || !findings.wrong_lists.is_empty()
     {
         let first = findings.report.problems.first().map_or("", String::as_str);
@@ -31,44 +57,41 @@ pub fn repair(volume: &Volume, collector: &Collector, data: bool, progress: &Pro
             "this damage ({first}) cannot be repaired under a mount; unmount, and repair the store"
         )));
     }
-    volume.db.require_writable()?;
-    let mut aside = Aside::new(&volume.layout, &volume.disk);
-    let repairs = {
-        let _paused = collector.pause(volume);
-        mend_contents(volume, &findings, &mut aside, progress)?
-    };
-    conclude(repairs, &aside, findings.report, || check(volume, data, progress))
+    if !findings.report.is_clean() {
+        volume.db.require_writable()?;
+    }
+    Ok(findings)
 }
 
 /// Repairs a store that nobody has open.
 pub fn repair_store(layout: &Layout, options: &Options, data: bool, progress: &Progress) -> Result<Report> {
-    let (mut findings, _) = inspect_store(layout, options, false, progress)?;
+    layout.verify()?;
     let mut aside = Aside::new(layout, &options.disk);
-    let mut repairs = Vec::new();
-    if findings.database == Verdict::Unreadable {
-        repairs = pages::mend(layout, options, &mut aside, progress)?;
-    }
-    if !repairs.is_empty() {
-        (findings, _) = inspect_store(layout, options, false, progress)?;
-    }
+    layout.lock().and_then(|_lock| database::put_in_place(layout, &options.disk, &mut aside))?;
+    let mut done = untold::recall(layout, &options.disk);
+    let (findings, _) = inspect_store(layout, options, false, progress)?;
     if findings.database != Verdict::Sound || !findings.strays.is_empty() {
-        repairs.extend(database::mend(layout, options, findings.database, &mut aside, progress)?);
-    } else if findings.report.is_clean() && !data && repairs.is_empty() {
+        database::mend(layout, options, findings.database, (&mut done, &mut aside), progress)?;
+    } else if findings.report.is_clean() && !data && done.repairs.is_empty() {
         return Ok(findings.report);
     }
-    Volume::migrate(layout, options, progress, || repairs.push(MIGRATED.into()))?;
+    Volume::migrate(layout, options, progress, || done.repairs.push(MIGRATED.into()))?;
 
     let volume = Volume::open(layout.clone(), &Options { access: Access::ReadWrite, ..options.clone() })?;
     let findings = inspect(&volume, data, progress)?;
     volume.db.require_writable()?;
-    repairs.extend(mend_contents(&volume, &findings, &mut aside, progress)?);
+    let mended = volume.db.mended().0;
+    done.repairs.extend((mended > 0).then(|| format!("{PUT_BACK}: {mended}")));
+    done.repairs.extend(mend_contents(&volume, &findings, &mut aside, progress)?);
     volume.seal_and_commit()?;
-    if !repairs.is_empty() {
+    if volume.wants_backup() {
         volume.try_back_up(Effort::Usual);
     }
     volume.leave_remote(progress)?;
     drop(volume);
-    conclude(repairs, &aside, findings.report, || check_store(layout, options, data, progress))
+    let notice = aside.notice().filter(|_| !options.is_rehearsal);
+    let report = conclude(done, notice, findings.report, || check_store(layout, options, data, progress))?;
+    untold::forget(layout, &options.disk).map(|()| report)
 }
 
 fn mend_contents(
@@ -88,10 +111,6 @@ fn mend_contents(
             files.join(", ")
         ));
     }
-    if findings.is_backup_damaged {
-        volume.replace_backup()?;
-        repairs.push("made a new copy of the database".into());
-    }
     volume.settle()?;
     if findings.is_remote_copy_damaged {
         repairs.push("sent a new copy of the database to the remote".into());
@@ -103,16 +122,17 @@ fn mend_contents(
     Ok(repairs)
 }
 
-/// What is left after the repairs, which is what was there before if there were none.
+/// What is left after the repairs that are `done`, which is what was there before if there were none.
 fn conclude(
-    mut repairs: Vec<String>,
-    aside: &Aside,
+    done: Report,
+    notice: Option<String>,
     before: Report,
     check_again: impl FnOnce() -> Result<Report>,
 ) -> Result<Report> {
+    let Report { mut repairs, outdated_files, .. } = done;
     if repairs.is_empty() {
         return Ok(before);
     }
-    repairs.extend(aside.notice());
-    Ok(Report { repairs, ..check_again()? })
+    repairs.extend(notice);
+    Ok(Report { repairs, outdated_files, ..check_again()? })
 }

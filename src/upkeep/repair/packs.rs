@@ -1,15 +1,16 @@
 //! Empties damaged packs, and looks for lost bytes wherever a copy of them may lie.
 
-use crate::blocks::Treatment;
 use crate::error::Result;
 use crate::ingest::FlushReason;
 use crate::meta::{Inode, PackUse};
 use crate::progress::Progress;
 use crate::store::frame::Head;
-use crate::store::{Aside, Block, PackId, PackName, PackRef, Packs, pack, sealed};
+use crate::store::{Aside, Block, PackId, PackName, PackRef, pack, sealed};
 use crate::upkeep::check::Findings;
 use crate::upkeep::rewrite::{Rewriter, each_batch_in};
 use crate::volume::Volume;
+
+pub const REWRITTEN: &str = "damaged packs, rewritten with what was left of them";
 
 struct Mender<'a> {
     volume: &'a Volume,
@@ -58,7 +59,7 @@ pub fn mend(
     strays.iter().try_for_each(|name| aside.take(&volume.layout.sealed_pack(*name)))?;
 
     let counts = [
-        ("damaged packs, rewritten with what was left of them", damaged.len() as u64),
+        (REWRITTEN, damaged.len() as u64),
         ("stray packs, searched and taken out", strays.len() as u64),
         ("blocks whose lost bytes were found again", mender.found_again),
         ("bytes that belong to no known file, now in /lost+found", mender.offered_bytes),
@@ -73,9 +74,10 @@ pub fn mend(
 impl Mender<'_> {
     /// A frame in a stray pack may be of another history, or another store: its stamp has to match.
     fn search_stray(&mut self, name: PackName) -> Result<()> {
-        let bytes = Packs::read_what_is_left(&self.volume.layout.sealed_pack(name))?;
+        let bytes =
+            self.volume.blocks.packs.read_what_is_left(&self.volume.layout.sealed_pack(name), Some(name))?;
         let mut offer = None;
-        for (offset, head) in pack::scan(&bytes) {
+        for (offset, head) in sealed::frames(&bytes, Some(name)) {
             let frame = head.within(&bytes, offset);
             let stored = self.volume.db.lock().block(head.id)?;
             if stored.is_some_and(|it| (it.head.stamp, it.head.len) == (head.stamp, head.len)) {
@@ -100,10 +102,10 @@ impl Mender<'_> {
         {
             after = pack.id;
             if damaged.contains(&pack) || usage.has_dead_frames() {
-                let bytes = Packs::read_what_is_left(&blocks.packs.path(pack))?;
+                let bytes = blocks.packs.read_what_is_left(&blocks.packs.path(pack), pack.name)?;
                 // A file that fails its checksums may be any other, put there by mistake.
                 let is_ours = pack.name.is_some_and(|name| sealed::id(&bytes, name) == Some(pack.id));
-                for (offset, head) in pack::scan(&bytes) {
+                for (offset, head) in sealed::frames(&bytes, pack.name) {
                     let stored = db.lock().block(head.id)?;
                     if stored.is_some_and(|it| is_ours || it.head.stamp == head.stamp) {
                         self.take_back(&head, head.within(&bytes, offset))?;
@@ -122,8 +124,12 @@ impl Mender<'_> {
         if self.volume.db.lock().block(head.id)?.is_none() {
             return Ok(());
         }
-        let (_, block) = self.volume.blocks.load(head.id)?;
-        if block.gaps.is_empty() && block.len() == head.len {
+        let (stored, block) = self.volume.blocks.load(head.id)?;
+        // Bytes that pass their checksums prove the record right, and any frame that disagrees with it wrong.
+        let is_proven = block.gaps.gaps(&(0..block.len())).next().is_some();
+        if block.gaps.is_empty()
+            || (is_proven && (stored.head.stamp, stored.head.len) != (head.stamp, head.len))
+        {
             return Ok(());
         }
         let found = head.decode(frame);
@@ -173,7 +179,7 @@ impl Mender<'_> {
         let volume = self.volume;
         let live = volume.db.lock().pack(pack)?.map_or(0, |pack| pack.live);
         volume.admit(live)?;
-        Rewriter::new(volume, Treatment::Keep, &Progress::default()).empty(pack)?;
+        Rewriter::new(volume, &Progress::default()).empty(pack)?;
         each_batch_in(volume, pack, |damaged| {
             for stored in damaged {
                 volume.admit(stored.head.size.into())?;

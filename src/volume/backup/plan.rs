@@ -3,8 +3,8 @@
 //! A page that has changed is dead weight in its old part. To shed that, the copy also writes anew what is
 //! left of the emptiest parts: as many pages again as have changed, or more if a third of it is dead.
 
-use super::manifest::{PART_PAGES, Part};
 use crate::meta::PageSet;
+use crate::meta::backup::{PART_PAGES, Part};
 
 pub(super) struct Plan {
     pub kept: Vec<Part>,
@@ -44,7 +44,7 @@ pub(super) fn plan(
     // The first to go are those that cost least for what they free. To the manifest, a short part is waste too.
     uses.sort_by_key(|it| it.live * PART_PAGES / (it.dead + 1));
 
-    let mut allowance = changed.iter().count();
+    let mut allowance = changed.len();
     let (mut dead, mut count) = (uses.iter().map(|it| it.dead).sum::<usize>(), uses.len());
     let mut is_kept = vec![false; old.len()];
     for it in uses {
@@ -61,10 +61,10 @@ pub(super) fn plan(
 
     let mut held = PageSet::default();
     each_live_page(&old, changed, pages, |place, live| {
-        live.iter().filter(|_| is_kept[place]).for_each(|page| _ = held.insert(*page));
+        held.extend(live.iter().copied().filter(|_| is_kept[place]));
     });
     let mut due = PageSet::default();
-    (0..pages).filter(|page| !held.contains(*page)).for_each(|page| _ = due.insert(page));
+    due.extend((0..pages).filter(|page| !held.contains(*page)));
     let kept = old.into_iter().zip(is_kept).filter_map(|(part, is_kept)| is_kept.then_some(part));
     Plan { kept: kept.collect(), due }
 }

@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::super::backup::{self, Manifest};
 use super::Volume;
 use super::copy::Sending;
 use super::pending::remote_name;
 use crate::error::Result;
 use crate::meta::Database;
+use crate::meta::backup::{self, Manifest};
 use crate::progress::Progress;
 use crate::store::remote::{self, Kind, Name, PackCache, Remote};
 use crate::store::{Disk, Layout, PackId, PackName, PackRef, pack, sealed};

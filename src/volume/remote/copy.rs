@@ -8,12 +8,14 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use super::super::backup::{Effort, Manifest, PartName};
+use super::super::backup::Effort;
 use super::pending::{Pending, remote_name};
 use super::{Volume, behind_mark};
 use crate::error::{Error, Result};
+use crate::host;
 use crate::ingest::FlushReason;
 use crate::meta::Access;
+use crate::meta::backup::{Manifest, PartName};
 use crate::progress::Progress;
 use crate::store::remote::{Keep, Kind, Name, PackCache};
 use crate::store::{PackId, PackRef};
@@ -48,7 +50,7 @@ impl Volume {
     /// The body of the thread that keeps the remote's copy fresh.
     pub fn run_uplink(&self) {
         let Some(cache) = self.pack_cache() else { return };
-        let mut schedule = Schedule { collection: Instant::now(), copy: Instant::now() };
+        let mut schedule = Schedule { collection: host::now(), copy: host::now() };
         while self.uplink.bell.wait() && self.db.failure().is_none() {
             match self.uplink_round(cache, &mut schedule, &self.uplink.progress) {
                 // While packs are waiting, their uploads tell whether the remote works.
@@ -56,7 +58,9 @@ impl Volume {
                 Ok(()) | Err(Error::Posix(libc::ECANCELED)) => {}
                 Err(error @ Error::Stale(_)) => {
                     // What was acknowledged stays readable here.
-                    let _ = self.sync(FlushReason::Flush);
+                    if let Err(error) = self.sync(FlushReason::Flush) {
+                        log::error!("the latest changes cannot be committed: {error}");
+                    }
                     self.db.halt(&error);
                 }
                 failed => {
@@ -72,23 +76,23 @@ impl Volume {
         let lag = || self.uplink.lag.lock().seconds();
         let mut pending = self.uplink.pending.lock();
         let interval = if cache.remote.has_copy() { COPY_INTERVAL } else { 0 };
-        if pending.is_none() && lag() >= Some(interval) && schedule.copy <= Instant::now() {
-            let began = Instant::now();
+        if pending.is_none() && lag() >= Some(interval) && schedule.copy <= host::now() {
+            let began = host::now();
             *pending = self.prepare_copy(cache, Sending::Changes, progress)?;
-            schedule.copy = Instant::now() + REST * began.elapsed();
+            schedule.copy = host::now() + REST * (host::now() - began);
         }
         self.publish_pending(cache, &mut pending, true, progress)?;
         drop(pending);
         if lag().is_some() {
             self.uplink.bell.ring_in(LOOK_INTERVAL);
         }
-        if schedule.collection <= Instant::now() {
-            schedule.collection = Instant::now() + GRACE / 4;
+        if schedule.collection <= host::now() {
+            schedule.collection = host::now() + GRACE / 4;
             if cache.remote.collect(Keep::Recent(GRACE))?.kept_states <= 1 {
                 return Ok(());
             }
         }
-        self.uplink.bell.ring_in(schedule.collection.saturating_duration_since(Instant::now()));
+        self.uplink.bell.ring_in(schedule.collection.saturating_duration_since(host::now()));
         Ok(())
     }
 
@@ -100,8 +104,11 @@ impl Volume {
 
     /// Returns once a restore would get all that has been acknowledged.
     pub(super) fn catch_up(&self, cache: &PackCache, what: Sending, progress: &Progress) -> Result<()> {
+        if self.uplink.is_rehearsal {
+            return Ok(());
+        }
         progress.begin("waiting for the remote", 0);
-        self.stop_only_reading();
+        self.stop_only_reading()?;
         self.sync(FlushReason::Flush)?;
         let (pending, held, mut is_copied) = (&mut *self.uplink.pending.lock(), what != Sending::Last, false);
         cache.persist(PATIENCE, || {
@@ -119,7 +126,7 @@ impl Volume {
                 *pending = self.prepare_copy(cache, what, progress)?;
                 is_copied = pending.is_some();
                 if !is_copied {
-                    std::thread::sleep(Duration::from_millis(100));
+                    host::sleep(Duration::from_millis(100));
                 }
                 progress.advance(0)?;
             }
@@ -141,7 +148,7 @@ impl Volume {
             return Ok(());
         };
         self.sync(FlushReason::Flush)?;
-        if self.is_only_reading() {
+        if self.is_only_reading() || self.uplink.is_rehearsal {
             return Ok(());
         }
         self.catch_up(cache, Sending::Last, progress).map_err(|error| match error {
@@ -180,7 +187,7 @@ impl Volume {
             };
             self.send_parts(cache, &manifest, what, progress)?;
             let pending = Pending { manifest, unsent, dead };
-            pending.save(&self.layout, &self.disk).map(|()| Some(pending))
+            self.space.spend_reserve_on(|| pending.save(&self.layout, &self.disk)).map(|()| Some(pending))
         };
         prepare().inspect_err(|_| self.stop_awaiting(cache))
     }

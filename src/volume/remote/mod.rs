@@ -13,19 +13,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub use self::check::Survey;
-use self::pending::Pending;
+pub use self::pending::Pending;
 use super::{Options, Volume};
 use crate::bell::Bell;
 use crate::error::{Error, Result};
+use crate::host::Mutex;
 use crate::ingest::FlushReason;
 use crate::meta::{Access, Meta, Time};
 use crate::progress::Progress;
 use crate::store::remote::{self, PackCache, Remote, RunningCache, Writer};
-use crate::store::{Backing, Layout, PackId, PackRef};
+use crate::store::{Backing, Disk, Layout, PackId, PackRef, Reserve};
 
 const BEHIND: &str = "behind";
 /// How long a writer who has filled the cache waits for a remote that fails.
@@ -38,6 +38,8 @@ pub(super) struct Uplink {
     /// Set for a restored store until a file or a snapshot changes. Meanwhile it leaves the remote alone, so
     /// that to try out a backup does not make the real store stale.
     is_only_reading: AtomicBool,
+    /// Then it sends nothing.
+    is_rehearsal: bool,
     /// Rings when there may be something to send or to collect.
     bell: Bell,
     /// Of the thread that the bell wakes.
@@ -108,7 +110,7 @@ fn greet(remote: &Remote, is_writer: bool, take_over: bool) -> Result<bool> {
 
 /// The copy that was pending when the store was last open. The freed packs that it needs join `packs`.
 fn resume_copy(
-    layout: &Layout,
+    (layout, disk): (&Layout, &Disk),
     meta: &Meta,
     remote: &Remote,
     packs: &mut BTreeMap<PackId, (PackRef, u64)>,
@@ -118,7 +120,7 @@ fn resume_copy(
         Some((known, size)) => (*known == pack).then_some(*size),
         None => Some(layout.sealed_pack(pack.name.filter(|_| freed.contains(&pack))?).metadata().ok()?.len()),
     };
-    let pending = Pending::load(layout, remote, |pack| size_of(pack).is_some());
+    let pending = Pending::load((layout, disk), remote, |pack| size_of(pack).is_some());
     let unsent = pending.iter().flat_map(|pending| &pending.unsent);
     let needed: Vec<_> = unsent.filter_map(|pack| Some((pack.id, (*pack, size_of(*pack)?)))).collect();
     packs.extend(needed);
@@ -133,7 +135,12 @@ impl Options {
 }
 
 impl Uplink {
-    pub(super) fn open(layout: &Layout, meta: &Meta, options: &Options) -> Result<Self> {
+    pub(super) fn open(
+        layout: &Layout,
+        meta: &Meta,
+        options: &Options,
+        reserve: &Arc<Reserve>,
+    ) -> Result<Self> {
         // Either may be lost. Taken for a local store, it would seem to have lost its packs.
         if !meta.has_remote()? && !layout.remote().exists() {
             if options.take_over {
@@ -143,7 +150,7 @@ impl Uplink {
             }
             return Ok(Self::default());
         }
-        let remote = Remote::open(&layout.remote())?;
+        let remote = Remote::open(&layout.remote())?.kept_on(&options.disk, reserve);
         if let Some(rate) = options.upload_limit {
             remote.limit_uploads(rate);
         }
@@ -154,7 +161,9 @@ impl Uplink {
             packs.into_iter().map(|it| (it.pack.id, (it.pack, it.size))).collect();
         let (mut uplink, mut writer, mut pending) = (Self::default(), Writer::default(), None);
 
-        if options.access == Access::ReadWrite {
+        if options.is_rehearsal {
+            uplink.is_rehearsal = true;
+        } else if options.access == Access::ReadWrite {
             let is_writer = is_behind || options.take_over || remote.has_written();
             // `init` claims with its first copy, and so leaves a place that it can go on with if it fails.
             let has_claimed =
@@ -164,11 +173,11 @@ impl Uplink {
             *uplink.is_only_reading.get_mut() = !is_writer;
             if is_writer {
                 if !is_behind {
-                    options.disk.replace(&behind_mark(layout), b"")?;
+                    reserve.spend_on(|| options.disk.replace(&behind_mark(layout), b""))?;
                 }
                 uplink.bell.ring();
             }
-            pending = resume_copy(layout, meta, &remote, &mut packs)?;
+            pending = resume_copy((layout, &options.disk), meta, &remote, &mut packs)?;
         } else if options.is_mount() {
             remote.expect_access()?;
         }
@@ -221,25 +230,24 @@ impl Volume {
     }
 
     /// Comes before a commit is written, so that no crash can hide an edit from the next mount.
-    pub(super) fn note_edits(&self) {
-        if self.is_only_reading() && self.db.lock().is_edited {
-            self.stop_only_reading();
+    pub(super) fn note_edits(&self) -> Result<()> {
+        if self.is_only_reading() && self.db.lock().edited.is_some() {
+            self.stop_only_reading()
+        } else {
+            Ok(())
         }
     }
 
-    fn stop_only_reading(&self) {
-        if self.uplink.is_only_reading.swap(false, Relaxed) {
-            if let Err(error) = self.disk.replace(&behind_mark(&self.layout), b"") {
-                log::warn!("{error}");
-            }
-            self.uplink.lag.lock().uncopied = Some(Time::now().seconds);
+    fn stop_only_reading(&self) -> Result<()> {
+        // Its lock keeps two threads from writing the mark at once.
+        let mut lag = self.uplink.lag.lock();
+        if self.is_only_reading() {
+            self.space.spend_reserve_on(|| self.disk.replace(&behind_mark(&self.layout), b""))?;
+            self.uplink.is_only_reading.store(false, Relaxed);
+            lag.uncopied = Some(Time::now().seconds);
             self.uplink.bell.ring();
         }
-    }
-
-    /// The packs that are worth merging because each is an object on the remote. Each is given once.
-    pub fn take_small_packs(&self, is_thorough: bool) -> Vec<PackId> {
-        self.pack_cache().map_or_else(Vec::new, |cache| cache.take_small_packs(is_thorough))
+        Ok(())
     }
 
     pub(super) fn note_commit(&self) {
@@ -251,9 +259,15 @@ impl Volume {
 
     /// Makes a writer that has outrun the uploads wait. Call it holding no lock.
     pub fn await_uploads(&self, bytes: u64) -> Result<()> {
-        let Some(cache) = self.pack_cache() else { return Ok(()) };
+        self.await_uploads_for(bytes, Duration::MAX).map(drop)
+    }
+
+    /// The same, but it gives up after `longest`, and then says false.
+    pub fn await_uploads_for(&self, bytes: u64, longest: Duration) -> Result<bool> {
+        let Some(cache) = self.pack_cache() else { return Ok(true) };
         let commit = || self.sync(FlushReason::Flush);
-        match cache.await_room(bytes + self.ingest.unstored_bytes() as u64, WRITE_PATIENCE, commit) {
+        match cache.await_room(bytes + self.ingest.unstored_bytes() as u64, (WRITE_PATIENCE, longest), commit)
+        {
             Err(Error::Remote(cause)) => Err(Error::CacheFull(cause)),
             result => result,
         }

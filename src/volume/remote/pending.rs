@@ -6,17 +6,20 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-use super::super::backup::{Manifest, PartName};
 use crate::error::Result;
+use crate::meta::backup::{Manifest, PartName};
 use crate::store::remote::{Copy, Kind, Name, Remote};
 use crate::store::{Disk, Layout, PackId, PackName, PackRef};
 use crate::wire::{self, Reader};
+
+/// Room for any manifest, and for millions of packs.
+const MAX_LEN: u64 = 512 << 20;
 
 pub(super) fn remote_name(part: &PartName) -> Name {
     std::array::from_fn(|at| part.get(at).copied().unwrap_or(0))
 }
 
-pub(super) struct Pending {
+pub struct Pending {
     pub manifest: Manifest,
     /// Those of its packs that were not uploaded when it was made, oldest first.
     pub unsent: Vec<PackRef>,
@@ -56,17 +59,22 @@ impl Pending {
     }
 
     /// `None` unless it can still become whole. `is_local` says whether the store has a pack.
-    pub fn load(layout: &Layout, remote: &Remote, is_local: impl Fn(PackRef) -> bool) -> Option<Self> {
-        let bytes = std::fs::read(path(layout)).ok()?;
-        let (mut reader, mut unsent) = (Reader::sealed(&bytes)?, Vec::new());
-        for _ in 0..reader.varint()? {
-            let (id, name) = (PackId(reader.varint()?), PackName(reader.array()?));
-            if remote.length(Kind::Pack, &name.0).is_none() {
-                unsent.push(Some(PackRef { id, name: Some(name) }).filter(|pack| is_local(*pack))?);
-            }
-        }
-        let manifest = Manifest::decode(reader.0)?;
+    pub fn load(
+        (layout, disk): (&Layout, &Disk),
+        remote: &Remote,
+        is_local: impl Fn(PackRef) -> bool,
+    ) -> Option<Self> {
+        let Self { manifest, mut unsent, dead } = Self::decode(&disk.read(&path(layout), MAX_LEN).ok()?)?;
+        unsent.retain(|pack| pack.name.is_none_or(|name| remote.length(Kind::Pack, &name.0).is_none()));
         let has_parts = manifest.names().all(|part| remote.length(Kind::Part, &remote_name(&part)).is_some());
-        has_parts.then(|| Self { manifest, unsent, dead: HashSet::new() })
+        (has_parts && unsent.iter().copied().all(is_local)).then_some(Self { manifest, unsent, dead })
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let (mut reader, mut unsent) = (Reader::sealed(bytes)?, Vec::new());
+        for _ in 0..reader.varint()? {
+            unsent.push(PackRef { id: PackId(reader.varint()?), name: Some(PackName(reader.array()?)) });
+        }
+        Some(Self { manifest: Manifest::decode(reader.0)?, unsent, dead: HashSet::new() })
     }
 }

@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 
-use super::super::backup::{self, Import, Manifest};
+use super::super::backup::Import;
 use super::Volume;
 use super::pending::remote_name;
 use super::setup::{remove_unfinished, require_apart};
 use crate::error::{Error, Result};
+use crate::meta::backup::{self, Manifest};
 use crate::meta::{Access, Database};
 use crate::progress::Progress;
 use crate::store::remote::{self, Archive, Kind, Remote};
@@ -47,10 +48,12 @@ impl Volume {
             let manifest = fetch_parts(&remote, &import, progress).map_err(explain)?;
             progress.begin("making the database", 0);
             import.finish(&manifest)?;
-            let db =
-                Database::open(&layout.database(), disk, Access::ReadOnly, 1 << 20, &Default::default())?;
-            let totals = db.lock().totals;
-            layout.mark(disk, manifest.format)?;
+            let db = Database::open(&layout.database(), disk, Access::ReadOnly, 1 << 20)?;
+            let (totals, format) = {
+                let meta = db.lock();
+                (meta.totals, meta.format)
+            };
+            layout.mark(disk, format)?;
             Ok(Restored {
                 copied_at: remote.copy().copied_at,
                 files: totals.files.0,
@@ -70,6 +73,25 @@ impl Volume {
                 Err(error)
             }
         }
+    }
+
+    /// For a repair. If the store's own copy of its database is not whole, the remote's takes its place, and so cannot
+    /// be pushed out by a database that knows less. The store must be locked, and not open.
+    pub fn fetch_backup(layout: &Layout, disk: &Disk, progress: &Progress) -> Result<()> {
+        let import = Import { layout, disk };
+        if !layout.remote().exists()
+            || Manifest::load(layout, disk).is_some_and(|it| it.names().all(|it| import.has(&it)))
+        {
+            return Ok(());
+        }
+        let remote = Remote::open(&layout.remote())?;
+        match remote.has_copy().then(|| fetch_parts(&remote, &import, progress)).transpose() {
+            Err(error) if error.is_damage() => log::warn!("{error}"),
+            manifest => {
+                manifest?.map_or(Ok(()), |_| disk.replace(&layout.manifest(), &remote.copy().manifest))?
+            }
+        }
+        Ok(())
     }
 }
 

@@ -9,7 +9,7 @@ use crate::ingest::FlushReason;
 use crate::meta::{Database, Meta};
 use crate::settings::Settings;
 use crate::store::remote::{Location, NewRemote, Passphrase, Remote};
-use crate::store::{Disk, Format, Layout};
+use crate::store::{Disk, Layout};
 
 impl Volume {
     /// Makes a new, empty store and its remote. The first copy of the database goes up when it is closed.
@@ -29,9 +29,12 @@ impl Volume {
             Self::create_database(layout, disk, settings, Meta::set_has_remote)?;
             Remote::create(&layout.remote(), new)?;
             disk.replace(&behind_mark(layout), b"")?;
-            layout.mark(disk, Format::CURRENT)
+            Self::finish_creation(layout, disk)
         };
-        create().inspect_err(|_| remove_unfinished(layout, existed))
+        create().inspect_err(|_| {
+            super::super::backup::Import { layout, disk }.abandon();
+            remove_unfinished(layout, existed);
+        })
     }
 
     /// Gives a remote to a store that nobody has open, and says how many bytes of packs there are to upload.
@@ -92,12 +95,15 @@ pub(super) fn require_apart(layout: &Layout, location: &Location) -> Result<()> 
     Ok(())
 }
 
-/// Removes, by name, what a failed `init` or `restore` can have made, so that it can be given again.
+/// Removes, by name, what a failed `init` or `restore` can have made, so that it can be given again. The
+/// failure that led here is the one to report, so what cannot be removed stays.
 pub(super) fn remove_unfinished(layout: &Layout, keeps_root: bool) {
     let marks = [behind_mark(layout), layout.format(), layout.restoring()];
     let replaced = Remote::ledger_files(&layout.remote()).into_iter().chain(marks);
     let with_drafts = replaced.flat_map(|file| [Disk::draft_of(&file), file]);
-    for file in with_drafts.chain(Database::files(&layout.database())) {
+    for file in
+        with_drafts.chain([layout.database(), layout.draft()].iter().flat_map(|it| Database::files(it)))
+    {
         let _ = fs::remove_file(file);
     }
     let root = (!keeps_root).then(|| escape::real_path(layout.folder()));

@@ -137,7 +137,7 @@ fn a_remote_of_format_1_stays_so_until_it_is_written_to() {
     }
     cloud.start_over("--passphrase-file passphrase", "take_over");
     cloud.umount();
-    assert!(has_format(2));
+    assert!(has_format(3));
     cloud.start_over("--passphrase-file passphrase", "ro");
     verify();
     cloud.run("check --data mnt");

@@ -1,6 +1,7 @@
 //! A remote on S3, with the delays and the time limits of the real program.
 
 mod copies;
+mod holders;
 mod links;
 mod providers;
 mod server;

@@ -8,7 +8,6 @@ mod fetch;
 mod piece;
 mod queue;
 mod shelf;
-mod small;
 mod upload;
 
 use std::ops::Deref;
@@ -19,7 +18,6 @@ use parking_lot::{Condvar, Mutex};
 
 use self::fetch::Fetches;
 use self::shelf::Shelf;
-use self::small::SmallPacks;
 use self::upload::Outbox;
 use super::Remote;
 use crate::error::{IoContext, Result};
@@ -45,7 +43,6 @@ pub struct PackCache {
     /// Held while claiming.
     writer: Mutex<Writer>,
     shelf: Mutex<Shelf>,
-    small: Mutex<SmallPacks>,
     outbox: Mutex<Outbox>,
     outbox_changed: Condvar,
     fetches: Mutex<Fetches>,
@@ -85,7 +82,6 @@ impl PackCache {
             layout: layout.clone(),
             disk: disk.clone(),
             writer: Mutex::new(writer),
-            small: Mutex::default(),
             fetched: Condvar::new(),
             shelf: Mutex::default(),
             outbox: Mutex::default(),
@@ -116,11 +112,6 @@ impl PackCache {
             writer.has_claimed = true;
         }
         Ok(())
-    }
-
-    /// The small packs whose blocks should be moved now: all of them if the collection `is_thorough`.
-    pub fn take_small_packs(&self, is_thorough: bool) -> Vec<PackId> {
-        self.small.lock().take_due(is_thorough)
     }
 
     pub fn usage(&self) -> Usage {
@@ -154,7 +145,6 @@ impl Backing for PackCache {
 
     fn removed(&self, pack: PackRef) {
         self.withdraw(pack.id);
-        self.small.lock().remove(pack.id);
         if let Some(name) = pack.name {
             self.unshelve(name);
         }

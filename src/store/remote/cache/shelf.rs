@@ -79,7 +79,6 @@ impl PackCache {
         for (pack, size) in packs {
             match pack.name {
                 Some(name) if self.has_uploaded(name) => {
-                    self.small.lock().add(pack.id, size);
                     if self.layout.sealed_pack(name).exists() || self.layout.open_pack(pack.id).exists() {
                         self.shelve(name, size);
                     }
@@ -139,10 +138,9 @@ impl PackCache {
     pub(super) fn make_room(&self, coming: u64) -> bool {
         let needed = self.outbox.lock().unsent() + coming;
         let ((cached, limit), mut on_disk) = (self.shelf.lock().usage(), u64::MAX);
-        if let Ok(disk) = rustix::fs::statvfs(self.layout.folder()) {
-            let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
-            let ours = bytes(disk.f_bavail).saturating_add(cached + needed - coming);
-            on_disk = ours.saturating_sub((bytes(disk.f_blocks) / 4).min(HEADROOM));
+        if let Ok(disk) = self.disk.space(self.layout.folder()) {
+            let ours = disk.free.saturating_add(cached + needed - coming);
+            on_disk = ours.saturating_sub((disk.total / 4).min(HEADROOM));
         }
         loop {
             let mut shelf = self.shelf.lock();
@@ -218,12 +216,13 @@ impl PackCache {
             self.disk.ensure_dir(&self.layout.pieces())?;
             let file =
                 if had.is_some() { self.disk.open_to_change(&old_path)? } else { self.disk.create(&path)? };
-            self.disk.write_at(&file, &old_path, bytes, piece.range_of(row).start - piece.start())?;
+            file.write_at(bytes, piece.range_of(row).start - piece.start())?;
             if old_path == path { Ok(()) } else { self.disk.rename(&old_path, &path) }
         };
         match write() {
             Ok(()) => shelf.add(item, Entry::of_piece(units)),
-            Err(_) => drop(self.disk.remove(&old_path)),
+            // It is only a cache.
+            Err(error) => log::info!("{}", self.disk.remove(&old_path).err().unwrap_or(error)),
         }
     }
 }

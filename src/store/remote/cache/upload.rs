@@ -9,7 +9,7 @@ use super::PackCache;
 use crate::error::{Error, Result, require};
 use crate::progress::Progress;
 use crate::store::remote::Kind;
-use crate::store::{PackId, PackName, PackRef, Packs};
+use crate::store::{PackId, PackName, PackRef, pack};
 
 /// Between two attempts, and between two looks of someone who waits.
 const PAUSE: Duration = Duration::from_millis(if cfg!(test) { 10 } else { 500 });
@@ -93,9 +93,7 @@ impl PackCache {
         let mut outbox = self.outbox.lock();
         let Some(pack) = outbox.packs.get_mut(&id) else { return };
         pack.name = Some(name);
-        let size = pack.size;
         drop(outbox);
-        self.small.lock().add(id, size);
         self.outbox_changed.notify_all();
     }
 
@@ -145,8 +143,9 @@ impl PackCache {
         self.claim()?;
         // In the order in which a pack moves, so that a move cannot hide it.
         self.remote.upload(Kind::Pack, &name.0, || {
-            Packs::read_file(&self.layout.open_pack(id))
-                .or_else(|_| Packs::read_file(&self.layout.sealed_pack(name)))
+            self.disk
+                .read(&self.layout.open_pack(id), pack::MAX_SIZE)
+                .or_else(|_| self.disk.read(&self.layout.sealed_pack(name), pack::MAX_SIZE))
         })
     }
 
@@ -191,8 +190,13 @@ impl PackCache {
     }
 
     /// Waits until `coming` more bytes fit in the cache, or the remote has failed for `patience`.
-    /// Sealed packs go up only after a commit, which `commit` is to make.
-    pub fn await_room(&self, coming: u64, patience: Duration, commit: impl Fn() -> Result<()>) -> Result<()> {
+    /// Sealed packs go up only after a commit, which `commit` is to make. False if it has given up after `longest`.
+    pub fn await_room(
+        &self,
+        coming: u64,
+        (patience, longest): (Duration, Duration),
+        commit: impl Fn() -> Result<()>,
+    ) -> Result<bool> {
         let start = Instant::now();
         while !self.make_room(coming) {
             let mut outbox = self.outbox.lock();
@@ -206,11 +210,14 @@ impl PackCache {
                     outbox.require_hope(|it| {
                         it.last >= it.first + patience && (it.last > start || !is_trying)
                     })?;
+                    if start.elapsed() >= longest {
+                        return Ok(false);
+                    }
                     self.outbox_changed.wait_for(&mut outbox, PAUSE);
                 }
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Whether no pack is waiting to be uploaded.

@@ -1,0 +1,64 @@
+//! What a store is. Its database names the features that it uses, so a new table or codec needs no new format, and
+//! a store that does not use it needs no migration. Nothing else decides this.
+
+use std::collections::BTreeSet;
+
+use rusqlite::{Connection, OptionalExtension};
+
+use super::Meta;
+use super::vfs::Files;
+use crate::error::{Error, Result};
+use crate::escape;
+use crate::store::Format;
+
+/// Something that a release must know of before it may open a store that uses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feature {
+    /// The database's copy takes each page before the main file does.
+    Journal,
+}
+
+impl Feature {
+    const ALL: [Self; 1] = [Self::Journal];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Journal => "journal",
+        }
+    }
+}
+
+/// What takes the schema from format 2 to format 3.
+pub(super) const FORMAT_3: &str = include_str!("migration/format-3.sql");
+
+/// Refuses a database with a feature that this release does not know. It reads nothing else, which such a
+/// feature may have changed.
+pub(super) fn identify(files: &Files, connection: &Connection) -> Result<(Format, BTreeSet<Feature>)> {
+    let sql = "SELECT value FROM settings WHERE name = 'features'";
+    let Some(names) = connection.query_row(sql, [], |row| row.get::<_, String>(0)).optional()? else {
+        return Ok((if files.is_checked { Format::Two } else { Format::One }, BTreeSet::new()));
+    };
+    let find = |name: &str| {
+        Feature::ALL.into_iter().find(|feature| feature.name() == name).ok_or_else(|| {
+            Error::Refused(format!(
+                "the store uses the feature `{}`, which this oncefs does not know; upgrade oncefs",
+                escape::name(name.as_bytes())
+            ))
+        })
+    };
+    Ok((Format::Three, names.split_whitespace().map(find).collect::<Result<_>>()?))
+}
+
+impl Meta {
+    /// Takes a database of format 2 to format 3, within the open transaction. It adds to the schema, and rewrites no row.
+    pub fn upgrade(&mut self) -> Result<()> {
+        if self.format == Format::Two {
+            self.begin()?;
+            self.connection.execute_batch(FORMAT_3)?;
+            (self.format, self.features) = identify(&self.files, &self.connection)?;
+            self.totals.stamps = self.add_up_stamps()?;
+            self.save_totals()?;
+        }
+        Ok(())
+    }
+}
