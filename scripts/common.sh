@@ -16,10 +16,15 @@ find_oncefs() {
     oncefs=$(realpath --canonicalize-existing "${ONCEFS:-${CARGO_TARGET_DIR:-$project/target}/release/oncefs}")
 }
 
-# Sets $work to a new folder, with $store and $mnt in it. At exit it is unmounted and removed.
-make_workspace() {
+# Sets $work to a new folder.
+make_folder() {
     # /tmp is often memory.
     work=$(realpath "$(mktemp --directory --tmpdir="${TMPDIR:-/var/tmp}" oncefs-XXXXXX)")
+}
+
+# The same, with $store and $mnt in it. At exit it is unmounted and removed.
+make_workspace() {
+    make_folder
     store=$work/store mnt=$work/mnt
     trap remove_workspace EXIT
 }
