@@ -134,6 +134,8 @@ pub struct Mix {
     pub crashes: bool,
     pub fails: bool,
     pub migrates: bool,
+    /// Whether no folder of packs ever gets empty, as in a large store.
+    pub fills_folders: bool,
     /// What the disk damages as it goes. Such a run ends with a wreck.
     pub damage: Option<Side>,
     pub mounts: u32,
@@ -204,6 +206,7 @@ impl Mix {
             crashes: !is_healthy && random.u8(..4) > 0,
             fails: !is_healthy && random.bool(),
             migrates: random.u8(..8) == 0,
+            fills_folders: false,
             damage: None,
             mounts: random.u32(1..=8),
             callers: random.u32(1..=4),

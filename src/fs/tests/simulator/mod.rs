@@ -100,7 +100,15 @@ fn it_fails_with_any_kind_of_sync_taken_out() {
         CopyFolder,
     ] {
         let fails = |seed: u64, ignored_syncs| {
-            let mix = Mix { crashes: true, fails: false, mounts: 20, activities: 15, ..mix_of(seed) };
+            let fills_folders = role == SealedFolder;
+            let mix = Mix {
+                fills_folders,
+                crashes: true,
+                fails: false,
+                mounts: 20,
+                activities: 15,
+                ..mix_of(seed)
+            };
             catch_unwind(|| simulate(seed, mix, ignored_syncs)).is_err()
         };
         let seed = (0..200).filter(|seed| is_apt(&mix_of(*seed))).find(|seed| fails(*seed, Some(role)));

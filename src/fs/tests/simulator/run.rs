@@ -75,6 +75,9 @@ pub fn simulate(seed: u64, mix: Mix, ignored_syncs: Option<Role>) -> (Tally, Dur
 impl Run {
     fn new(root: &Path, seed: u64, mix: Mix) -> Self {
         Volume::create(&Layout::new(root), &Disk::default(), &mix.settings).unwrap();
+        for folder in (0..=u8::MAX).filter(|_| mix.fills_folders) {
+            std::fs::create_dir_all(root.join(format!("packs/{folder:02x}/other"))).unwrap();
+        }
         let (disk, dice) = (SimulatedDisk::new(root, seed), Dice::new(seed, mix.scale, mix.damage.is_some()));
         disk.state().speed = mix.speed;
         disk.state().slack = mix.most_under_way();
