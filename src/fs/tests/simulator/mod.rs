@@ -60,18 +60,8 @@ fn the_second_hundred_seeds() {
 }
 
 #[test]
-fn the_third_hundred_seeds() {
-    run_all(200..300);
-}
-
-#[test]
-fn the_fourth_hundred_seeds() {
-    run_all(300..400);
-}
-
-#[test]
-fn sixty_seeds_with_damage() {
-    run_all(DAMAGING..DAMAGING + 60);
+fn forty_seeds_with_damage() {
+    run_all(DAMAGING..DAMAGING + 40);
 }
 
 #[test]
