@@ -258,3 +258,32 @@ fn a_stale_database_gives_way_to_a_copy_that_fits_the_packs() {
     repair(&mut fs);
     assert_eq!(Tree::read(&fs).unwrap(), truth);
 }
+
+#[test]
+fn a_deleted_snapshot_that_comes_back_has_no_holes_in_place_of_data() {
+    let mut fs = Fixture::new();
+    let write = |ino, round: u64| {
+        let pieces = (0..20).map(|piece| (piece * 8192 + round * 100, noise(round << 8 | piece, 100)));
+        pieces.for_each(|(at, bytes)| fs.write_all(ino, at, &bytes));
+    };
+    let (early, late, witness) = (fs.create("early"), fs.create("late"), fs.create("witness"));
+    write(early, 0);
+    fs.create_snapshot(b"kept").unwrap();
+    let first = fs.try_get("early").unwrap();
+    write(late, 0);
+    fs.create_snapshot(b"deleted").unwrap();
+    // Their old rows name the snapshot for as long as the one before it sees them.
+    [early, witness].into_iter().for_each(|ino| _ = fs.change(ino, Changes::default()).unwrap());
+    fs.commit();
+    fs.delete_snapshot(b"deleted").unwrap();
+    [early, late].into_iter().for_each(|ino| write(ino, 1));
+    fs.put("last", b"");
+    let second = fs.try_get("late").unwrap();
+    fs.close().unwrap();
+
+    spoil_root(&fs, "snapshots");
+    fs::remove_dir_all(fs.layout.backup()).unwrap();
+    repair(&mut fs);
+    fs.expect(".snapshots/lost+found-2/early", &first);
+    fs.expect(".snapshots/lost+found-2/late", &second);
+}

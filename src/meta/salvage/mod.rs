@@ -269,7 +269,31 @@ fn fill(
             }
         }
     }
+    if format > Format::One && !gaps.of("snapshots").is_empty() {
+        align_with_inodes(new)?;
+    }
     files::fill(new, gaps, &copy_gaps, format, progress)
+}
+
+/// A snapshot that comes back may have been deleted, and rows have changed since with no regard for it. Where it finds
+/// an inode's row, it must find the runs and xattrs that belong to that, or it would read holes in their place.
+fn align_with_inodes(new: &Connection) -> Result<()> {
+    let around = |bound: &str| {
+        format!(
+            "(SELECT {bound} FROM (SELECT born, died FROM old_inodes WHERE id = it.inode
+                                   UNION ALL SELECT born, NULL FROM inodes WHERE id = it.inode)
+              WHERE it.{bound} BETWEEN born AND coalesce(died, it.{bound}))"
+        )
+    };
+    let (born, died) = (around("born"), around("died"));
+    for table in ["file_runs", "xattrs"] {
+        new.execute_batch(&format!(
+            "UPDATE {table} AS it SET born = {born} WHERE born > {born};
+             UPDATE old_{table} AS it SET born = {born} WHERE born > {born};
+             UPDATE OR IGNORE old_{table} AS it SET died = {died} WHERE died < {died}"
+        ))?;
+    }
+    Ok(())
 }
 
 /// For settings and totals that are gone, or make no sense. True if the totals were.

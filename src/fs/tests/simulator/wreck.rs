@@ -147,7 +147,9 @@ impl Wreck<'_> {
                 let forms = self.forms.get(&of).map_or(&[][..], |forms| forms);
                 let was_once =
                     forms.contains(found) || forms.windows(2).any(|it| found.is_between(&it[0], &it[1]));
-                let is_told = is_undone || name.ends_with(".old") || (tree.is_none() && says("snapshots"));
+                let was_deleted =
+                    (tree.is_none() && says("snapshots")) || (name.starts_with('#') && says("orphans"));
+                let is_told = is_undone || name.ends_with(".old") || was_deleted;
                 assert!(
                     was_once && is_told,
                     "{path}, {ino}, has {found:?} in place of {:?}: {report:#?}",
