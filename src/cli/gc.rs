@@ -4,7 +4,7 @@ use clap::Args;
 
 use super::output;
 use super::target::Target;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fuse::control::Request;
 use crate::settings::Level;
 use crate::size::human;
@@ -44,6 +44,11 @@ impl Gc {
                 String::new()
             };
             format!("freed {}; the store takes {}{recut}", human(it.freed_bytes), human(it.stored_bytes))
+        })?;
+        collected.wipe_failure.map_or(Ok(()), |cause| {
+            Err(Error::Refused(format!(
+                "what was purged may still be in the store's files: {cause}; run `oncefs gc` again later"
+            )))
         })
     }
 }

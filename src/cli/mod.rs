@@ -4,6 +4,7 @@ mod analyze;
 mod bar;
 mod check;
 mod clone;
+mod dataset;
 mod du;
 mod gc;
 mod helper;
@@ -56,6 +57,8 @@ enum Command {
     Analyze(analyze::Analyze),
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
+    #[command(subcommand)]
+    Dataset(dataset::Dataset),
     Clone(clone::CloneTree),
     #[command(subcommand)]
     Remote(remote::Remote),
@@ -76,6 +79,7 @@ impl Command {
             Self::Gc(command) => command.run(),
             Self::Analyze(command) => command.run(),
             Self::Snapshot(command) => command.run(),
+            Self::Dataset(command) => command.run(),
             Self::Clone(command) => command.run(),
             Self::Remote(command) => command.run(),
             Self::Restore(command) => command.run(),

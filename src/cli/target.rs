@@ -1,6 +1,7 @@
 //! What a command is aimed at: a store, which a daemon may have mounted or not.
 
 use std::cell::RefCell;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -30,6 +31,13 @@ pub struct Target {
     mount: Option<Mount>,
 }
 
+/// What a symlink at the end of a path stands for, if it lies in a mount.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Symlink {
+    Itself,
+    Followed,
+}
+
 /// Who has the store.
 pub enum Holder<T> {
     Us(T),
@@ -56,6 +64,33 @@ impl Target {
                 escape::path(layout.root())
             ))),
             _ => verdict.map(|()| Self::store(layout)),
+        }
+    }
+
+    /// The store that a path lies in, and the path from the root of its filesystem. Nothing need be there. Below a
+    /// store's own folder, it is what a mount would show there.
+    pub fn find_within(path: &Path, symlink: Symlink) -> Result<(Self, Vec<u8>)> {
+        let (real, stores) = waiting::looking_at(path, || {
+            let unfollowed = path.parent().zip(path.file_name()).filter(|_| symlink == Symlink::Itself);
+            let unfollowed = unfollowed
+                .map(|(folder, name)| absolute(&Path::new(".").join(folder)).map(|it| it.join(name)));
+            let real = match unfollowed.transpose()? {
+                Some(real) if Mount::containing(&real)?.is_some() => real,
+                _ => absolute(path)?,
+            };
+            let is_store = |folder: &&Path| !folder.is_symlink() && Layout::new(folder).verify().is_ok();
+            let stores = Vec::from_iter(real.ancestors().filter(is_store).map(Path::to_owned));
+            Ok::<_, Error>((real, stores))
+        })?;
+        match (Mount::containing(&real)?, stores.first()) {
+            (Some(mount), store) if store != Some(&real) || mount.point == real => {
+                Ok((Self::of(&mount)?, mount.inner_path(&real)))
+            }
+            (_, Some(store)) => {
+                let inside = Path::new("/").join(real.strip_prefix(store).unwrap_or(&real));
+                Ok((Self::store(Layout::new(store)), inside.into_os_string().into_vec()))
+            }
+            _ => Self::find(path).map(|target| (target, b"/".into())),
         }
     }
 
@@ -199,6 +234,8 @@ impl Target {
         if let Some(mount) = self.mount.as_ref().filter(|_| request.needs_a_writable_mount()) {
             mount.require_writable()?;
         }
+        // Before the store is opened, with its owner's rights.
+        let caller = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
         let access = if request.changes_the_store() { Access::ReadWrite } else { Access::ReadOnly };
         let (options, threads) =
             (Options { access, ..Options::default() }, Threads { timers: false, ..Threads::default() });
@@ -213,7 +250,7 @@ impl Target {
         // Whoever can open the store can read all of it anyway.
         let requester = &Requester::default();
         let value = with_progress(|progress| {
-            request.run(&Context { fs: &fs, progress, requester, invalidate: None, send_part: take_part })
+            Context { fs: &fs, progress, requester, caller, notify: None, send_part: take_part }.run(request)
         })?;
         with_progress(|progress| fs.close_with(progress))?;
         decode(value)

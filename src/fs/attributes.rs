@@ -3,8 +3,8 @@
 use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{load, writable};
 use super::{Fs, acl};
-use crate::error::Result;
-use crate::meta::{Ino, Inode, Time};
+use crate::error::{Result, require};
+use crate::meta::{DatasetId, Ino, Inode, Permissions, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
@@ -40,6 +40,9 @@ impl Fs {
     }
 
     pub fn change(&self, ino: Ino, changes: Changes) -> Result<Inode> {
+        if let Some(dataset) = ino.snapshots_of() {
+            return self.change_snapshots_folder(dataset, changes);
+        }
         let volume = &self.volume;
         match changes.size {
             Some(size) => self.truncate(ino, size)?,
@@ -58,6 +61,22 @@ impl Fs {
             inode.mtime = changes.mtime.unwrap_or(inode.mtime);
             inode.ctime = Time::now();
             meta.save(&mut inode).map(|()| inode)
+        })
+    }
+
+    /// Its mode and owner decide who can reach the snapshots. From the first change on, they no longer follow its root.
+    fn change_snapshots_folder(&self, dataset: DatasetId, changes: Changes) -> Result<Inode> {
+        require(changes.size.is_none() && changes.atime.or(changes.mtime).is_none(), libc::EROFS)?;
+        self.admit_change()?;
+        self.volume.change(|meta| {
+            let old = load(meta, dataset.folder())?;
+            let permissions = Permissions {
+                mode: changes.mode.unwrap_or(old.mode) & !libc::S_IFMT,
+                uid: changes.uid.unwrap_or(old.uid),
+                gid: changes.gid.unwrap_or(old.gid),
+            };
+            meta.change_dataset(dataset, |it| it.permissions = Some(permissions))?;
+            load(meta, dataset.folder())
         })
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Fs;
+use super::aliases::Aliases;
 use super::chores::Chores;
 use crate::error::{Error, IoContext, Result};
 use crate::host::{self, Thread};
@@ -49,8 +50,12 @@ impl Deref for Running {
 
 impl Fs {
     pub fn open(layout: Layout, options: &Options, threads: Threads) -> Result<Running> {
+        let volume = Volume::open(layout, options)?;
+        let aliases = host::RwLock::new(Aliases::load(&volume.db.lock())?);
         let fs = Arc::new(Self {
-            volume: Volume::open(layout, options)?,
+            volume,
+            aliases,
+            purged: Default::default(),
             collector: Default::default(),
             lookups: Default::default(),
             forgotten: Default::default(),

@@ -2,10 +2,11 @@
 
 use super::acl::{self, Acl};
 use super::directories::{attach, directory, require_free};
+use super::quotas::require_quota;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::escape;
-use crate::meta::{Entry, Ino, Inode, Kind, Meta, Scratch, Time};
+use crate::meta::{Ino, Inode, Kind, Meta, Time};
 
 const READ: u8 = 4;
 const WRITE: u8 = 2;
@@ -80,75 +81,40 @@ impl Fs {
         Ok(inode)
     }
 
-    /// Visits all entries below a directory, each directory before what is in it. `visit` is given
-    /// what it returned for the entry's directory. The database is not locked while it runs.
-    fn walk<T: Copy>(&self, top: (Ino, T), mut visit: impl FnMut(T, &Entry) -> Result<T>) -> Result<()> {
-        let mut stack = vec![(top, 0)];
-        // Damage could have made a loop; no tree has more directories than were ever made.
-        let mut directories = self.volume.db.lock().totals.next_inode.0;
-        while let Some(((ino, context), after)) = stack.pop() {
-            let entries = self.volume.db.read(|meta| meta.entries(ino, after, 256))?;
-            stack.extend(entries.last().map(|last| ((ino, context), last.position)));
-            for entry in entries {
-                let inner = visit(context, &entry)?;
-                if entry.inode.is_directory() {
-                    directories = directories
-                        .checked_sub(1)
-                        .ok_or_else(|| Error::Damaged(format!("{ino} lies within itself")))?;
-                    stack.push(((entry.inode.ino, inner), 0));
-                }
-            }
-        }
-        Ok(())
-    }
-
     /// Copies `source` to `name` in `parent`, all in one commit.
     pub fn clone_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
-        if source == Ino::SNAPSHOTS {
+        if source.snapshots_of().is_some() {
             return Err(Error::Refused("name one snapshot to clone, or something in it".into()));
         }
-        // Its cost is not known beforehand, so it is counted as it comes, and all is undone if it is too much.
-        self.with_room(|| {
-            self.volume.admit(METADATA_ROOM)?;
-            self.volume.commit_all_or_nothing(|| self.copy_tree(source, parent, name, requester))
-        })
+        self.all_or_nothing(|| self.copy_tree(source, parent, name, requester))
     }
 
     /// The copy gets its name last, so that nobody sees it until it is whole.
     fn copy_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
         let (db, source) = (&self.volume.db, self.vet(source, parent, name, requester)?);
-        // Only files with several names need remembering.
-        let mut linked = Scratch::<u64>::new(self.volume.budget.scratch_entries());
-        let mut copy = |meta: &mut Meta, source: &Inode| {
-            let mut copy = if source.links > 1 && !source.is_directory() {
-                linked
-                    .update([source.ino.0, 0, 0], |known| match *known {
-                        0 => {
-                            let copy = meta.copy_inode(source)?;
-                            *known = copy.ino.0;
-                            Ok(copy)
-                        }
-                        ino => meta.inode(Ino(ino)),
-                    })
-                    // Nothing of this name has been made yet, so it is no reason to halt.
-                    .inspect_err(|error| log::warn!("{error}"))
-                    .map_err(|_| Error::Posix(libc::ENOMEM))??
-            } else {
-                meta.copy_inode(source)?
+        let (dataset, mut copies) = (db.lock().inode(parent)?.dataset, self.copies());
+        let copy = |meta: &mut Meta, source: &Inode, known: Option<Ino>| {
+            let mut copy = match known {
+                Some(ino) => meta.inode(ino)?,
+                None => meta.copy_inode(source, dataset)?,
             };
+            require_quota(meta, &copy, copy.size)?;
             requester.take_over(meta, &mut copy)?;
             copy.ctime = Time::now();
             Ok(copy)
         };
-        let top =
-            db.change(|meta| copy(meta, &source).and_then(|mut top| meta.save(&mut top).map(|()| top.ino)))?;
+        let top = db.change(|meta| {
+            copy(meta, &source, None).and_then(|mut top| meta.save(&mut top).map(|()| top.ino))
+        })?;
         self.walk((source.ino, top), |parent, entry| {
             self.volume.admit(METADATA_ROOM)?;
-            db.change(|meta| {
-                let (mut copy, mut parent) = (copy(meta, &entry.inode)?, meta.inode(parent)?);
+            let known = copies.find(&entry.inode, dataset)?;
+            let ino = db.change(|meta| {
+                let (mut copy, mut parent) = (copy(meta, &entry.inode, known)?, meta.inode(parent)?);
                 attach(meta, &mut parent, &entry.name, &mut copy)?;
                 meta.save(&mut parent).map(|()| copy.ino)
-            })
+            })?;
+            copies.note(&entry.inode, dataset, ino).map(|()| Some(ino))
         })?;
         self.volume.admit(METADATA_ROOM)?;
         db.change(|meta| {
@@ -187,7 +153,7 @@ impl Fs {
             }
             let denied =
                 || Error::Refused(format!("you may not read `{}` in that folder", escape::name(&entry.name)));
-            requester.may_copy(&db.lock(), &entry.inode)?.then_some(()).ok_or_else(denied)
+            requester.may_copy(&db.lock(), &entry.inode)?.then_some(Some(())).ok_or_else(denied)
         })?;
         Ok(source)
     }

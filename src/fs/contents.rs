@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::flags::{require_may_add, require_may_alter, require_may_write_at};
-use super::inodes::{regular, require_file, require_not_deleted, writable};
+use super::inodes::{regular, require_file, writable};
+use super::quotas::require_may_reach;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::ingest::FlushReason;
@@ -55,9 +56,9 @@ impl Fs {
         self.require_not_deleted(ino).and(bytes)
     }
 
-    /// Follows a look at a chunk map, since its snapshot may have been deleted meanwhile.
+    /// Follows a look at a chunk map, since its snapshot may have been deleted or purged meanwhile.
     fn require_not_deleted(&self, ino: Ino) -> Result<()> {
-        if ino.is_live() { Ok(()) } else { require_not_deleted(&self.volume.db.lock(), ino) }
+        if ino.is_live() { Ok(()) } else { self.stat(ino).map(drop) }
     }
 
     /// Follow it with [`Self::throttle`].
@@ -90,6 +91,7 @@ impl Fs {
         volume.db.change(|meta| {
             let inode = regular(meta, ino)?;
             require_allowed(&inode)?;
+            require_may_reach(meta, &inode, range.end)?;
             let inside = range.start..range.end.min(inode.size);
             let filled = match inode.holes > 0 && !inside.is_empty() {
                 true => inside.end - inside.start - crate::meta::extent::total(meta.extents(ino, inside)?),

@@ -3,9 +3,10 @@
 use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{load, require_not_deleted, writable};
 use super::names::{MAX_NAME, SNAPSHOTS, check_name};
+use super::quotas::require_quota;
 use super::{Fs, METADATA_ROOM, acl};
 use crate::error::{Error, Result, require};
-use crate::meta::{Entry, Ino, Inode, Kind, Meta, SnapshotId, Time};
+use crate::meta::{DatasetId, Entry, Ino, Inode, Kind, Listing, Meta, SnapshotId, Time};
 
 /// As on ext4.
 const MAX_LINKS: u32 = 65_000;
@@ -33,15 +34,23 @@ pub(super) fn directory(meta: &Meta, ino: Ino) -> Result<Inode> {
     require_may_add(&inode).map(|()| inode)
 }
 
+/// The folder `.snapshots`, if that is what the name means there.
+fn reserved(meta: &Meta, parent: Ino, name: &[u8]) -> Result<Option<Ino>> {
+    if name != SNAPSHOTS || !parent.is_live() {
+        return Ok(None);
+    }
+    Ok(meta.dataset_at(&meta.inode(parent)?).map(DatasetId::folder))
+}
+
 /// The inode under a name that may be changed.
 pub(super) fn child(meta: &Meta, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
     check_name(name)?;
-    require((parent, name) != (Ino::ROOT, SNAPSHOTS), libc::EROFS)?;
+    require(reserved(meta, parent, name)?.is_none(), libc::EROFS)?;
     meta.entry(parent, name)?.map(|ino| meta.inode(ino)).transpose()
 }
 
 pub(super) fn require_free(meta: &Meta, parent: Ino, name: &[u8]) -> Result<()> {
-    require((parent, name) != (Ino::ROOT, SNAPSHOTS) && child(meta, parent, name)?.is_none(), libc::EEXIST)
+    require(reserved(meta, parent, name)?.is_none() && child(meta, parent, name)?.is_none(), libc::EEXIST)
 }
 
 /// Gives an inode one more name. The caller saves the parent.
@@ -73,7 +82,7 @@ pub(super) fn require_may_leave(parent: &Inode, inode: &Inode) -> Result<()> {
 /// An inode that is yet to be saved, with what it takes over from the directory that it is made in.
 pub(super) fn new_inode(meta: &mut Meta, parent: &Inode, mode: u32, (uid, gid): (u32, u32)) -> Result<Inode> {
     let mut inode = Inode::new(mode, uid, gid);
-    (inode.ino, inode.flags.no_dump) = (meta.new_ino()?, parent.flags.no_dump);
+    (inode.ino, inode.dataset, inode.flags.no_dump) = (meta.new_ino()?, parent.dataset, parent.flags.no_dump);
     if parent.mode & libc::S_ISGID != 0 {
         inode.gid = parent.gid;
         inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
@@ -82,30 +91,36 @@ pub(super) fn new_inode(meta: &mut Meta, parent: &Inode, mode: u32, (uid, gid): 
 }
 
 /// What `..` is in a directory.
-fn parent_of(directory: &Inode) -> Ino {
-    let ino = directory.ino;
-    if ino.is_live() || ino != ino.snapshot().root() { directory.parent } else { Ino::SNAPSHOTS }
+fn parent_of(meta: &Meta, directory: &Inode) -> Result<Ino> {
+    let may_be_root = directory.ino.is_in_snapshot() && directory.parent.number() == Ino::ROOT;
+    let snapshot = if may_be_root { meta.snapshot(directory.ino.snapshot())? } else { None };
+    Ok(snapshot.filter(|it| it.root == directory.ino).map_or(directory.parent, |it| it.dataset.folder()))
 }
 
 /// The inode that a file handle names. Without a name it may be half erased; and for as long as it is
 /// open, the kernel finds it without us.
 fn by_handle(meta: &Meta, ino: Ino) -> Result<Inode> {
     let inode = load(meta, ino)?;
-    require(inode.links > 0, libc::ENOENT).map(|()| inode)
+    // A handle can be made up, and a dataset's snapshot holds nothing of any other.
+    let snapshot = if ino.is_in_snapshot() { meta.snapshot(ino.snapshot())? } else { None };
+    require(inode.links > 0 && snapshot.is_none_or(|it| it.dataset.covers(inode.dataset)), libc::ENOENT)
+        .map(|()| inode)
 }
 
 /// Whether `inode` may be removed, or replaced, by a call that is meant for a directory or is not.
 pub(super) fn require_removable(meta: &Meta, inode: &Inode, as_directory: bool) -> Result<()> {
     require(inode.is_directory() == as_directory, if as_directory { libc::ENOTDIR } else { libc::EISDIR })?;
+    require(meta.dataset_at(inode).is_none(), libc::EBUSY)?;
     require(!as_directory || !meta.has_entries(inode.ino)?, libc::ENOTEMPTY)
 }
 
-fn snapshot_entries(meta: &Meta, after: u64, limit: u32) -> Result<Vec<Entry>> {
-    let listed = meta.snapshots_after(SnapshotId(after.saturating_sub(2).min(i64::MAX as u64)), limit)?;
-    listed
+fn snapshot_entries(meta: &Meta, dataset: DatasetId, after: u64) -> Result<Listing> {
+    let listed =
+        meta.snapshots_after(dataset, SnapshotId(after.saturating_sub(2).min(i64::MAX as u64)), LISTED)?;
+    let entries = listed
         .into_iter()
-        .map(|it| Ok(Entry { position: it.id.0 + 2, inode: meta.inode(it.id.root())?, name: it.name }))
-        .collect()
+        .map(|it| Ok(Entry { position: it.id.0 + 2, inode: meta.inode(it.root)?, name: it.name }));
+    Ok(Listing::of(entries.collect::<Result<_>>()?, LISTED))
 }
 
 impl Fs {
@@ -115,7 +130,7 @@ impl Fs {
         require(name.len() <= MAX_NAME, libc::ENAMETOOLONG)?;
         let (meta, found) = self.volume.db.read_and_hold(|meta| match name {
             b"." => by_handle(meta, parent).map(Some),
-            b".." => by_handle(meta, parent_of(&by_handle(meta, parent)?)).map(Some),
+            b".." => by_handle(meta, parent_of(meta, &by_handle(meta, parent)?)?).map(Some),
             _ => Self::find(meta, parent, name),
         })?;
         Ok(found.map(|inode| self.hand_out(&meta, inode)))
@@ -123,10 +138,10 @@ impl Fs {
 
     pub(super) fn find(meta: &Meta, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
         require_not_deleted(meta, parent)?;
-        let ino = match parent {
-            Ino::ROOT if name == SNAPSHOTS => Some(Ino::SNAPSHOTS),
-            Ino::SNAPSHOTS => meta.snapshot(name)?.map(|snapshot| snapshot.id.root()),
-            _ => meta.entry(parent, name)?,
+        let ino = match (parent.snapshots_of(), reserved(meta, parent, name)?) {
+            (Some(dataset), _) => meta.snapshot_named(dataset, name)?.map(|snapshot| snapshot.root),
+            (None, None) => meta.entry(parent, name)?,
+            (None, folder) => folder,
         };
         ino.map(|ino| load(meta, ino)).transpose()
     }
@@ -144,7 +159,7 @@ impl Fs {
             let this = self.stat(ino)?;
             require(this.is_directory(), libc::ENOTDIR)?;
             let mut parent = this.clone();
-            parent.ino = parent_of(&this);
+            parent.ino = self.volume.db.read(|meta| parent_of(meta, &this))?;
             for (position, name, inode) in [(1, &b"."[..], this), (2, b"..", parent)] {
                 if position > after && !take(&Entry { name: name.to_vec(), position, inode }) {
                     return Ok(());
@@ -152,26 +167,23 @@ impl Fs {
             }
         }
         loop {
-            let (meta, entries) = self.volume.db.read_and_hold(|meta| {
+            let (meta, Listing { entries, rest }) = self.volume.db.read_and_hold(|meta| {
                 require_not_deleted(meta, ino)?;
-                match ino {
-                    Ino::SNAPSHOTS => snapshot_entries(meta, after, LISTED),
-                    _ => meta.entries(ino, after, LISTED),
+                match ino.snapshots_of() {
+                    Some(dataset) => snapshot_entries(meta, dataset, after),
+                    None => meta.entries(ino, after, LISTED),
                 }
             })?;
-            let is_last = entries.len() < LISTED as usize;
             for entry in entries {
                 if !take(&entry) {
                     return Ok(());
                 }
-                after = entry.position;
                 if looked_up {
                     self.hand_out(&meta, entry.inode);
                 }
             }
-            if is_last {
-                return Ok(());
-            }
+            let Some(rest) = rest else { return Ok(()) };
+            after = rest;
         }
     }
 
@@ -212,7 +224,9 @@ impl Fs {
             let mut inode = meta.inode(ino)?;
             require_free(meta, parent.ino, name)?;
             require(!inode.is_directory(), libc::EPERM)?;
+            require(inode.dataset == parent.dataset, libc::EXDEV)?;
             require_may_alter(&inode)?;
+            require_quota(meta, &inode, inode.size)?;
             require(inode.links < MAX_LINKS, libc::EMLINK)?;
             parent.touch();
             inode.ctime = parent.ctime;

@@ -5,7 +5,7 @@
 
 use roaring::RoaringTreemap;
 
-use crate::meta::Ino;
+use crate::meta::{Ino, SnapshotId};
 
 #[derive(Default)]
 pub(super) struct Lookups {
@@ -38,6 +38,11 @@ impl Lookups {
 
     pub fn contains(&self, ino: Ino) -> bool {
         self.digits.iter().any(|digit| digit.contains(ino.0))
+    }
+
+    pub fn has_any_of(&self, tree: SnapshotId) -> bool {
+        let (first, last) = (tree.ino(Ino(0)), tree.ino(Ino(u64::MAX)));
+        self.digits.iter().any(|digit| digit.rank(last.0) > digit.rank(first.0))
     }
 
     pub fn clear(&mut self) {

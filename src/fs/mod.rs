@@ -3,11 +3,14 @@
 //! Permissions are not checked here: the kernel has done that before it calls.
 
 mod acl;
+mod aliases;
 mod attributes;
 mod background;
 mod chores;
 mod clone;
+mod compare;
 mod contents;
+mod datasets;
 mod diff;
 mod directories;
 mod du;
@@ -18,33 +21,45 @@ mod inodes;
 mod lookups;
 mod names;
 mod orphans;
+mod paths;
 mod privileges;
+mod purge;
+mod quotas;
 mod rename;
+mod rollback;
 mod room;
 mod snapshots;
 mod splices;
 mod stats;
 #[cfg(test)]
 pub mod tests;
+mod trees;
+mod versions;
 mod xattrs;
 
 pub use attributes::Changes;
 pub use background::{Running, Threads};
 pub use clone::Requester;
 pub use contents::{Purpose, Stamp};
-pub use diff::{Change, Difference};
+pub use datasets::{DatasetInfo, DatasetRef, Located};
+pub use diff::{Change, Comparison, Difference};
 pub use directories::Node;
 pub use du::{Footprint, Footprints};
-pub use names::MAX_NAME;
+pub use names::{MAX_NAME, SNAPSHOTS};
 pub use privileges::{Caller, Changing};
+pub use purge::{Purge, Purged};
 pub use rename::{Replace, Whiteout};
-pub use snapshots::{SnapshotInfo, SnapshotRef};
+pub use snapshots::{SnapshotInfo, SnapshotRef, no_snapshot};
 pub use splices::Allocation;
 pub use stats::{Activity, Stats};
+pub use trees::{Notify, Outdated};
+pub use versions::Version;
+
+use roaring::RoaringTreemap;
 
 use crate::counters::Counter;
 use crate::error::{Error, Result};
-use crate::host::Mutex;
+use crate::host::{Mutex, RwLock};
 use crate::progress::Progress;
 use crate::settings::Level;
 use crate::upkeep::{self, Collected, Collector, Recompression, Report};
@@ -58,6 +73,10 @@ pub struct Fs {
     collector: Collector,
     /// Locked after the database.
     lookups: Mutex<lookups::Lookups>,
+    /// Locked after the database, and before `lookups`.
+    aliases: RwLock<aliases::Aliases>,
+    /// The purged files that the kernel still had. Their bytes cannot be wiped until they are reaped.
+    purged: Mutex<RoaringTreemap>,
     /// Grows whenever the kernel forgets an inode, which may be an orphan.
     forgotten: Counter,
     chores: chores::Chores,
@@ -88,11 +107,16 @@ impl Fs {
 
     /// Gives back all the space that it can, now.
     pub fn gc(&self, progress: &Progress) -> Result<Collected> {
-        self.collector.collect(&self.volume, Recompression::No, || self.reap(progress), progress)
+        self.collector.collect(&self.volume, Recompression::No, || self.reap_purged(progress), progress)
     }
 
     /// The same, and it recompresses all that is below the level.
     pub fn recompress(&self, level: Option<Level>, progress: &Progress) -> Result<Collected> {
-        self.collector.collect(&self.volume, Recompression::At(level), || self.reap(progress), progress)
+        self.collector.collect(
+            &self.volume,
+            Recompression::At(level),
+            || self.reap_purged(progress),
+            progress,
+        )
     }
 }

@@ -3,8 +3,8 @@
 use crate::error::{Result, require};
 
 pub const MAX_NAME: usize = 255;
-/// Found in the root by name, but never listed there.
-pub(super) const SNAPSHOTS: &[u8] = b".snapshots";
+/// Found by name in the root and in that of each dataset, but never listed there.
+pub const SNAPSHOTS: &[u8] = b".snapshots";
 
 pub(super) fn check_name(name: &[u8]) -> Result<()> {
     require(name.len() <= MAX_NAME, libc::ENAMETOOLONG)?;

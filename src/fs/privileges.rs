@@ -55,6 +55,9 @@ impl Fs {
         changing: Changing,
         caller: impl FnOnce() -> Caller,
     ) -> Result<bool> {
+        if ino.snapshots_of().is_some() {
+            return Ok(false);
+        }
         let meta = self.volume.db.lock();
         let inode = writable(&meta, ino)?;
         if inode.is_directory() {

@@ -65,6 +65,12 @@ fn move_name(meta: &mut Meta, from: DirName<'_>, to: DirName<'_>, replace: Repla
     if target.as_ref().is_some_and(|target| target.ino == source.ino) {
         return Ok(());
     }
+    if from.0 != to.0 {
+        // With EXDEV, `mv` would copy a dataset's files and delete them.
+        let moved = [Some(&source), target.as_ref().filter(|_| replace == Replace::Exchange)];
+        require(moved.into_iter().flatten().all(|inode| meta.dataset_at(inode).is_none()), libc::EBUSY)?;
+        require(source_parent.dataset == target_parent.dataset, libc::EXDEV)?;
+    }
     require_may_leave(&source_parent, &source)?;
     if let Some(target) = &target {
         require_may_leave(&target_parent, target)?;

@@ -24,7 +24,7 @@ impl Fs {
     }
 
     /// Runs `attempt`, and again after each way of giving space back for as long as it finds no room.
-    pub(super) fn with_room(&self, attempt: impl Fn() -> Result<()>) -> Result<()> {
+    pub(super) fn with_room(&self, mut attempt: impl FnMut() -> Result<()>) -> Result<()> {
         let is_refused = |result: &Result<()>| result.as_ref().is_err_and(|error| error.is_no_room());
         let first = attempt();
         if !is_refused(&first) {

@@ -1,4 +1,4 @@
-//! Taking, listing and deleting snapshots.
+//! Taking, listing, holding and deleting snapshots.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,8 +6,9 @@ use super::names::check_name;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Meta, Snapshot, SnapshotId};
+use crate::meta::{DatasetId, Meta, Snapshot, SnapshotId};
 use crate::progress::Progress;
+use crate::store::Format;
 use crate::upkeep::Work;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,6 +19,8 @@ pub struct SnapshotInfo {
     pub created: i64,
     pub files: u64,
     pub logical_bytes: u64,
+    #[serde(default)]
+    pub held: bool,
 }
 
 /// A snapshot, for a caller who goes on to act on it.
@@ -28,42 +31,79 @@ pub struct SnapshotRef {
     pub name: Vec<u8>,
     /// Seconds since 1970.
     pub created: i64,
+    /// It was given a time in the past.
+    #[serde(default)]
+    pub is_backdated: bool,
+    #[serde(default)]
+    pub is_held: bool,
 }
 
 impl From<Snapshot> for SnapshotRef {
-    fn from(it: Snapshot) -> Self {
-        Self { id: it.id.0, name: it.name, created: it.created.seconds }
+    fn from(Snapshot { id, name, created, is_backdated, is_held, .. }: Snapshot) -> Self {
+        Self { id: id.0, name, created: created.seconds, is_backdated, is_held }
     }
 }
 
-pub(super) fn named(meta: &Meta, name: &[u8]) -> Result<Snapshot> {
-    meta.snapshot(name)?.ok_or_else(|| {
-        Error::Refused(format!(
-            "there is no snapshot `{}`; `oncefs snapshot list` shows them",
-            escape::name(name)
-        ))
-    })
+pub fn no_snapshot(name: &[u8]) -> Error {
+    Error::Refused(format!(
+        "there is no snapshot `{}`; `oncefs snapshot list` shows them",
+        escape::name(name)
+    ))
+}
+
+pub(super) fn named(meta: &Meta, dataset: DatasetId, name: &[u8]) -> Result<Snapshot> {
+    meta.snapshot_named(dataset, name)?.ok_or_else(|| no_snapshot(name))
+}
+
+pub(super) fn referred_to(meta: &Meta, snapshot: &SnapshotRef) -> Result<Snapshot> {
+    meta.snapshot(SnapshotId(snapshot.id))?.ok_or_else(|| no_snapshot(&snapshot.name))
+}
+
+pub(super) fn require_not_held(meta: &Meta, snapshot: &Snapshot) -> Result<()> {
+    if !snapshot.is_held {
+        return Ok(());
+    }
+    Err(Error::Refused(format!(
+        "the snapshot {} is held, so nothing was changed; `oncefs snapshot release` lets go of it",
+        escape::name(&meta.path_of(snapshot)?)
+    )))
+}
+
+pub(super) fn require_history(meta: &Meta) -> Result<()> {
+    match meta.format {
+        Format::One => Err(Error::Refused(
+            "this store is of format 1, which keeps no history; mount it for writing once to migrate it"
+                .into(),
+        )),
+        _ => Ok(()),
+    }
 }
 
 impl Fs {
-    pub fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
+    pub fn snapshots(&self, dataset: DatasetId) -> Result<Vec<SnapshotInfo>> {
         let info = |it: Snapshot| SnapshotInfo {
             name: escape::name(&it.name),
             created: it.created.seconds,
             files: it.files,
             logical_bytes: it.logical_bytes,
+            held: it.is_held,
         };
-        Ok(self.volume.db.lock().snapshots()?.into_iter().map(info).collect())
+        Ok(self.volume.db.lock().snapshots(dataset)?.into_iter().map(info).collect())
     }
 
     /// Oldest first.
-    pub fn snapshot_refs(&self) -> Result<Vec<SnapshotRef>> {
-        Ok(self.volume.db.lock().snapshots()?.into_iter().map(SnapshotRef::from).collect())
+    pub fn snapshot_refs(&self, dataset: DatasetId) -> Result<Vec<SnapshotRef>> {
+        Ok(self.volume.db.lock().snapshots(dataset)?.into_iter().map(SnapshotRef::from).collect())
     }
 
-    /// Takes a snapshot of all that has been acknowledged. It is durable when this returns.
-    pub fn create_snapshot(&self, name: &[u8]) -> Result<()> {
-        let (db, shown) = (&self.volume.db, escape::name(name));
+    pub fn snapshot_ref(&self, dataset: DatasetId, name: &[u8]) -> Result<SnapshotRef> {
+        named(&self.volume.db.lock(), dataset, name).map(SnapshotRef::from)
+    }
+
+    /// Takes a snapshot of all that has been acknowledged. It is durable when this returns. Its `time`, in seconds
+    /// since 1970, is the present unless one is given.
+    pub fn take_snapshot(&self, dataset: DatasetId, name: &[u8], time: Option<i64>) -> Result<()> {
+        let shown = escape::name(name);
         check_name(name).map_err(|_| {
             Error::Usage(format!(
                 "`{shown}` cannot name a folder; use 1 to 255 bytes without a slash, other than . and .."
@@ -71,32 +111,49 @@ impl Fs {
         })?;
         self.admit(METADATA_ROOM)?;
         self.volume.commit_with(|_| {
-            if db.lock().snapshot(name)?.is_some() {
+            if self.volume.db.lock().snapshot_named(dataset, name)?.is_some() {
                 return Err(Error::Refused(format!(
                     "there is a snapshot `{shown}` already; delete it, or choose another name"
                 )));
             }
-            db.change(|meta| meta.add_snapshot(name))
+            self.add_snapshot(dataset, name, time)
         })
     }
 
-    /// Its space comes back in the background.
-    pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
-        let found = named(&self.volume.db.lock(), name)?;
-        self.delete_snapshots(&[found.into()])
+    /// The gate must be closed.
+    pub(super) fn add_snapshot(&self, dataset: DatasetId, name: &[u8], time: Option<i64>) -> Result<()> {
+        self.volume.db.change(|meta| meta.add_snapshot(dataset, name, time, self.give_alias(meta)?))
     }
 
-    /// Deletes them all in one commit. One that is gone already is passed over, even if its name is not.
+    /// Holds them all, or lets go of them. It works on a full disk, since a deletion may have to follow.
+    pub fn hold_snapshots(&self, snapshots: &[SnapshotRef], is_held: bool) -> Result<()> {
+        self.change_snapshots(
+            |meta| snapshots.iter().map(|it| referred_to(meta, it)).collect(),
+            |meta, snapshot| meta.hold_snapshot(snapshot.id, is_held),
+        )
+    }
+
+    /// Deletes them all in one commit, or none if one is held. One that is gone already is passed over, even if its
+    /// name is not. Their space comes back in the background.
     pub fn delete_snapshots(&self, snapshots: &[SnapshotRef]) -> Result<()> {
+        let find = |meta: &Meta| {
+            let found = snapshots.iter().filter_map(|it| meta.snapshot(SnapshotId(it.id)).transpose());
+            found.map(|it| it.and_then(|it| require_not_held(meta, &it).map(|()| it))).collect()
+        };
+        self.change_snapshots(find, Meta::delete_snapshot)
+    }
+
+    fn change_snapshots(
+        &self,
+        find: impl FnOnce(&Meta) -> Result<Vec<Snapshot>>,
+        change: impl Fn(&mut Meta, &Snapshot) -> Result<()>,
+    ) -> Result<()> {
         self.volume.commit_if_urgent()?;
-        self.volume.change(|meta| {
-            for id in snapshots.iter().map(|it| SnapshotId(it.id)) {
-                if !meta.is_deleted(id)? {
-                    meta.delete_snapshot(id)?;
-                }
-            }
-            Ok(())
-        })?;
+        // A refusal has changed nothing, and must not halt the store.
+        self.volume.change(|meta| match find(meta) {
+            Ok(found) => found.iter().try_for_each(|snapshot| change(meta, snapshot)).map(Ok),
+            Err(refusal) => Ok(Err(refusal)),
+        })??;
         self.fsync()
     }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::contents::{record, span};
 use super::flags::{require_may_add, require_may_alter, require_may_write_at};
 use super::inodes::{regular, require_file, require_not_deleted};
+use super::quotas::require_may_reach;
 use super::{Fs, METADATA_ROOM, Stamp};
 use crate::error::{Result, require};
 use crate::ingest::{LockedFiles, Released};
@@ -47,6 +48,7 @@ impl Fs {
         if size >= old {
             return volume.change(|meta| {
                 let inode = regular(meta, ino)?;
+                require_may_reach(meta, &inode, size)?;
                 let holes = inode.holes + (size - old);
                 record(meta, inode, size, holes, Stamp::Now)
             });
@@ -82,7 +84,8 @@ impl Fs {
         let locked = volume.lock_files([ino]);
         let inode = regular(&volume.db.lock(), ino)?;
         if how == Allocation::Allocate { require_may_add(&inode) } else { require_may_alter(&inode) }?;
-        let size = inode.size;
+        let (size, end) = (inode.size, if grow { range.end } else { 0 });
+        require_may_reach(&volume.db.lock(), &inode, end)?;
         let inside = range.start.min(size)..range.end.min(size);
         let mut filled = 0;
         if how == Allocation::Allocate {
@@ -99,7 +102,9 @@ impl Fs {
         }
         volume.change(|meta| {
             let inode = regular(meta, ino)?;
-            let (end, skipped) = if grow { (range.end, offset.saturating_sub(size)) } else { (0, 0) };
+            // Other files may have grown meanwhile.
+            require_may_reach(meta, &inode, end)?;
+            let skipped = offset.min(end).saturating_sub(size);
             let holes = inode.holes.saturating_sub(filled) + skipped;
             record(meta, inode, end, holes, stamp)
         })
@@ -189,6 +194,7 @@ fn share_slice(files: &Released<'_, 2>, range: Range<u64>, to: u64, stamp: Stamp
             return Ok(0);
         }
         let (inode, written) = (regular(meta, target)?, to..to + len);
+        require_may_reach(meta, &inode, written.end)?;
         let filled = unmapped(meta, target, to.min(inode.size)..written.end.min(inode.size))?;
         let extents = meta.extents(source, from..from + len)?.iter().map(|it| it.moved(from, to)).collect();
         meta.splice(target, &[Edit { range: written.clone(), extents }])?;

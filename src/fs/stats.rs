@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::Fs;
+use super::datasets::{DatasetInfo, describe};
 use crate::error::Result;
-use crate::meta::Access;
+use crate::meta::{Access, Ino};
 use crate::progress::Stage;
 use crate::volume::RemoteStats;
 
@@ -58,6 +59,9 @@ pub struct Stats {
     pub last_scrub: Option<i64>,
     #[serde(default)]
     pub scrubbing: bool,
+    /// Sorted by name.
+    #[serde(default)]
+    pub datasets: Vec<DatasetInfo>,
     /// Only for a mounted store.
     pub mount: Option<Activity>,
     /// Only for a store that has one.
@@ -92,10 +96,12 @@ impl Fs {
         {
             volume.db.halt(&error);
         }
-        let (format, features, settings, totals, snapshots) = {
-            let meta = volume.db.lock();
-            (meta.format, meta.features.clone(), meta.settings.clone(), meta.totals, meta.snapshots()?)
-        };
+        let meta = volume.db.lock();
+        let (format, features, settings, totals) =
+            (meta.format, meta.features.clone(), meta.settings.clone(), meta.totals);
+        let snapshots = meta.all_snapshots()?;
+        let datasets = describe(&meta, &snapshots)?.into_iter().map(|(_, info)| info).collect();
+        drop(meta);
         Ok(Stats {
             format: format as u32,
             features: features.into_iter().map(|feature| feature.name().into()).collect(),
@@ -122,6 +128,7 @@ impl Fs {
             copy_failure: volume.backup_failure(),
             last_scrub: totals.scrub.ended,
             scrubbing: totals.scrub.next_pack.is_some(),
+            datasets,
             mount: is_mounted.then(|| self.activity()),
             remote: volume.remote_stats(is_mounted),
         })
@@ -144,16 +151,23 @@ impl Fs {
         }
     }
 
-    pub fn capacity(&self) -> Result<Capacity> {
-        let (used, available) = (self.volume.stored_bytes(), self.volume.available()?);
-        let total = self.volume.size_cap().unwrap_or(used.saturating_add(available));
-        let inodes = self.volume.db.lock().totals.inodes.0;
+    /// As it shows at an inode. In a dataset that has a quota, it is that.
+    pub fn capacity(&self, ino: Ino) -> Result<Capacity> {
+        let (mut used, mut available) = (self.volume.stored_bytes(), self.volume.available()?);
+        let mut total = self.volume.size_cap().unwrap_or(used.saturating_add(available));
+        let (meta, free_inodes) = (self.volume.db.lock(), available / super::METADATA_ROOM);
+        let dataset =
+            meta.inode(ino).and_then(|inode| meta.dataset(inode.dataset)).ok().filter(|_| ino.is_live());
+        if let Some((quota, dataset)) = dataset.and_then(|it| Some((it.quota?, it))) {
+            (total, used) = (quota, dataset.logical_bytes.0);
+            available = available.min(total.saturating_sub(used));
+        }
         Ok(Capacity {
             total,
             free: total.saturating_sub(used),
             available,
-            inodes,
-            free_inodes: available / super::METADATA_ROOM,
+            inodes: meta.totals.inodes.0,
+            free_inodes,
         })
     }
 }

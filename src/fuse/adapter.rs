@@ -23,10 +23,10 @@ use super::caches::{Caches, DIRECT, PLAIN, SYNCHRONOUS};
 use super::ioctl;
 use super::relay::{Relay, Turn};
 use super::synchrony::Synchrony;
-use super::translate::{self, BLOCK, caller, errno, file_type, generation, is_root};
+use super::translate::{self, BLOCK, caller, errno, file_type, is_root};
 use crate::error::Result;
 use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Whiteout};
-use crate::meta::Inode;
+use crate::meta::{Ino, Inode};
 use crate::volume::Whence;
 
 /// Nothing changes behind the kernel's back without its being told.
@@ -63,8 +63,12 @@ impl Adapter {
         Self { fs, relay, caches, synchrony, can_skip_opendir: false, allows_ioctls: false }
     }
 
+    fn ino(&self, number: INodeNo) -> Ino {
+        self.fs.ino_of(number.0)
+    }
+
     fn entry(&self, reply: ReplyEntry, result: Result<Inode>) {
-        answer!(reply, result, inode => reply.entry(TTL, &self.caches.attributes(&inode), generation(&inode)));
+        answer!(reply, result, inode => reply.entry(TTL, &self.caches.attributes(&inode), self.caches.generation(&inode)));
     }
 
     fn attr(&self, reply: ReplyAttr, result: Result<Inode>) {
@@ -74,13 +78,13 @@ impl Adapter {
     fn created(&self, request: &Request, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
         answer!(reply, result, inode => {
             let (handle, cached) = self.caches.open_new(request, inode.ino, flags);
-            reply.created(TTL, &self.caches.attributes(&inode), generation(&inode), handle, cached);
+            reply.created(TTL, &self.caches.attributes(&inode), self.caches.generation(&inode), handle, cached);
         });
     }
 
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: Node<'_>) -> Result<Inode> {
         self.fs.make(
-            parent.into(),
+            self.ino(parent),
             name.map(OsStr::as_bytes),
             Node { uid: owner.uid, gid: owner.gid, ..node },
         )
@@ -110,7 +114,7 @@ impl Adapter {
             return Ok(());
         }
         turn.step_aside();
-        self.fs.fsync().inspect_err(|_| self.caches.expire_attributes(ino.into()))
+        self.fs.fsync().inspect_err(|_| self.caches.expire_attributes(self.ino(ino)))
     }
 }
 
@@ -158,17 +162,17 @@ impl Filesystem for Adapter {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.relay.turn();
         // Inode 0 lets the kernel remember that the name is not there.
-        self.entry(reply, self.fs.lookup(parent.into(), name.as_bytes()).map(Option::unwrap_or_default));
+        self.entry(reply, self.fs.lookup(self.ino(parent), name.as_bytes()).map(Option::unwrap_or_default));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         let _turn = self.relay.turn_without_reply();
-        self.caches.forget(ino.into(), count);
+        self.caches.forget(self.ino(ino), count);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.relay.turn();
-        self.attr(reply, self.fs.stat(ino.into()));
+        self.attr(reply, self.fs.stat(self.ino(ino)));
     }
 
     fn statx(
@@ -181,7 +185,7 @@ impl Filesystem for Adapter {
         reply: ReplyStatx,
     ) {
         let _turn = self.relay.turn();
-        answer!(reply, self.fs.stat(ino.into()), inode => {
+        answer!(reply, self.fs.stat(self.ino(ino)), inode => {
             let btime = inode.birth.map(SystemTime::from);
             reply.statx(TTL, &StatxAttr { btime, ..self.caches.attributes(&inode).into() });
         });
@@ -210,7 +214,7 @@ impl Filesystem for Adapter {
         let is_touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (atime, mtime) = (atime.map(translate::time), mtime.map(translate::time));
         let changes = Changes { mode, uid, gid, size, atime, mtime, is_touch };
-        self.caches.change(request, ino.into(), changes, kills_setid, |changed| {
+        self.caches.change(request, self.ino(ino), changes, kills_setid, |changed| {
             // As on ext4, `O_SYNC` does not cover `ftruncate`.
             self.attr(reply, changed.and_then(|inode| self.sync_file(&turn, ino, PLAIN).map(|()| inode)));
         });
@@ -218,7 +222,7 @@ impl Filesystem for Adapter {
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         let _turn = self.relay.turn();
-        answer!(reply, self.fs.read_link(ino.into()), target => reply.data(&target));
+        answer!(reply, self.fs.read_link(self.ino(ino)), target => reply.data(&target));
     }
 
     fn mknod(
@@ -306,19 +310,19 @@ impl Filesystem for Adapter {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let turn = self.relay.turn();
-        let linked = self.fs.link(ino.into(), parent.into(), name.as_bytes());
+        let linked = self.fs.link(self.ino(ino), self.ino(parent), name.as_bytes());
         self.entry(reply, self.sync_entry(&turn, (parent, name), linked));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let turn = self.relay.turn();
-        let removed = self.fs.remove(parent.into(), name.as_bytes(), false);
+        let removed = self.fs.remove(self.ino(parent), name.as_bytes(), false);
         done(reply, removed.and_then(|()| self.sync_names(&turn, &[(parent, name)])));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let turn = self.relay.turn();
-        let removed = self.fs.remove(parent.into(), name.as_bytes(), true);
+        let removed = self.fs.remove(self.ino(parent), name.as_bytes(), true);
         done(reply, removed.and_then(|()| self.sync_names(&turn, &[(parent, name)])));
     }
 
@@ -341,7 +345,7 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EINVAL),
         };
         let names = [(from, old), (to, new)];
-        let (from, to) = ((from.into(), old.as_bytes()), (to.into(), new.as_bytes()));
+        let (from, to) = ((self.ino(from), old.as_bytes()), (self.ino(to), new.as_bytes()));
         let renamed = match whiteout {
             Some(Owner { uid, gid }) => self.fs.rename_and_hide(from, to, replace, Whiteout { uid, gid }),
             None => self.fs.rename(from, to, replace),
@@ -351,7 +355,7 @@ impl Filesystem for Adapter {
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
-        answer!(reply, self.caches.open(request, ino.into(), flags.0), (handle, how) => reply.opened(handle, how));
+        answer!(reply, self.caches.open(request, self.ino(ino), flags.0), (handle, how) => reply.opened(handle, how));
     }
 
     fn release(
@@ -365,7 +369,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.relay.turn();
-        self.caches.release(ino.into(), handle);
+        self.caches.release(self.ino(ino), handle);
         reply.ok();
     }
 
@@ -381,7 +385,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _turn = self.relay.slow_turn().carrying(len as usize);
-        answer!(reply, self.caches.read(request, ino.into(), offset, len), bytes => reply.data(&bytes));
+        answer!(reply, self.caches.read(request, self.ino(ino), offset, len), bytes => reply.data(&bytes));
     }
 
     fn write(
@@ -397,7 +401,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
-        let mut written = self.caches.write(&turn, request, ino.into(), offset, bytes, flags);
+        let mut written = self.caches.write(&turn, request, self.ino(ino), offset, bytes, flags);
         // After any other write, the kernel asks for this by itself. The flag covers `RWF_DSYNC` and `-o sync` too.
         if written.is_ok() && handle.0 & DIRECT != 0 && open_flags.0 & libc::O_DSYNC != 0 {
             turn.step_aside();
@@ -437,9 +441,9 @@ impl Filesystem for Adapter {
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         let _turn = self.relay.turn();
-        let listed = self.fs.list(ino.into(), offset, false, |it| {
+        let listed = self.fs.list(self.ino(ino), offset, false, |it| {
             !reply.add(
-                INodeNo(it.inode.ino.0),
+                INodeNo(self.fs.number_of(it.inode.ino)),
                 it.position,
                 file_type(&it.inode),
                 OsStr::from_bytes(&it.name),
@@ -457,18 +461,18 @@ impl Filesystem for Adapter {
         mut reply: ReplyDirectoryPlus,
     ) {
         let _turn = self.relay.turn();
-        let listed = self.fs.list(ino.into(), offset, true, |it| {
+        let listed = self.fs.list(self.ino(ino), offset, true, |it| {
             let attributes = self.caches.attributes(&it.inode);
             let name = OsStr::from_bytes(&it.name);
-            !reply.add(attributes.ino, it.position, name, TTL, &attributes, generation(&it.inode))
+            !reply.add(attributes.ino, it.position, name, TTL, &attributes, self.caches.generation(&it.inode))
         });
         answer!(reply, listed, () => reply.ok());
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
         // Monitors ask all day.
         let _turn = self.relay.unnoticed_turn();
-        answer!(reply, self.fs.capacity(), it => {
+        answer!(reply, self.fs.capacity(self.ino(ino)), it => {
             let [total, free, available] = [it.total, it.free, it.available].map(|bytes| bytes / u64::from(BLOCK));
             let inodes = it.inodes.saturating_add(it.free_inodes);
             reply.statfs(total, free, available, inodes, it.free_inodes, BLOCK, MAX_NAME as u32, BLOCK);
@@ -487,23 +491,23 @@ impl Filesystem for Adapter {
     ) {
         let turn = self.relay.turn();
         let may_keep_setgid = |gid| caller(request, None).may_keep_setgid(gid);
-        let set = self.fs.set_xattr(ino.into(), name.as_bytes(), value, flags, may_keep_setgid);
+        let set = self.fs.set_xattr(self.ino(ino), name.as_bytes(), value, flags, may_keep_setgid);
         done(reply, set.and_then(|()| self.sync_file(&turn, ino, PLAIN)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
         let _turn = self.relay.turn();
-        sized(reply, size, self.fs.xattr(ino.into(), name.as_bytes()));
+        sized(reply, size, self.fs.xattr(self.ino(ino), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let _turn = self.relay.turn();
-        sized(reply, size, self.fs.xattr_names(ino.into(), is_root(request)));
+        sized(reply, size, self.fs.xattr_names(self.ino(ino), is_root(request)));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let turn = self.relay.turn();
-        let removed = self.fs.remove_xattr(ino.into(), name.as_bytes());
+        let removed = self.fs.remove_xattr(self.ino(ino), name.as_bytes());
         done(reply, removed.and_then(|()| self.sync_file(&turn, ino, PLAIN)));
     }
 
@@ -522,9 +526,9 @@ impl Filesystem for Adapter {
         if !self.allows_ioctls {
             return reply.error(Errno::ENOTTY);
         }
-        let data = ioctl::run(&self.fs, request, ino.into(), command, input).and_then(|answer| {
+        let data = ioctl::run(&self.fs, request, self.ino(ino), command, input).and_then(|answer| {
             if answer.has_changed {
-                self.caches.expire_attributes(ino.into());
+                self.caches.expire_attributes(self.ino(ino));
                 self.sync_file(&turn, ino, PLAIN)?;
             }
             Ok(answer.data)
@@ -550,11 +554,11 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-        let allocated = self.caches.allocate(request, ino.into(), (offset, len), how, grow);
+        let allocated = self.caches.allocate(request, self.ino(ino), (offset, len), how, grow);
         let allocated = allocated.and_then(|()| self.sync_file(&turn, ino, handle));
         // It may have got part of the way.
         if allocated.is_err() && how != Allocation::Allocate {
-            self.caches.expire_pages(&turn, ino.into(), offset..offset.saturating_add(len));
+            self.caches.expire_pages(&turn, self.ino(ino), offset..offset.saturating_add(len));
         }
         done(reply, allocated);
     }
@@ -562,8 +566,8 @@ impl Filesystem for Adapter {
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.relay.turn();
         let (ino, whence) = match whence {
-            libc::SEEK_DATA if offset >= 0 => (ino.into(), Whence::Data),
-            libc::SEEK_HOLE if offset >= 0 => (ino.into(), Whence::Hole),
+            libc::SEEK_DATA if offset >= 0 => (self.ino(ino), Whence::Data),
+            libc::SEEK_HOLE if offset >= 0 => (self.ino(ino), Whence::Hole),
             _ => return reply.error(Errno::ENXIO),
         };
         answer!(reply, self.caches.seek(ino, offset as u64, whence), at => reply.offset(at as i64));
@@ -584,10 +588,13 @@ impl Filesystem for Adapter {
     ) {
         let turn = self.relay.slow_turn();
         // The reply has 32 bits for the count; the caller comes back for the rest.
-        let copied = self.caches.copy(request, (source.into(), from), (target.into(), to), len.min(1 << 31));
+        let copied =
+            self.caches.copy(request, (self.ino(source), from), (self.ino(target), to), len.min(1 << 31));
         let copied = copied.and_then(|len| {
             let synced = self.sync_file(&turn, target, handle);
-            synced.inspect_err(|_| self.caches.expire_pages(&turn, target.into(), to..to + len)).map(|()| len)
+            synced
+                .inspect_err(|_| self.caches.expire_pages(&turn, self.ino(target), to..to + len))
+                .map(|()| len)
         });
         answer!(reply, copied, len => reply.written(len as u32));
     }

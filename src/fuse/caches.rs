@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::thread;
 
-use fuser::{FileAttr, FileHandle, FopenFlags, INodeNo, Notifier, Request, WriteFlags};
+use fuser::{FileAttr, FileHandle, FopenFlags, Generation, INodeNo, Notifier, Request, WriteFlags};
 
 use super::behind::DropBehind;
 use super::evictions::{Evictions, Pages};
@@ -45,12 +45,16 @@ impl Caches {
     }
 
     pub fn attributes(&self, inode: &Inode) -> FileAttr {
-        let mut attributes = translate::attributes(inode);
+        let mut attributes = translate::attributes(inode, self.fs.number_of(inode.ino));
         // `tar` takes a file without blocks for one hole, and does not look.
         if attributes.blocks == 0 && inode.size > 0 && self.mappings.may_hide_data(inode.ino) {
             attributes.blocks = u64::from(BLOCK / 512);
         }
         attributes
+    }
+
+    pub fn generation(&self, inode: &Inode) -> Generation {
+        translate::generation(inode, self.fs.number_of(inode.ino))
     }
 
     /// Has the kernel ask again. With no pages named it takes no lock that a caller of ours can hold.
@@ -252,8 +256,12 @@ fn sync_bit(open_flags: i32) -> u64 {
     if open_flags & libc::O_DSYNC == 0 { 0 } else { SYNCHRONOUS }
 }
 
-/// Has the kernel drop a file's attributes, and any `pages`, for whose locks it waits.
+/// Has the kernel drop a live file's attributes, and any `pages`, for whose locks it waits.
 fn expire(notifier: &Notifier, ino: Ino, pages: Option<Range<u64>>) {
+    // A change to any other has been refused.
+    if ino.is_in_snapshot() {
+        return;
+    }
     let (offset, len) = pages.map_or((-1, 0), |it| (it.start as i64, (it.end - it.start) as i64));
     if let Err(error) = notifier.inval_inode(INodeNo(ino.0), offset, len) {
         log::warn!("cannot tell the kernel that {ino} has changed: {error}");

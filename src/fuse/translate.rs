@@ -15,12 +15,6 @@ const IO_SIZE: u32 = 128 << 10;
 /// An empty file is about to be written. For others, `stdio` would read this much after each seek.
 const FIRST_IO_SIZE: u32 = 1 << 20;
 
-impl From<INodeNo> for Ino {
-    fn from(ino: INodeNo) -> Self {
-        Self(ino.0)
-    }
-}
-
 /// The one place where an error becomes an errno, and so the last where its cause can be logged.
 pub fn errno(error: &Error) -> Errno {
     match error {
@@ -42,12 +36,13 @@ pub fn file_type(inode: &Inode) -> FileType {
     }
 }
 
-pub fn attributes(inode: &Inode) -> FileAttr {
+/// `number` is what the kernel knows the inode by.
+pub fn attributes(inode: &Inode, number: u64) -> FileAttr {
     let size = if inode.is_directory() { PAGE } else { inode.size };
     // What ext4 would allocate. With fewer blocks a file looks sparse, and `cp` stops sharing extents.
     let allocated = if inode.kind() == Kind::Symlink { 0 } else { size.saturating_sub(inode.holes) };
     FileAttr {
-        ino: INodeNo(inode.ino.0),
+        ino: INodeNo(number),
         size,
         blocks: allocated.div_ceil(PAGE) * (PAGE / 512),
         atime: inode.atime.into(),
@@ -65,11 +60,13 @@ pub fn attributes(inode: &Inode) -> FileAttr {
     }
 }
 
-/// A file handle is the inode's number and this. A number is given out again only if a crash has undone
-/// the making of its inode, and then the birth time tells the two apart. The kernel wants 0 for the root.
-pub fn generation(inode: &Inode) -> Generation {
+/// A file handle is the inode's number and this. A number is given out again if a crash has undone the making of its
+/// inode, and then the birth time tells the two apart; or to a later snapshot, and then its id does. The kernel wants
+/// 0 for the root.
+pub fn generation(inode: &Inode, number: u64) -> Generation {
     let birth = inode.birth.filter(|_| inode.ino != Ino::ROOT).unwrap_or_default();
-    Generation((birth.seconds as u32 ^ birth.nanoseconds).into())
+    let id = if number == inode.ino.0 { 0 } else { inode.ino.snapshot().0 as u32 };
+    Generation((birth.seconds as u32 ^ birth.nanoseconds ^ id).into())
 }
 
 pub fn purpose(open_flags: i32) -> Purpose {

@@ -71,13 +71,7 @@ impl Meta {
     /// `connection` is to `files`.
     pub(super) fn open(files: &Arc<Files>, connection: Connection) -> Result<Self> {
         let (format, features) = features::identify(files, &connection)?;
-        if format == Format::One {
-            // The place of temporary tables cannot change once there are any, and an audit wants this one.
-            connection.execute_batch(concat!(
-                "PRAGMA temp_store = FILE;",
-                include_str!("migration/disguise.sql")
-            ))?;
-        }
+        features::disguise(&connection, format)?;
         // What is read here and later must be of one commit, if this is a view.
         connection.execute_batch("BEGIN")?;
         if connection.query_row("PRAGMA application_id", [], |row| row.get::<_, u32>(0))? != APPLICATION_ID {
@@ -102,11 +96,15 @@ impl Meta {
             unsettled: Default::default(),
             recent: Default::default(),
             changes: 0,
-            newest: None,
+            datasets: Default::default(),
+            newest: Default::default(),
+            run_gaps: Default::default(),
             erasure: None,
             is_auditing: false,
+            #[cfg(test)]
+            rows_visited: Default::default(),
         };
-        meta.find_newest().map(|()| meta)
+        meta.load_datasets().map(|()| meta)
     }
 }
 
@@ -121,7 +119,9 @@ pub(super) fn start(path: &Path, disk: &Disk, format: Format) -> Result<(Arc<Fil
     let (version, schema) = match format {
         Format::One => (0, include_str!("migration/format-1.sql").to_owned()),
         Format::Two => (2, include_str!("schema.sql").to_owned()),
-        Format::Three => (2, [include_str!("schema.sql"), features::FORMAT_3].concat()),
+        Format::Three => {
+            (2, [include_str!("schema.sql"), features::FORMAT_3, features::INDEXES_BY_DATASET].concat())
+        }
     };
     let connection = files.connect()?;
     files.explain(connection.execute_batch(&format!(
@@ -407,26 +407,31 @@ impl Database {
         Ok(())
     }
 
-    /// Undoes every change since the last commit, but for the inode numbers that were given out.
+    /// Undoes every change since the last commit, but for the numbers of inodes and snapshots that were given out.
+    /// It works after a halt too, so that readers are not left with half of a change.
     pub fn roll_back(&self) -> Result<()> {
-        self.change(|meta| {
+        let meta = &mut *self.meta.lock();
+        let mut roll_back = || {
             if !meta.connection.is_autocommit() {
                 meta.connection.execute_batch("ROLLBACK")?;
             }
-            let Totals { next_inode, damaged, mended_packs, mended_metadata, scrub, .. } = meta.totals;
+            (meta.unsettled, meta.recent, meta.changes, meta.erasure) = Default::default();
+            let Totals { next_inode, next_snapshot, damaged, mended_packs, mended_metadata, scrub, .. } =
+                meta.totals;
             meta.totals = Totals {
                 next_inode,
+                next_snapshot,
                 damaged,
                 mended_packs,
                 mended_metadata,
                 scrub,
                 ..Totals::load(&meta.connection)?
             };
-            (meta.unsettled, meta.recent, meta.changes, meta.erasure) = Default::default();
-            meta.find_newest()?;
+            meta.features = features::identify(&self.files, &meta.connection)?.1;
             self.logged_rows.store(self.changed_rows(), Relaxed);
-            Ok(())
-        })
+            meta.load_datasets()
+        };
+        self.or_halt(roll_back())
     }
 
     /// Makes the commits durable, and says whether any was not yet. No commit may run meanwhile.

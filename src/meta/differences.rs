@@ -2,12 +2,12 @@
 
 use rusqlite::params;
 
-use super::history::{as_of, of_any_epoch};
+use super::history::{Table, as_of, of_any_epoch};
 use super::{Ino, Meta, Snapshot, SnapshotId};
 use crate::error::Result;
 
 impl Meta {
-    /// Visits each number once. `newer` is the live tree if it is `None`. For a view.
+    /// Visits each number once. `newer` is the live tree if it is `None`; the two are of one dataset. For a view.
     pub fn each_touched_inode(
         &self,
         older: &Snapshot,
@@ -16,21 +16,25 @@ impl Meta {
     ) -> Result<()> {
         let (epoch, end) =
             newer.map_or((SnapshotId::PRESENT, self.totals.next_inode), |it| (it.id, it.next_inode));
-        self.each(
-            "SELECT id FROM old_inodes WHERE died >= ?1 AND died < ?2 AND born <= ?1 AND links > 0",
-            [older.id, epoch],
-            |row| visit(row.get(0)?),
-        )?;
-        let sql = as_of!("id", "inodes", "id >= ?2 AND id < ?3 AND links > 0");
-        self.each(sql, params![epoch, older.first_new, end], |row| {
+        let mut after = None;
+        while let Some(dataset) = self.next_in_history(Table::Inodes, older.dataset, after)? {
+            self.each(
+                "SELECT id FROM old_inodes WHERE dataset = ?3 AND died >= ?1 AND died < ?2 AND born <= ?1 AND links > 0",
+                params![older.id, epoch, dataset],
+                |row| visit(row.get(0)?),
+            )?;
+            after = Some(dataset);
+        }
+        let sql = as_of!("id", "inodes", "id >= ?2 AND id < ?3 AND links > 0 AND ?4 IN (0, dataset)");
+        self.each(sql, params![epoch, older.first_new, end, older.dataset], |row| {
             let ino = row.get(0)?;
             let was_there = self.find_inode(older.id.ino(ino))?.is_some_and(|inode| inode.links > 0);
             if was_there { Ok(()) } else { visit(ino) }
         })
     }
 
-    /// A hash of an inode's chunk map or target, and of its xattrs. It reads no run.
-    pub fn digest(&self, ino: Ino) -> Result<blake3::Hash> {
+    /// A hash of an inode's chunk map or target. It reads no run.
+    pub fn map_digest(&self, ino: Ino) -> Result<blake3::Hash> {
         let mut hasher = blake3::Hasher::new();
         let mut add = |bytes: &[u8]| _ = hasher.update(&bytes.len().to_le_bytes()).update(bytes);
         let sql = as_of!("coalesce(extents, target)", "inodes", "id = ?2");
@@ -46,9 +50,14 @@ impl Meta {
                 Ok(())
             },
         )?;
+        Ok(hasher.finalize())
+    }
+
+    pub fn xattr_digest(&self, ino: Ino) -> Result<blake3::Hash> {
+        let mut hasher = blake3::Hasher::new();
         for name in self.xattr_names(ino)? {
-            add(&name);
-            add(&self.xattr(ino, &name)?.unwrap_or_default());
+            let value = self.xattr(ino, &name)?.unwrap_or_default();
+            hasher.update(&name).update(&[0]).update(&value.len().to_le_bytes()).update(&value);
         }
         Ok(hasher.finalize())
     }

@@ -15,6 +15,8 @@ use crate::error::Result;
 
 /// An inode keeps the bits of its entry's position that are left after this shift.
 pub(super) const SLOT_SHIFT: u32 = 47;
+/// The rows that one listing of a snapshot looks at. It starts over for each page that is in no cache.
+const MAX_ROWS: u32 = 256;
 
 #[derive(Clone, Debug)]
 pub struct Entry {
@@ -22,6 +24,20 @@ pub struct Entry {
     /// Pass it to the next listing to go on after this entry.
     pub position: u64,
     pub inode: Inode,
+}
+
+/// Some of the entries of a directory.
+pub struct Listing {
+    pub entries: Vec<Entry>,
+    /// The position to go on after. `None` at the end.
+    pub rest: Option<u64>,
+}
+
+impl Listing {
+    /// For up to `limit` entries, of which none was passed over.
+    pub fn of(entries: Vec<Entry>, limit: u32) -> Self {
+        Self { rest: entries.get(limit as usize - 1).map(|last| last.position), entries }
+    }
 }
 
 impl Meta {
@@ -64,13 +80,11 @@ impl Meta {
     }
 
     fn preserve_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
-        let Some(newest) = self.newest.as_ref().filter(|newest| directory < newest.next_inode) else {
-            return Ok(());
-        };
+        let Some(viewer) = self.newest_viewer(directory)? else { return Ok(()) };
         self.change(
-            "INSERT INTO old_entries SELECT *, ?4 FROM entries
+            "INSERT INTO old_entries SELECT *, ?4, ?5 FROM entries
              WHERE directory = ?1 AND position = ?2 AND name = ?3 AND born <= ?4",
-            (directory, self.position(name), name, newest.id),
+            (directory, self.position(name), name, viewer.id, viewer.dataset),
         )
         .map(drop)
     }
@@ -80,29 +94,32 @@ impl Meta {
         Ok(self.value::<bool>("SELECT 1 FROM entries WHERE directory = ? LIMIT 1", [directory])?.is_some())
     }
 
-    pub fn entries(&self, directory: Ino, after: u64, limit: u32) -> Result<Vec<Entry>> {
+    /// Up to `limit` entries. A snapshot may give fewer or none, where it has to pass over those of other epochs.
+    pub fn entries(&self, directory: Ino, after: u64, limit: u32) -> Result<Listing> {
         let ((epoch, number), after) = (self.locate(directory), after.min(i64::MAX as u64));
         if epoch == SnapshotId::PRESENT {
-            return self.live_entries(number, after, limit);
+            return Ok(Listing::of(self.live_entries(number, after, limit)?, limit));
         }
-        let mut entries = Vec::new();
+        let (mut listing, mut rows, mut last) = (Listing { entries: Vec::new(), rest: None }, 0, after);
         self.each_until(
             of_any_epoch!("position, name, inode", "entries", "directory = ?2 AND position > ?3", "position"),
             params![epoch, number, after],
             |row| {
+                let position = row.get(1)?;
+                if position != last && (listing.entries.len() >= limit as usize || rows >= MAX_ROWS) {
+                    listing.rest = Some(last);
+                    return Ok(ControlFlow::Break(()));
+                }
+                (rows, last) = (rows + 1, position);
                 if row.get(0)?
                     && let Some(inode) = self.find_inode(epoch.ino(row.get(3)?))?
                 {
-                    entries.push(Entry { position: row.get(1)?, name: row.get(2)?, inode });
+                    listing.entries.push(Entry { position, name: row.get(2)?, inode });
                 }
-                Ok(if entries.len() < limit as usize {
-                    ControlFlow::Continue(())
-                } else {
-                    ControlFlow::Break(())
-                })
+                Ok(ControlFlow::Continue(()))
             },
         )?;
-        Ok(entries)
+        Ok(listing)
     }
 
     fn live_entries(&self, directory: Ino, after: u64, limit: u32) -> Result<Vec<Entry>> {
@@ -116,7 +133,7 @@ impl Meta {
             params![directory, after, limit],
             |row| {
                 let inode = self.recent.get(row.get(0)?).map_or_else(|| Inode::read(row), Ok)?;
-                Ok(Entry { inode, name: row.get(18)?, position: row.get(19)? })
+                Ok(Entry { inode, name: row.get(19)?, position: row.get(20)? })
             },
         )
     }

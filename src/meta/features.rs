@@ -16,20 +16,35 @@ use crate::store::Format;
 pub enum Feature {
     /// The database's copy takes each page before the main file does.
     Journal,
+    /// Rows and snapshots may belong to a dataset, and the history is indexed by that.
+    Datasets,
 }
 
 impl Feature {
-    const ALL: [Self; 1] = [Self::Journal];
+    const ALL: [Self; 2] = [Self::Journal, Self::Datasets];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Journal => "journal",
+            Self::Datasets => "datasets",
         }
     }
 }
 
 /// What takes the schema from format 2 to format 3.
 pub(super) const FORMAT_3: &str = include_str!("migration/format-3.sql");
+pub(super) const INDEXES_BY_DATASET: &str = include_str!("migration/datasets.sql");
+
+/// Makes a database of an older format look like ours, to a connection that is in no transaction.
+pub(super) fn disguise(connection: &Connection, format: Format) -> Result<()> {
+    let views = match format {
+        Format::One => include_str!("migration/disguise-1.sql"),
+        Format::Two => include_str!("migration/disguise-2.sql"),
+        Format::Three => return Ok(()),
+    };
+    // To change the place of temporary tables drops them, and an audit wants this one.
+    Ok(connection.execute_batch(&format!("PRAGMA temp_store = FILE; {views}"))?)
+}
 
 /// Refuses a database with a feature that this release does not know. It reads nothing else, which such a
 /// feature may have changed.
@@ -50,14 +65,32 @@ pub(super) fn identify(files: &Files, connection: &Connection) -> Result<(Format
 }
 
 impl Meta {
-    /// Takes a database of format 2 to format 3, within the open transaction. It adds to the schema, and rewrites no row.
+    /// Takes a database of format 2 to format 3, in a new transaction. It adds to the schema, and rewrites no row.
     pub fn upgrade(&mut self) -> Result<()> {
         if self.format == Format::Two {
+            // That drops the disguise.
+            self.connection.execute_batch("PRAGMA temp_store = MEMORY")?;
             self.begin()?;
             self.connection.execute_batch(FORMAT_3)?;
             (self.format, self.features) = identify(&self.files, &self.connection)?;
             self.totals.stamps = self.add_up_stamps()?;
             self.save_totals()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn use_datasets(&mut self) -> Result<()> {
+        if !self.features.insert(Feature::Datasets) {
+            return Ok(());
+        }
+        self.change("UPDATE settings SET value = value || ' datasets' WHERE name = 'features'", [])?;
+        let sql = "/* scan */ SELECT 1 FROM sqlite_schema WHERE name = 'old_inodes_by_epoch'";
+        if self.value::<bool>(sql, [])?.is_some() {
+            let before = self.size()?;
+            self.connection.execute_batch(&format!(
+                "PRAGMA temp_store = FILE; {INDEXES_BY_DATASET} PRAGMA temp_store = MEMORY"
+            ))?;
+            self.count_long_values(self.size()?.saturating_sub(before));
         }
         Ok(())
     }

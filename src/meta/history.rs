@@ -1,12 +1,13 @@
 //! What snapshots see. They share the live rows, and a row moves to the history only when it changes.
 //! `schema.sql` has the rules.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use rusqlite::params;
 
 use super::extent::MAX_FILE_SIZE;
-use super::{Format, Ino, Meta, SnapshotId, extent};
+use super::{DatasetId, Feature, Format, Ino, Meta, SnapshotId, extent};
 use crate::error::Result;
 
 /// The rows of a table that meet a condition, as the tree of epoch `?1` has them.
@@ -38,22 +39,90 @@ impl SnapshotId {
     pub(super) const PRESENT: Self = Self(1 << 62);
 }
 
-/// The snapshots, oldest first, and then the live tree.
+/// A table that has a history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Table {
+    Inodes,
+    Entries,
+    Runs,
+    Xattrs,
+}
+
+macro_rules! shared_inode_columns {
+    () => {
+        "id, mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, device, parent,
+         resume, scattered, extents, target, slot, age, flags"
+    };
+}
+
+impl Table {
+    pub const ALL: [Self; 4] = [Self::Inodes, Self::Entries, Self::Runs, Self::Xattrs];
+
+    pub fn name(self) -> &'static str {
+        ["inodes", "entries", "file_runs", "xattrs"][self as usize]
+    }
+
+    /// The column that names the inode whose row it is.
+    pub fn owner(self) -> &'static str {
+        ["id", "directory", "inode", "inode"][self as usize]
+    }
+
+    pub fn key(self) -> &'static str {
+        ["id", "directory, position, name", "inode, start", "inode, name"][self as usize]
+    }
+
+    /// Those that come before `born`.
+    pub fn columns(self) -> &'static str {
+        [
+            shared_inode_columns!(),
+            "directory, position, name, inode, extra",
+            "inode, start, run, checksum",
+            "inode, name, value",
+        ][self as usize]
+    }
+
+    /// The column by which a row holds references.
+    pub fn held(self) -> &'static str {
+        ["extents", "NULL", "run", "NULL"][self as usize]
+    }
+}
+
+/// The newest snapshot that may see the rows of a live inode, and the dataset that the inode lies in.
+#[derive(Clone, Copy)]
+pub(super) struct Viewer {
+    pub id: SnapshotId,
+    pub dataset: DatasetId,
+}
+
+/// For each dataset and the whole filesystem: its snapshots, oldest first, and then the live tree.
 pub struct Trees {
-    pub epochs: Vec<SnapshotId>,
+    pub epochs: BTreeMap<DatasetId, Vec<SnapshotId>>,
     format: Format,
 }
 
 impl Trees {
-    /// The places in `epochs` of the trees that have a row of this inode.
-    pub fn seeing(&self, ino: Ino, born: SnapshotId, died: SnapshotId) -> Range<usize> {
+    /// The places among a dataset's `epochs` of the trees that have a row of this inode, if it lies in there.
+    pub fn seeing(
+        &self,
+        dataset: DatasetId,
+        ino: Ino,
+        (born, died): (SnapshotId, SnapshotId),
+    ) -> Range<usize> {
         let (born, died) = match self.format {
             Format::One if !ino.is_live() => (ino.snapshot(), ino.snapshot()),
             Format::One => (SnapshotId::PRESENT, died),
             Format::Two | Format::Three => (born, died),
         };
-        let first = self.epochs.partition_point(|epoch| *epoch < born);
-        first..self.epochs.partition_point(|epoch| *epoch <= died).max(first)
+        let epochs = self.epochs.get(&dataset).map_or(&[][..], |epochs| epochs);
+        let first = epochs.partition_point(|epoch| *epoch < born);
+        first..epochs.partition_point(|epoch| *epoch <= died).max(first)
+    }
+
+    /// How many trees have a row that lies in a dataset.
+    pub fn viewers(&self, dataset: DatasetId, ino: Ino, (born, died): (SnapshotId, SnapshotId)) -> usize {
+        let own = (dataset != DatasetId::WHOLE)
+            .then(|| self.seeing(dataset, ino, (born, died.min(SnapshotId::END))));
+        self.seeing(DatasetId::WHOLE, ino, (born, died)).len() + own.map_or(0, |own| own.len())
     }
 }
 
@@ -69,23 +138,48 @@ impl Meta {
     }
 
     /// The one in which rows are born now.
-    pub(super) fn epoch(&self) -> SnapshotId {
+    pub fn epoch(&self) -> SnapshotId {
         self.totals.next_snapshot
     }
 
     pub fn trees(&self) -> Result<Trees> {
-        let epochs = self.snapshots()?.into_iter().map(|it| it.id).chain([SnapshotId::PRESENT]).collect();
+        let datasets = self.datasets().map(|it| it.id).chain([DatasetId::WHOLE]);
+        let mut epochs = BTreeMap::from_iter(datasets.map(|id| (id, Vec::new())));
+        self.all_snapshots()?.into_iter().for_each(|it| epochs.entry(it.dataset).or_default().push(it.id));
+        epochs.values_mut().for_each(|epochs| epochs.push(SnapshotId::PRESENT));
         Ok(Trees { epochs, format: self.format })
     }
 
-    /// The newest snapshot that may see rows of a live inode. It sees those that were born by then.
-    pub(super) fn last_viewer(&self, ino: Ino) -> Result<Option<SnapshotId>> {
-        let Some(newest) = self.newest.as_ref().filter(|newest| ino < newest.next_inode) else {
+    /// Of the datasets whose rows the snapshots of `series` see, the next that has any in a table's history.
+    pub(super) fn next_in_history(
+        &self,
+        table: Table,
+        series: DatasetId,
+        after: Option<DatasetId>,
+    ) -> Result<Option<DatasetId>> {
+        let Some(after) = after else { return Ok(Some(series)) };
+        if series != DatasetId::WHOLE || !self.features.contains(&Feature::Datasets) {
             return Ok(None);
-        };
+        }
+        self.value(&format!("SELECT min(dataset) FROM old_{} WHERE dataset > ?", table.name()), [after])
+    }
+
+    /// For an inode that has a name.
+    pub(super) fn newest_viewer(&self, ino: Ino) -> Result<Option<Viewer>> {
+        if !self.newest.may_have(ino) {
+            return Ok(None);
+        }
+        let dataset = self.dataset_of(ino)?;
+        let newest = self.newest.covering(dataset).filter(|newest| ino < newest.next_inode);
+        Ok(newest.map(|newest| Viewer { id: newest.id, dataset }))
+    }
+
+    /// It sees the rows that were born by then.
+    pub(super) fn last_viewer(&self, ino: Ino) -> Result<Option<Viewer>> {
+        let Some(newest) = self.newest_viewer(ino)? else { return Ok(None) };
         match self.orphaned_in(ino)? {
-            Some(epoch) => self.snapshot_before(epoch),
-            None => Ok(Some(newest.id)),
+            Some(epoch) => Ok(self.snapshot_before(newest.dataset, epoch)?.map(|id| Viewer { id, ..newest })),
+            None => Ok(Some(newest)),
         }
     }
 
@@ -94,13 +188,19 @@ impl Meta {
     }
 
     /// Comes before any change to a live inode or its rows. Gives its [`Self::last_viewer`].
-    pub(super) fn preserve_inode(&mut self, ino: Ino) -> Result<Option<SnapshotId>> {
+    pub(super) fn preserve_inode(&mut self, ino: Ino) -> Result<Option<Viewer>> {
         let Some(viewer) = self.last_viewer(ino)? else { return Ok(None) };
         let sql = "SELECT extents FROM inodes WHERE id = ? AND born <= ?";
-        if let Some(packed) = self.row(sql, params![ino, viewer], |row| row.get::<_, Option<Vec<u8>>>(0))? {
+        if let Some(packed) =
+            self.row(sql, params![ino, viewer.id], |row| row.get::<_, Option<Vec<u8>>>(0))?
+        {
             self.change(
-                "INSERT INTO old_inodes SELECT *, ?2 FROM inodes WHERE id = ?1",
-                params![ino, viewer],
+                concat!(
+                    "INSERT INTO old_inodes SELECT ",
+                    shared_inode_columns!(),
+                    ", born, ?2, ?3 FROM inodes WHERE id = ?1"
+                ),
+                params![ino, viewer.id, viewer.dataset],
             )?;
             self.change("UPDATE inodes SET born = ? WHERE id = ?", params![self.epoch(), ino])?;
             // A chunk map that cannot be read holds no references.
@@ -113,7 +213,7 @@ impl Meta {
     pub fn is_shared_with_snapshot(&self, ino: Ino) -> Result<bool> {
         let Some(viewer) = self.last_viewer(ino)? else { return Ok(false) };
         let sql = "SELECT 1 FROM inodes WHERE id = ? AND born <= ?";
-        Ok(self.value::<bool>(sql, params![ino, viewer])?.is_some())
+        Ok(self.value::<bool>(sql, params![ino, viewer.id])?.is_some())
     }
 
     /// The same for a change to this range of its contents. The reference counts of its runs do not tell.
@@ -122,7 +222,7 @@ impl Meta {
         let from = self.run_start_at(ino, range.start.min(MAX_FILE_SIZE))?;
         let sql =
             "SELECT 1 FROM file_runs WHERE inode = ? AND start >= ? AND start < ? AND born <= ? LIMIT 1";
-        let runs = params![ino, from, range.end.min(MAX_FILE_SIZE), viewer];
+        let runs = params![ino, from, range.end.min(MAX_FILE_SIZE), viewer.id];
         Ok(self.is_shared_with_snapshot(ino)? || self.value::<bool>(sql, runs)?.is_some())
     }
 
@@ -132,12 +232,12 @@ impl Meta {
         let sql =
             "SELECT 1 FROM xattrs WHERE inode = ?1 AND (?2 IS NULL OR name = ?2) AND born <= ?3 LIMIT 1";
         Ok(self.is_shared_with_snapshot(ino)?
-            || self.value::<bool>(sql, params![ino, name, viewer])?.is_some())
+            || self.value::<bool>(sql, params![ino, name, viewer.id])?.is_some())
     }
 
     /// The same for removing a name, which changes its entry and two inodes.
     pub fn is_name_in_snapshot(&self, directory: Ino, name: &[u8]) -> Result<bool> {
-        let Some(newest) = &self.newest else { return Ok(false) };
+        let Some(newest) = self.newest_viewer(directory)? else { return Ok(false) };
         let sql = "SELECT inode, born <= ? FROM entries WHERE directory = ? AND position = ? AND name = ?";
         let entry = params![newest.id, directory, self.position(name), name];
         let Some((ino, is_seen)) = self.row::<(Ino, bool)>(sql, entry, |row| row.try_into())? else {
@@ -148,11 +248,9 @@ impl Meta {
 
     /// For an orphan that is about to get a name: the snapshots that were taken meanwhile must not see it.
     pub(super) fn renew_orphan(&mut self, ino: Ino) -> Result<()> {
-        if self.newest.as_ref().is_none_or(|newest| ino >= newest.next_inode) {
-            return Ok(());
-        }
+        let Some(newest) = self.newest_viewer(ino)? else { return Ok(()) };
         let Some(orphaned) = self.orphaned_in(ino)? else { return Ok(()) };
-        let seen = self.snapshot_before(orphaned)?.map_or(-1, |viewer| viewer.0 as i64);
+        let seen = self.snapshot_before(newest.dataset, orphaned)?.map_or(-1, |viewer| viewer.0 as i64);
         for sql in [
             "UPDATE inodes SET born = ?3 WHERE id = ?1 AND born > ?2",
             "UPDATE xattrs SET born = ?3 WHERE inode = ?1 AND born > ?2",

@@ -9,7 +9,7 @@ use twox_hash::XxHash3_64;
 
 use super::history::as_of;
 use super::totals::Sum;
-use super::{Meta, SnapshotId};
+use super::{DatasetId, Meta, SnapshotId};
 use crate::error::{Error, Result, require};
 use crate::host;
 
@@ -19,13 +19,18 @@ pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Self = Self(1);
-    /// The folder `.snapshots`, which has no row.
+    /// The root's folder `.snapshots`, which has no row.
     pub const SNAPSHOTS: Self = Self(2);
     pub(super) const FIRST_FREE: Self = Self(3);
     pub(super) const BITS: u32 = 40;
 
     pub fn is_live(self) -> bool {
         self.snapshot() == SnapshotId::LIVE && self != Self::SNAPSHOTS
+    }
+
+    /// A folder `.snapshots` is neither this nor live.
+    pub fn is_in_snapshot(self) -> bool {
+        self.snapshot() != SnapshotId::LIVE && self.number() != Self::SNAPSHOTS
     }
 
     pub fn snapshot(self) -> SnapshotId {
@@ -162,6 +167,8 @@ pub struct Inode {
     pub flags: Flags,
     pub device: u32,
     pub parent: Ino,
+    /// In a snapshot of the whole filesystem, it may be one that was made later.
+    pub dataset: DatasetId,
     pub(super) slot: u32,
     /// How the totals count this inode, if they do.
     counted: Option<Counted>,
@@ -180,7 +187,7 @@ fn stamp(ino: Ino, ctime: Time) -> u64 {
 macro_rules! inode_columns {
     () => {
         "mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns, device, parent, slot,
-         age, flags"
+         age, flags, dataset"
     };
 }
 pub(super) use inode_columns;
@@ -228,6 +235,7 @@ impl Inode {
             device: row.get(13)?,
             parent: row.get(14)?,
             slot: row.get(15)?,
+            dataset: DatasetId(row.get::<_, i64>(18)? as u64 & i64::MAX as u64),
             counted: None,
         };
         Ok(Self { counted: inode.counts(), ..inode })
@@ -296,8 +304,10 @@ impl Meta {
         self.totals.inodes += count;
         self.totals.stamps += new.stamp.wrapping_sub(old.stamp);
         if inode.kind() == Kind::File {
+            let bytes = new.size.wrapping_sub(old.size);
             self.totals.files += count;
-            self.totals.logical_bytes += new.size.wrapping_sub(old.size);
+            self.totals.logical_bytes += bytes;
+            self.count_in_dataset(inode.dataset, count, bytes);
         }
         match (before, after) {
             (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino])?,
@@ -326,10 +336,10 @@ impl Meta {
             concat!(
                 "INSERT INTO inodes (id, ",
                 inode_columns!(),
-                ", born) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19)
+                ", born) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20)
                  ON CONFLICT DO UPDATE SET (",
                 inode_columns!(),
-                ") = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)"
+                ") = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19)"
             ),
             params![
                 inode.ino,
@@ -350,6 +360,7 @@ impl Meta {
                 inode.slot,
                 inode.age(),
                 inode.flags.to_word(Flags::BITS),
+                inode.dataset,
                 self.epoch(),
             ],
         )?;
@@ -362,9 +373,9 @@ impl Meta {
     }
 
     /// A new inode like `source`, with its contents and xattrs, but no link and no entries yet.
-    pub fn copy_inode(&mut self, source: &Inode) -> Result<Inode> {
+    pub fn copy_inode(&mut self, source: &Inode, dataset: DatasetId) -> Result<Inode> {
         let (ino, birth) = (self.new_ino()?, Some(Time::now()));
-        let mut copy = Inode { ino, birth, links: 0, counted: None, ..source.clone() };
+        let mut copy = Inode { ino, birth, dataset, links: 0, counted: None, ..source.clone() };
         self.save(&mut copy)?;
         let ((epoch, number), born) = (self.locate(source.ino), self.epoch());
         self.change(

@@ -81,6 +81,13 @@ pub fn map_pages(pages: u32) -> impl Iterator<Item = u32> {
     (1..pages).step_by(BODY / 5 + 1)
 }
 
+/// The page of the map that describes a page, and the offset of its entry there.
+pub fn place_in_map(number: u32) -> Option<(u32, usize)> {
+    let mut map = number - number.checked_sub(1)? % (BODY as u32 / 5 + 1);
+    map += u32::from(map == page::LOCK_PAGE);
+    Some((map, 5 * number.checked_sub(map + 1).filter(|_| number != page::LOCK_PAGE)? as usize))
+}
+
 /// The pages of trees that such a page describes, but for their roots, each with the page above it.
 pub fn parents_in(number: u32, map: &Page) -> impl Iterator<Item = (u32, u32)> + '_ {
     const BELOW_A_ROOT: u8 = 5;

@@ -9,7 +9,9 @@ pub mod backup;
 mod blocks;
 mod chunks;
 mod coverage;
+mod cuts;
 mod database;
+mod datasets;
 mod differences;
 mod entries;
 mod erasure;
@@ -40,6 +42,7 @@ mod sql;
 pub mod tamper;
 mod totals;
 mod vfs;
+mod wipe;
 mod xattrs;
 
 use std::collections::BTreeSet;
@@ -53,7 +56,8 @@ pub use blocks::StoredBlock;
 pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
 pub use coverage::Coverage;
 pub use database::{Cost, Database, ROW_COST};
-pub use entries::Entry;
+pub use datasets::{Dataset, DatasetId, Permissions};
+pub use entries::{Entry, Listing};
 pub use extent::{Edit, Extent};
 pub use features::Feature;
 pub use hints::{BatchId, BatchRow, FilterKind, Hint, Hints, Place};
@@ -68,7 +72,7 @@ pub use runs::{pack_run, runs_of};
 pub use salvage::Salvaged;
 pub use scratch::Scratch;
 pub use snapshots::{Snapshot, SnapshotId};
-pub use totals::{Scrub, Totals};
+pub use totals::{Scrub, Sum, Totals};
 pub use vfs::Access;
 
 use crate::error::Result;
@@ -96,10 +100,14 @@ pub struct Meta {
     recent: recent::Recent,
     /// Rows changed since the last commit, those that wait in memory included.
     changes: u64,
-    newest: Option<Snapshot>,
+    datasets: datasets::Datasets,
+    newest: snapshots::Newest,
+    run_gaps: runs::KnownGaps,
     erasure: Option<erasure::Erasure>,
     /// While it is, any statement may scan.
     is_auditing: bool,
+    #[cfg(test)]
+    rows_visited: std::cell::Cell<u64>,
 }
 
 impl Meta {
@@ -169,7 +177,15 @@ impl Meta {
         let mut rows = statement.query(parameters)?;
         while let Some(row) = rows.next()?
             && visit(row)?.is_continue()
-        {}
+        {
+            #[cfg(test)]
+            self.rows_visited.update(|rows| rows + 1);
+        }
         Ok(())
+    }
+
+    #[cfg(test)]
+    pub fn rows_visited(&self) -> u64 {
+        self.rows_visited.get()
     }
 }

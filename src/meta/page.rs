@@ -9,7 +9,7 @@ pub type Page = [u8; PAGE];
 pub const RESERVED: usize = 8;
 pub const BODY: usize = PAGE - RESERVED;
 /// The page at 1 GiB. SQLite keeps its file locks there, and never writes it.
-const LOCK_PAGE: u32 = (1 << 30) / PAGE as u32;
+pub const LOCK_PAGE: u32 = (1 << 30) / PAGE as u32;
 
 pub fn offset(number: u32) -> u64 {
     u64::from(number) * PAGE as u64

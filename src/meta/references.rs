@@ -70,9 +70,10 @@ impl References {
         })
     }
 
-    /// The ranges that are worth blanking. There are none if the block will go as a whole, or if its
-    /// two counts disagree.
-    fn dead_ranges(&self) -> Gaps {
+    /// The ranges that are worth blanking, or if it `wipes` all that are dead. There are none if the block will go
+    /// as a whole, or if its two counts disagree.
+    fn dead_ranges(&self, wipes: bool) -> Gaps {
+        let least = if wipes { 1 } else { MIN_GAP };
         let Some(coverage) = self.coverage.as_ref().filter(|it| self.refs > 0 && it.total() == self.refs)
         else {
             return Gaps::new();
@@ -81,11 +82,11 @@ impl References {
         let unheld = coverage.stretches().filter(|(_, holders)| *holders == 0).map(|(range, _)| range);
         let mut dead = Gaps::new();
         for range in unheld.chain(std::iter::once(end..self.len)).map(|it| it.start..it.end.min(self.len)) {
-            if range.len() >= MIN_GAP {
-                dead.extend(self.gaps.gaps(&range).filter(|it| it.len() >= MIN_GAP));
+            if range.len() >= least {
+                dead.extend(self.gaps.gaps(&range).filter(|it| it.len() >= least));
             }
         }
-        if bytes_in(&dead) * MIN_SHARE >= self.kept() { dead } else { Gaps::new() }
+        if wipes || bytes_in(&dead) * MIN_SHARE >= self.kept() { dead } else { Gaps::new() }
     }
 
     fn kept(&self) -> u64 {
@@ -94,7 +95,8 @@ impl References {
 
     /// About how much of its frame blanking would free.
     pub fn dead_frame_bytes(&self) -> i64 {
-        (u64::from(self.size) * bytes_in(&self.dead_ranges())).checked_div(self.kept()).unwrap_or(0) as i64
+        (u64::from(self.size) * bytes_in(&self.dead_ranges(false))).checked_div(self.kept()).unwrap_or(0)
+            as i64
     }
 }
 
@@ -187,9 +189,34 @@ impl Meta {
         Ok(self.current_references(block)?.and_then(|references| references.coverage))
     }
 
-    /// The ranges of a block that no extent points at, if they are worth blanking.
+    /// The ranges of a block that no extent points at, if they are worth blanking. After a purge all of them are.
     pub fn dead_ranges(&self, block: BlockId) -> Result<Gaps> {
-        Ok(self.current_references(block)?.map(|references| references.dead_ranges()).unwrap_or_default())
+        let wipes = self.totals.purges.0 > 0;
+        Ok(self
+            .current_references(block)?
+            .map(|references| references.dead_ranges(wipes))
+            .unwrap_or_default())
+    }
+
+    /// Visits each block that has any dead byte, with its pack. For a view.
+    pub fn each_block_with_dead_bytes(
+        &self,
+        mut visit: impl FnMut(BlockId, PackId) -> Result<()>,
+    ) -> Result<()> {
+        let sql = "/* scan */ SELECT refs, coverage, released, pack, size, len, gaps, id FROM blocks";
+        self.each(sql, [], |row| {
+            let references = References::read(row)?;
+            if references.refs > 0 && references.dead_ranges(true).is_empty() {
+                Ok(())
+            } else {
+                visit(row.get(7)?, references.pack)
+            }
+        })
+    }
+
+    /// The same for one block.
+    pub fn has_dead_bytes(&self, block: BlockId) -> Result<bool> {
+        Ok(self.current_references(block)?.is_some_and(|it| it.refs == 0 || !it.dead_ranges(true).is_empty()))
     }
 
     /// Fails unless the chunk maps and the counts agree. It adds up a hash of each, in no memory. For a view.

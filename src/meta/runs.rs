@@ -3,13 +3,17 @@
 //! Runs end where their content says so, count from their own start, and are stored once. So a copy
 //! of a file shares all the runs of the original, and a new version those that no change fell in.
 
+use std::cell::RefCell;
+use std::num::NonZeroUsize;
 use std::ops::{ControlFlow, Range};
 
+use lru::LruCache;
+use rangemap::RangeSet;
 use rusqlite::{Row, params};
 use twox_hash::XxHash3_64;
 
 use super::extent::{self, Extent, MAX_FILE_SIZE, damaged};
-use super::history::of_any_epoch;
+use super::history::{Viewer, of_any_epoch};
 use super::sql::{blob, stored_as_inner};
 use super::{Ino, Meta, SnapshotId};
 use crate::error::Result;
@@ -37,6 +41,36 @@ pub(super) struct Run {
     pub place: Placement,
     /// Counted from the start of the file.
     pub extents: Vec<Extent>,
+}
+
+/// For the files of snapshots that were read last: offsets at which only other epochs start runs. Each read of a hole
+/// would step over all that was written there later.
+pub(super) struct KnownGaps(RefCell<LruCache<Ino, RangeSet<u64>>>);
+
+impl KnownGaps {
+    const FILES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
+    const RANGES: usize = 4096;
+    /// Fewer runs are stepped over each time.
+    const WORTH_KNOWING: u32 = 16;
+
+    fn around(&self, ino: Ino, offset: u64) -> Option<Range<u64>> {
+        self.0.borrow_mut().get(&ino)?.get(&offset).cloned()
+    }
+
+    fn note(&self, ino: Ino, gap: Range<u64>) {
+        let files = &mut *self.0.borrow_mut();
+        let gaps = files.get_or_insert_mut(ino, RangeSet::new);
+        if gaps.len() >= Self::RANGES {
+            gaps.clear();
+        }
+        gaps.extend((!gap.is_empty()).then_some(gap));
+    }
+}
+
+impl Default for KnownGaps {
+    fn default() -> Self {
+        Self(LruCache::new(Self::FILES).into())
+    }
 }
 
 impl Placement {
@@ -82,39 +116,60 @@ impl Meta {
     /// The runs that overlap `range`, and the one before if `range` starts in a hole.
     pub(super) fn runs(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Run>> {
         let ((epoch, number), mut runs) = (self.locate(ino), Vec::<Run>::new());
-        let from = self.run_start_at(ino, range.start.min(MAX_FILE_SIZE))?;
+        let mut next = Some(self.run_start_at(ino, range.start.min(MAX_FILE_SIZE))?);
         let sql = of_any_epoch!("start, run, checksum", "file_runs", "inode = ?2 AND start >= ?3", "start");
-        self.each_until(sql, params![epoch, number, from], |row| {
-            let (place, checksum) = Placement::read(row)?;
-            let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
-            if place.start >= range.end {
-                // What looks like a hole may be where this run lay, before its start was damaged.
-                let is_sound = after >= range.end || place.checksum() == checksum;
-                return if is_sound { Ok(ControlFlow::Break(())) } else { Err(damaged(ino)) };
-            }
-            if row.get(0)? {
-                let is_sound = place.checksum() == checksum && after <= place.start;
-                let sql = "SELECT extents FROM runs WHERE id = ?";
-                let extents = self.row(sql, [place.run], |row| Ok(place.unpack(blob(row, 0)?)))?.flatten();
-                runs.push(Run { place, extents: extents.filter(|_| is_sound).ok_or_else(|| damaged(ino))? });
-            }
-            Ok(ControlFlow::Continue(()))
-        })?;
+        while let Some(from) = next.take() {
+            self.each_until(sql, params![epoch, number, from], |row| {
+                let (place, checksum) = Placement::read(row)?;
+                let after = runs.last().and_then(|run| run.extents.last()).map_or(0, Extent::end);
+                if place.start >= range.end {
+                    // What looks like a hole may be where this run lay, before its start was damaged.
+                    let is_sound = after >= range.end || place.checksum() == checksum;
+                    return if is_sound { Ok(ControlFlow::Break(())) } else { Err(damaged(ino)) };
+                }
+                if row.get(0)? {
+                    let is_sound = place.checksum() == checksum && after <= place.start;
+                    let sql = "SELECT extents FROM runs WHERE id = ?";
+                    let extents =
+                        self.row(sql, [place.run], |row| Ok(place.unpack(blob(row, 0)?)))?.flatten();
+                    runs.push(Run {
+                        place,
+                        extents: extents.filter(|_| is_sound).ok_or_else(|| damaged(ino))?,
+                    });
+                } else if from < place.start as i64 && place.start < range.start {
+                    // Up to the range there are only runs of other epochs.
+                    next = Some(range.start.min(MAX_FILE_SIZE) as i64 + 1);
+                    return Ok(ControlFlow::Break(()));
+                }
+                Ok(ControlFlow::Continue(()))
+            })?;
+        }
         Ok(runs)
     }
 
     /// The start of the last run that does not start after `offset`; 0 if there is none.
     pub(super) fn run_start_at(&self, ino: Ino, offset: u64) -> Result<i64> {
-        let ((epoch, number), mut start) = (self.locate(ino), 0);
+        let ((epoch, number), mut found, mut next) = (self.locate(ino), 0, Some(offset));
         let sql = of_any_epoch!("start", "file_runs", "inode = ?2 AND start <= ?3", "start DESC");
-        self.each_until(sql, params![epoch, number, offset], |row| {
-            if !row.get::<_, bool>(0)? {
-                return Ok(ControlFlow::Continue(()));
-            }
-            start = row.get(1)?;
-            Ok(ControlFlow::Break(()))
-        })?;
-        Ok(start)
+        while let Some(from) = next.take() {
+            let mut passed = 0;
+            self.each_until(sql, params![epoch, number, from], |row| {
+                let (is_seen, start): (bool, i64) = row.try_into()?;
+                if is_seen {
+                    found = start;
+                    return Ok(ControlFlow::Break(()));
+                }
+                let known = self.run_gaps.around(ino, start as u64);
+                passed += 1;
+                // As it goes, since a page that is in no cache makes it start over.
+                if known.is_some() || passed % KnownGaps::WORTH_KNOWING == 0 {
+                    self.run_gaps.note(ino, (start as u64).saturating_add(1)..from + 1);
+                }
+                next = known.as_ref().and_then(|gap| gap.start.checked_sub(1));
+                Ok(if known.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            })?;
+        }
+        Ok(found)
     }
 
     /// `viewer` is the inode's [`Self::last_viewer`].
@@ -123,14 +178,15 @@ impl Meta {
         ino: Ino,
         old: &[Run],
         new: &[Extent],
-        viewer: Option<SnapshotId>,
+        viewer: Option<Viewer>,
     ) -> Result<()> {
-        const PRESERVE: &str = "INSERT INTO old_file_runs SELECT *, ?3 FROM file_runs
+        const PRESERVE: &str = "INSERT INTO old_file_runs SELECT *, ?3, ?4 FROM file_runs
                                 WHERE inode = ?1 AND start = ?2 AND born <= ?3";
         let new: Vec<&[Extent]> = runs_of(new).collect();
         for Run { place, extents } in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
             // An old row takes over the reference.
-            if viewer.is_none() || self.change(PRESERVE, params![ino, place.start, viewer])? == 0 {
+            let preserve = |it: Viewer| self.change(PRESERVE, params![ino, place.start, it.id, it.dataset]);
+            if viewer.map_or(Ok(0), preserve)? == 0 {
                 self.release_run(place.run, extents)?;
             }
             self.unplace_run(ino, place.start)?;

@@ -2,7 +2,7 @@
 
 use rusqlite::{Result, Row};
 
-use super::{BatchId, Ino, SnapshotId};
+use super::{BatchId, DatasetId, Ino, SnapshotId};
 use crate::settings::Level;
 use crate::store::{BlockId, PackId, PackName};
 
@@ -24,7 +24,7 @@ macro_rules! stored_as_inner {
 }
 pub(super) use stored_as_inner;
 
-stored_as_inner!(BatchId, BlockId, Ino, Level, PackId, PackName, SnapshotId);
+stored_as_inner!(BatchId, BlockId, DatasetId, Ino, Level, PackId, PackName, SnapshotId);
 
 /// A blob, without a copy.
 pub fn blob<'a>(row: &'a Row<'_>, column: usize) -> Result<&'a [u8]> {

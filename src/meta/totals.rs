@@ -37,6 +37,7 @@ pub struct Totals {
     pub mended_packs: Sum,
     pub mended_metadata: Sum,
     pub stamps: Sum,
+    pub purges: Sum,
     pub scrub: Scrub,
 }
 
@@ -82,6 +83,7 @@ impl Totals {
                 mended_packs: newer("mended_packs")?,
                 mended_metadata: newer("mended_metadata")?,
                 stamps: newer("stamps")?,
+                purges: newer("purges")?,
                 scrub: Scrub {
                     began: if_set("scrub_began")?.unwrap_or(0),
                     ended: if_set("scrub_ended")?,
@@ -103,6 +105,7 @@ impl Meta {
         // A pack may have lost its record.
         let last_with_blocks = self.value::<i64>("SELECT max(pack) FROM blocks WHERE pack < 1 << 62", [])?;
         let (old, after_blocks) = (self.totals, last_with_blocks.unwrap_or(0).max(0) as u64 + 1);
+        let after_datasets = self.datasets().last().map_or(0, |newest| newest.id.0 + 1);
         Ok(Totals {
             next_inode: old.next_inode.max(Ino::FIRST_FREE).max(Ino(after("inodes", Ino::BITS)?)),
             next_block: old.next_block.max(BlockId(after("blocks", 62)?)),
@@ -110,7 +113,7 @@ impl Meta {
                 .next_pack
                 .max(PackId(after("packs", 62)?.max(after("freed_packs", 62)?).max(after_blocks))),
             next_run: old.next_run.max(RunId(after("runs", 62)? as i64)),
-            next_snapshot: old.next_snapshot.max(SnapshotId(after("snapshots", 62)?)),
+            next_snapshot: old.next_snapshot.max(SnapshotId(after("snapshots", 62)?.max(after_datasets))),
             ..old
         })
     }
@@ -142,8 +145,11 @@ impl Meta {
             )?;
         }
         if self.format >= Format::Three {
-            let sql = "UPDATE totals SET (mended_metadata, scrub_end, stamps) = (?, coalesce(?, 0), ?) WHERE rowid = 1";
-            self.change(sql, params![sum(it.mended_metadata), end, sum(it.stamps)])?;
+            let sql =
+                "UPDATE totals SET (mended_metadata, scrub_end, stamps, purges) = (?, coalesce(?, 0), ?, ?)
+                       WHERE rowid = 1";
+            self.change(sql, params![sum(it.mended_metadata), end, sum(it.stamps), sum(it.purges)])?;
+            self.save_datasets()?;
         }
         self.change(
             "UPDATE totals SET (next_inode, next_block, next_pack, next_run, next_snapshot, inodes, files,

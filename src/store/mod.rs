@@ -9,6 +9,7 @@ pub mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod layout;
+mod log;
 mod owner;
 pub mod pack;
 mod packs;

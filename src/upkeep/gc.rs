@@ -10,6 +10,7 @@ use super::compact::{Goal, Job, compact, merge_small_packs, replace_ailing};
 use super::recompress::{Settling, recompress};
 use super::recut::recut_scattered;
 use super::rewrite::{Rewrite, Rewriter};
+use super::wipe::{wipe_database, wipe_packs};
 use crate::blocks::Treatment;
 use crate::error::{Error, Result, require};
 use crate::host::{Mutex, MutexGuard};
@@ -46,6 +47,9 @@ pub struct Collected {
     /// Why the database's copy is not current.
     #[serde(default)]
     pub copy_failure: Option<String>,
+    /// Why something that was purged may still be in the store's files.
+    #[serde(default)]
+    pub wipe_failure: Option<String>,
 }
 
 /// Only one collection runs at a time. That of the background lets go between its steps.
@@ -163,12 +167,13 @@ impl Collector {
         shrink_database(volume)
     }
 
-    /// Gives back all the space that it can, now. `reap` frees what deleted files still hold.
+    /// Gives back all the space that it can, now. `reap` frees what deleted files still hold, and says whether a
+    /// purged one is still open.
     pub fn collect(
         &self,
         volume: &Volume,
         recompression: Recompression,
-        reap: impl FnOnce() -> Result<()>,
+        reap: impl FnOnce() -> Result<bool>,
         progress: &Progress,
     ) -> Result<Collected> {
         volume.db.require_writable()?;
@@ -183,6 +188,7 @@ impl Collector {
                 stored_bytes,
                 freed_bytes: 0,
                 recut_files: 0,
+                wipe_failure: None,
                 copy_failure: volume.backup_failure(),
             });
         }
@@ -194,7 +200,8 @@ impl Collector {
         drop(view);
         let before = volume.measure();
 
-        reap()?;
+        let purges = volume.db.lock().totals.purges;
+        let is_open = reap()?;
         volume.settle()?;
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
@@ -207,14 +214,33 @@ impl Collector {
             recompress(volume, level, progress)?;
         }
         run(volume, compact(volume, thorough)?, progress)?;
+        let are_packs_wiped = purges.0 == 0 || wipe_packs(volume, progress)?;
         run(volume, merge_small_packs(volume, true)?, progress)?;
         progress.begin("rebuilding the index", 0);
         volume.ingest.index.rebuild();
         volume.ingest.index.finish_merges(progress)?;
         shrink_database(volume)?;
-        volume.try_back_up(Effort::Thorough);
+        if purges.0 > 0 {
+            wipe_database(volume, progress)?;
+        }
+        if purges.0 > 0 && are_packs_wiped && !is_open {
+            // Every collection does the rest.
+            volume.change(|meta| {
+                meta.totals.purges -= purges;
+                meta.save_totals()
+            })?;
+        }
+        let is_copied = volume.try_back_up(Effort::Thorough);
         volume.collect_remote(progress)?;
-        volume.trim_log()?;
+        if purges.0 > 0 {
+            volume.settle()?;
+        }
+        let is_trimmed = volume.trim_log()?;
+        let wipe_failures = [
+            (is_open, "a program still has a purged file open"),
+            (!are_packs_wiped, "some packs are in use or damaged, or there is no room to rewrite them"),
+            (!is_copied || !is_trimmed, "the copy of the database could not be renewed just now"),
+        ];
 
         let after = volume.measure();
         Ok(Collected {
@@ -222,6 +248,7 @@ impl Collector {
             stored_bytes: after,
             freed_bytes: before.saturating_sub(after),
             recut_files,
+            wipe_failure: wipe_failures.iter().find(|it| it.0 && purges.0 > 0).map(|it| it.1.into()),
             copy_failure: volume.backup_failure(),
         })
     }

@@ -8,6 +8,7 @@ mod recut;
 mod repair;
 mod rewrite;
 pub mod scrub;
+mod wipe;
 
 pub use check::{Report, check, check_store};
 pub use gc::{Collected, Collector, Pace, Recompression};

@@ -3,14 +3,15 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use chrono::{DateTime, Local};
 use clap::Args;
 use serde::Serialize;
 
-use super::retention::{self, Rule};
+use super::retention::{self, Candidate, Policy, Rule};
+use super::series::Series;
 use crate::cli::output;
-use crate::cli::target::Target;
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::fs::SnapshotRef;
@@ -18,18 +19,24 @@ use crate::fuse::control::Request;
 
 /// Delete the snapshots that no rule keeps
 ///
-/// A rule keeps the newest snapshot of each of the last N days, weeks, months or years that have one,
+/// A rule keeps the newest snapshot of each of the last N hours, days, weeks, months or years that have one,
 /// in local time; a week starts on Monday. As in borg, a snapshot that a shorter rule keeps does not
 /// count for a longer one, and a rule that finds fewer than N also keeps the oldest snapshot.
-/// N may be `unlimited`.
+/// N may be `unlimited`. A snapshot that is held stays in any case.
 #[derive(Args)]
 #[command(allow_negative_numbers = true)]
 pub struct Prune {
-    /// A mount point, or a store
+    /// A mount point, a dataset, or a store
     dir: PathBuf,
+    /// Keep all of this long a time before the newest one, such as 36h, 7d or 6months
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    keep_within: Option<Duration>,
     /// Keep the newest N snapshots
     #[arg(long, value_name = "N", value_parser = count)]
     keep_last: Option<usize>,
+    /// Keep one for each of N hours
+    #[arg(long, value_name = "N", value_parser = count)]
+    keep_hourly: Option<usize>,
     /// Keep one for each of N days
     #[arg(long, value_name = "N", value_parser = count)]
     keep_daily: Option<usize>,
@@ -72,14 +79,19 @@ struct Verdict {
 impl Prune {
     pub fn run(self) -> Result<()> {
         let (rules, prefix) = (self.rules()?, self.prefix()?);
-        let target = Target::find(&self.dir)?;
-        let mut snapshots: Vec<SnapshotRef> = target.ask(&Request::ListSnapshotRefs)?;
+        let series = Series::of(&self.dir)?;
+        let mut snapshots: Vec<SnapshotRef> = series.ask(Request::ListSnapshotRefs)?;
         snapshots.retain(|snapshot| snapshot.name.starts_with(prefix));
-        let days: Vec<_> = snapshots.iter().map(|it| local_time(it.created).date_naive()).collect();
+        let candidates = Vec::from_iter(snapshots.iter().map(|it| Candidate {
+            created: local_time(it.created).fixed_offset(),
+            is_backdated: it.is_backdated,
+            is_held: it.is_held,
+        }));
+        let policy = Policy { within: self.keep_within, rules: &rules, now: Local::now().timestamp() };
 
         let (mut report, mut unwanted) =
             (Report { dry_run: self.dry_run, snapshots: Vec::new() }, Vec::new());
-        for (snapshot, reason) in snapshots.into_iter().zip(retention::apply(&rules, &days)) {
+        for (snapshot, reason) in snapshots.into_iter().zip(retention::apply(&policy, &candidates)) {
             report.snapshots.push(Verdict {
                 name: escape::name(&snapshot.name),
                 created: snapshot.created,
@@ -91,24 +103,25 @@ impl Prune {
             }
         }
         if !self.dry_run && !unwanted.is_empty() {
-            target.ask::<()>(&Request::DeleteSnapshots { snapshots: unwanted })?;
+            series.ask::<()>(Request::DeleteSnapshots { snapshots: unwanted })?;
         }
         output::report(&report, self.json, Report::text)
     }
 
-    fn rules(&self) -> Result<[(Rule, usize); 5]> {
+    fn rules(&self) -> Result<[(Rule, usize); 6]> {
         let rules = [
             (Rule::Last, self.keep_last),
+            (Rule::Hourly, self.keep_hourly),
             (Rule::Daily, self.keep_daily),
             (Rule::Weekly, self.keep_weekly),
             (Rule::Monthly, self.keep_monthly),
             (Rule::Yearly, self.keep_yearly),
         ];
         let rules = rules.map(|(rule, count)| (rule, count.unwrap_or(0)));
-        if rules.iter().all(|(_, count)| *count == 0) {
+        if rules.iter().all(|(_, count)| *count == 0) && self.keep_within.is_none() {
             return Err(Error::Usage(
-                "no rule keeps anything; give --keep-last, --keep-daily, --keep-weekly, --keep-monthly or \
-                 --keep-yearly a number above 0"
+                "no rule keeps anything; give --keep-within, or a number above 0 to --keep-last, --keep-hourly, \
+                 --keep-daily, --keep-weekly, --keep-monthly or --keep-yearly"
                     .into(),
             ));
         }
@@ -157,4 +170,13 @@ fn count(text: &str) -> Result<usize, String> {
         "unlimited" | "-1" => Ok(usize::MAX),
         _ => text.parse().map_err(|_| "give a whole number, or `unlimited`".into()),
     }
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    // To borg and restic it is months, and to most others minutes.
+    if text.split(|it: char| !it.is_alphabetic()).any(|unit| unit == "m") {
+        return Err("`m` could mean either; write `months` or `min`");
+    }
+    let duration = humantime::parse_duration(text.trim()).ok().filter(|duration| !duration.is_zero());
+    duration.ok_or("write a time like 36h, 7d, 4w, 6months or 1y")
 }

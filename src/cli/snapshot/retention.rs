@@ -3,13 +3,16 @@
 //! The rules count as borg's do: a snapshot that an earlier rule keeps does not use up a later one.
 //! restic lets it, so for the same rules it keeps some of these snapshots, and no others.
 
+use std::collections::HashSet;
 use std::fmt;
+use std::time::Duration;
 
-use chrono::{Datelike, NaiveDate};
+use chrono::{DateTime, Datelike, FixedOffset, Timelike};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rule {
     Last,
+    Hourly,
     Daily,
     Weekly,
     Monthly,
@@ -23,22 +26,45 @@ pub enum Reason {
     Counted(Rule, usize),
     /// The rule found too few periods, and none of its snapshots reaches back as far.
     Oldest(Rule),
+    Within,
+    /// No rule keeps it, but it was taken last.
+    Latest,
+    Held,
+}
+
+pub struct Policy<'a> {
+    pub within: Option<Duration>,
+    /// From the shortest period to the longest.
+    pub rules: &'a [(Rule, usize)],
+    /// In seconds since 1970.
+    pub now: i64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    /// In local time.
+    pub created: DateTime<FixedOffset>,
+    pub is_backdated: bool,
+    pub is_held: bool,
 }
 
 impl Rule {
-    fn same_period(self, a: NaiveDate, b: NaiveDate) -> bool {
+    /// The same for all times of one period. The hour that comes twice in autumn is two.
+    fn period(self, time: DateTime<FixedOffset>) -> Option<(i32, u32, i32)> {
         match self {
-            Self::Last => false,
-            Self::Daily => a == b,
-            Self::Weekly => a.iso_week() == b.iso_week(),
-            Self::Monthly => (a.year(), a.month()) == (b.year(), b.month()),
-            Self::Yearly => a.year() == b.year(),
+            Self::Last => None,
+            Self::Hourly => Some((time.num_days_from_ce(), time.hour(), time.offset().local_minus_utc())),
+            Self::Daily => Some((time.year(), time.ordinal(), 0)),
+            Self::Weekly => Some((time.iso_week().year(), time.iso_week().week(), 0)),
+            Self::Monthly => Some((time.year(), time.month(), 0)),
+            Self::Yearly => Some((time.year(), 0, 0)),
         }
     }
 
     fn name(self) -> &'static str {
         match self {
             Self::Last => "last",
+            Self::Hourly => "hourly",
             Self::Daily => "daily",
             Self::Weekly => "weekly",
             Self::Monthly => "monthly",
@@ -52,31 +78,52 @@ impl fmt::Display for Reason {
         match self {
             Self::Counted(rule, number) => write!(out, "{} {number}", rule.name()),
             Self::Oldest(rule) => write!(out, "{} oldest", rule.name()),
+            Self::Within => out.write_str("within"),
+            Self::Latest => out.write_str("taken last"),
+            Self::Held => out.write_str("held"),
         }
     }
 }
 
-/// For each snapshot, why it is kept; `None` if it is not. `rules` go from the shortest period to the longest.
-///
-/// `days` has the local date of each, in the order they were taken. That order says which is newer,
-/// so a clock that was set back cannot cost the latest snapshot.
-pub fn apply(rules: &[(Rule, usize)], days: &[NaiveDate]) -> Vec<Option<Reason>> {
-    let mut reasons = vec![None; days.len()];
-    for &(rule, wanted) in rules {
-        let mut kept = 0;
-        for (position, day) in days.iter().enumerate().rev() {
-            let ends_period = days.get(position + 1).is_none_or(|next| !rule.same_period(*day, *next));
-            if kept < wanted && ends_period && reasons[position].is_none() {
+/// The places of the snapshots, from the newest to the oldest. The order in which they were taken says which is newer,
+/// since the clock may have been wrong. Only one that the user has given a time in the past goes by that.
+fn newest_first(snapshots: &[Candidate]) -> Vec<usize> {
+    let mut latest = i64::MIN;
+    let mut order = Vec::from_iter(snapshots.iter().enumerate().map(|(place, it)| {
+        let time = it.created.timestamp();
+        latest = latest.max(time);
+        (if it.is_backdated { time } else { latest }, place)
+    }));
+    order.sort_unstable();
+    order.into_iter().rev().map(|(_, place)| place).collect()
+}
+
+/// For each snapshot, in the order in which they were taken, why it is kept; `None` if it is not.
+pub fn apply(policy: &Policy<'_>, snapshots: &[Candidate]) -> Vec<Option<Reason>> {
+    let order = newest_first(snapshots);
+    // Not from now alone, or a machine whose backups have stopped would lose them all.
+    let end = order.first().map_or(0, |newest| snapshots[*newest].created.timestamp().min(policy.now));
+    let start = policy.within.map(|within| end.saturating_sub_unsigned(within.as_secs()));
+    let is_within = |it: &Candidate| start.is_some_and(|start| it.created.timestamp() >= start);
+    let mut reasons = Vec::from_iter(snapshots.iter().map(|it| is_within(it).then_some(Reason::Within)));
+    for &(rule, wanted) in policy.rules {
+        let (mut kept, mut seen) = (0, HashSet::new());
+        for &place in &order {
+            let is_newest_of_period =
+                rule.period(snapshots[place].created).is_none_or(|period| seen.insert(period));
+            if kept < wanted && is_newest_of_period && reasons[place].is_none() {
                 kept += 1;
-                reasons[position] = Some(Reason::Counted(rule, kept));
+                reasons[place] = Some(Reason::Counted(rule, kept));
             }
         }
-        if kept < wanted
-            && let Some(oldest) = reasons.first_mut()
-        {
-            oldest.get_or_insert(Reason::Oldest(rule));
+        if let Some(oldest) = order.last().filter(|_| kept < wanted) {
+            reasons[*oldest].get_or_insert(Reason::Oldest(rule));
         }
     }
+    for (reason, _) in reasons.iter_mut().zip(snapshots).filter(|(_, it)| it.is_held) {
+        reason.get_or_insert(Reason::Held);
+    }
+    reasons.last_mut().map(|last| last.get_or_insert(Reason::Latest));
     reasons
 }
 
@@ -87,13 +134,55 @@ mod tests {
     use super::Rule::*;
     use super::*;
 
-    fn dates(text: &str) -> Vec<NaiveDate> {
-        text.split_whitespace().map(|date| date.parse().unwrap()).collect()
+    /// Each is a date or a time, after a `<` if it is backdated and a `!` if it is held.
+    fn dates(text: &str) -> Vec<Candidate> {
+        let candidate = |word: &str| {
+            let time = word.trim_start_matches(['<', '!']);
+            let created = time.parse().or_else(|_| format!("{time}T12:00:00Z").parse()).unwrap();
+            Candidate { created, is_backdated: word.contains('<'), is_held: word.contains('!') }
+        };
+        text.split_whitespace().map(candidate).collect()
+    }
+
+    fn apply(rules: &[(Rule, usize)], snapshots: &[Candidate]) -> Vec<Option<Reason>> {
+        super::apply(&Policy { within: None, rules, now: 0 }, snapshots)
+    }
+
+    fn words(reasons: Vec<Option<Reason>>) -> Vec<String> {
+        reasons.into_iter().map(|reason| reason.map_or("-".into(), |it| it.to_string())).collect()
     }
 
     fn verdicts(rules: &[(Rule, usize)], days: &str) -> Vec<String> {
-        let word = |reason: Option<Reason>| reason.map_or("-".into(), |it| it.to_string());
-        apply(rules, &dates(days)).into_iter().map(word).collect()
+        words(apply(rules, &dates(days)))
+    }
+
+    #[test]
+    fn a_period_counts_once_however_the_clock_has_jumped() {
+        let days = "2023-12-31 2024-12-31 2025-03-01 1970-01-02 2025-03-03";
+        assert_eq!(verdicts(&[(Yearly, 4)], days), ["yearly 4", "yearly 3", "-", "yearly 2", "yearly 1"]);
+    }
+
+    #[test]
+    fn history_that_is_brought_over_later_does_not_push_out_the_recent() {
+        let days = "2025-06-01 2025-06-02 <2020-01-01 <2020-01-02 <2020-01-03";
+        assert_eq!(verdicts(&[(Daily, 2)], days), ["daily 2", "daily 1", "-", "-", "taken last"]);
+    }
+
+    #[test]
+    fn the_hour_that_comes_twice_is_two_and_a_hold_uses_up_no_rule() {
+        let times =
+            "!2025-01-01 2025-10-26T02:10:00+02:00 2025-10-26T02:50:00+02:00 2025-10-26T02:10:00+01:00";
+        assert_eq!(verdicts(&[(Hourly, 2)], times), ["held", "-", "hourly 2", "hourly 1"]);
+    }
+
+    #[test]
+    fn a_span_of_time_ends_at_the_newest_snapshot_or_now_if_that_is_earlier() {
+        let within = |days: &str, now: &str| {
+            let (within, now) = (Some(Duration::from_hours(48)), dates(now)[0].created.timestamp());
+            words(super::apply(&Policy { within, rules: &[], now }, &dates(days)))
+        };
+        assert_eq!(within("2025-01-01 2025-01-02 2025-01-04", "2026-01-01"), ["-", "within", "within"]);
+        assert_eq!(within("2025-01-01 2025-01-02 2099-01-01", "2025-01-04"), ["-", "within", "within"]);
     }
 
     #[test]
@@ -144,16 +233,16 @@ mod tests {
             let (mut day, mut days) = (dates("2024-12-01")[0], Vec::new());
             for _ in 0..random.usize(1..60) {
                 let longest_gap = [1, 3, 20, 200][random.usize(..4)];
-                day = day + Days::new(random.u64(..longest_gap));
+                day.created = day.created + Days::new(random.u64(..longest_gap));
                 days.push(day);
             }
-            let rules = [Last, Daily, Weekly, Monthly, Yearly].map(|rule| (rule, random.usize(..5)));
+            let rules = [Last, Hourly, Daily, Weekly, Monthly, Yearly].map(|rule| (rule, random.usize(..5)));
             let together = apply(&rules, &days);
             for rule in rules {
                 let alone = apply(&[rule], &days);
                 assert!(alone.iter().zip(&together).all(|(alone, all)| alone.is_none() || all.is_some()));
             }
-            let left: Vec<NaiveDate> =
+            let left: Vec<Candidate> =
                 days.iter().zip(&together).filter_map(|(day, why)| why.map(|_| *day)).collect();
             assert!(apply(&rules, &left).iter().all(Option::is_some), "{rules:?} on {days:?}");
         }

@@ -3,24 +3,53 @@
 use std::path::Path;
 
 use crate::escape;
-use crate::fs::{Activity, Stats};
+use crate::fs::{Activity, DatasetInfo, Stats};
 use crate::volume::RemoteStats;
 
 /// A name, a value and what it means. By convention a name that ends in `_total` is a counter's.
 type Metric = (&'static str, u64, &'static str);
 
 pub fn text(stats: &Stats, store: &Path) -> String {
-    let store = escape::path(store).replace('\\', r"\\").replace('"', "\\\"");
+    let store = format!("store={}", quoted(&escape::path(store)));
     let metrics = of_store(stats).into_iter().chain(stats.mount.iter().flat_map(of_mount));
     let metrics = metrics.chain(stats.remote.iter().flat_map(of_remote));
-    let family = |(name, value, help): Metric| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        format!(
-            "# HELP oncefs_{name} {help}\n# TYPE oncefs_{name} {kind}\noncefs_{name}{{store=\"{store}\"}} {value}"
-        )
-    };
-    metrics.map(family).collect::<Vec<_>>().join("\n")
+    let mut lines = Vec::new();
+    for (name, value, help) in metrics {
+        lines.extend([heading(name, help), format!("oncefs_{name}{{{store}}} {value}")]);
+    }
+    for (name, value, help) in OF_DATASETS {
+        let sample = |it: &DatasetInfo| {
+            Some(format!("oncefs_{name}{{{store},dataset={}}} {}", quoted(&it.name), value(it)?))
+        };
+        let samples = Vec::from_iter(stats.datasets.iter().filter_map(sample));
+        lines.extend((!samples.is_empty()).then(|| heading(name, help)).into_iter().chain(samples));
+    }
+    lines.join("\n")
 }
+
+fn quoted(label: &str) -> String {
+    format!("\"{}\"", label.replace('\\', r"\\").replace('"', "\\\""))
+}
+
+fn heading(name: &str, help: &str) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    format!("# HELP oncefs_{name} {help}\n# TYPE oncefs_{name} {kind}")
+}
+
+/// `None` gives a dataset no sample.
+type Figure = fn(&DatasetInfo) -> Option<u64>;
+
+const OF_DATASETS: [(&str, Figure, &str); 5] = [
+    ("dataset_files", |it| Some(it.files), "Regular files of a dataset, outside snapshots."),
+    ("dataset_logical_bytes", |it| Some(it.logical_bytes), "The sum of their sizes."),
+    ("dataset_quota_bytes", |it| it.quota_bytes, "The most that this may be, if the dataset has a quota."),
+    ("dataset_snapshots", |it| Some(it.snapshots), "Snapshots of a dataset."),
+    (
+        "dataset_newest_snapshot_timestamp_seconds",
+        |it| Some(it.newest_snapshot_created.map_or(0, i64::unsigned_abs)),
+        "The time of its newest snapshot, or 0.",
+    ),
+];
 
 fn of_store(it: &Stats) -> Vec<Metric> {
     vec![

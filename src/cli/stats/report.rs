@@ -2,12 +2,12 @@
 
 use super::figures::{factor, lag, percent, settled, share, stored_label, warnings, written};
 use crate::cli::output::{counted, describe, timestamp};
-use crate::fs::{Activity, Stats};
+use crate::fs::{Activity, DatasetInfo, Stats};
 use crate::size::human;
 use crate::volume::RemoteStats;
 
 pub fn text(stats: &Stats) -> String {
-    let mut paragraphs = vec![savings(stats)];
+    let mut paragraphs = vec![savings(stats), stats.datasets.iter().map(dataset).collect()];
     paragraphs.extend(stats.mount.as_ref().map(activity));
     paragraphs.extend(stats.remote.as_ref().map(remote));
     paragraphs.push(upkeep(stats));
@@ -51,6 +51,16 @@ fn savings(stats: &Stats) -> Vec<String> {
         row(stored_label(stats), stats.stored_bytes, &format!("with the database{smaller}")),
         row("free", stats.free_bytes, ""),
     ]
+}
+
+fn dataset(it: &DatasetInfo) -> String {
+    let quota = it.quota_bytes.map_or(String::new(), |quota| format!(", with a quota of {}", human(quota)));
+    let newest = it.newest_snapshot_created.map(|time| format!("newest snapshot {}", timestamp(time)));
+    row(
+        "dataset",
+        it.logical_bytes,
+        &format!("in {}{quota}; {}", it.name, newest.as_deref().unwrap_or("no snapshot")),
+    )
 }
 
 fn activity(mount: &Activity) -> Vec<String> {

@@ -2,12 +2,16 @@
 
 use super::tree::{File, Walker};
 use crate::error::Result;
-use crate::meta::{Coverage, Extent, HeldList, Meta, Scratch, Trees};
+use crate::meta::{Coverage, DatasetId, Extent, HeldList, Ino, Meta, Scratch, Trees};
 use crate::store::{BlockId, Format, Gaps};
 
 fn cover(blocks: &mut Scratch<Coverage>, extents: &[Extent]) -> Result<()> {
+    cover_for(DatasetId::WHOLE, blocks, extents)
+}
+
+fn cover_for(dataset: DatasetId, blocks: &mut Scratch<Coverage>, extents: &[Extent]) -> Result<()> {
     extents.chunk_by(|a, b| a.block == b.block).try_for_each(|row| {
-        blocks.update([row[0].block.0, 0, 0], |coverage| {
+        blocks.update([row[0].block.0, dataset.0, 0], |coverage| {
             row.iter().for_each(|it| coverage.add(it.in_block(), 1))
         })
     })
@@ -81,7 +85,7 @@ impl<'a> Claim<'a> {
         if file.is_first_name {
             cover(&mut self.held, &list.extents)?;
         }
-        let viewers = self.trees.seeing(file.ino, list.epochs.0, list.epochs.1).len() as u64;
+        let viewers = self.trees.viewers(list.dataset, file.ino, list.epochs) as u64;
         if !file.is_last_name || !is_last(&mut self.rows, list.row, viewers)? {
             return Ok(());
         }
@@ -102,13 +106,43 @@ impl<'a> Claim<'a> {
     ) -> Result<()> {
         self.held.each(|key, held| {
             let (block, going) = (BlockId(key[0]), self.going.update(key, std::mem::take)?);
-            let mut staying = if going.is_empty() { held.clone() } else { census.coverage(block)? };
-            staying.merge(&going.negated());
-            let staying: Gaps = staying.held().collect();
+            let staying = if going.is_empty() { held.clone() } else { census.coverage(block)? };
             let bytes = held.held().map(|range| range.len() as u64).sum::<u64>();
-            let own = |range| staying.gaps(&range).map(|own| own.len() as u64).sum::<u64>();
-            let exclusive = held.held().map(own).sum::<u64>();
+            let exclusive = bytes_left_bare(&held, staying, &going);
             visit(block, bytes - exclusive, exclusive)
         })
     }
+}
+
+/// The bytes that are `held`, and that nothing holds once some of `all` their holders are `going`.
+fn bytes_left_bare(held: &Coverage, mut all: Coverage, going: &Coverage) -> u64 {
+    all.merge(&going.clone().negated());
+    let staying: Gaps = all.held().collect();
+    held.held().map(|range| staying.gaps(&range).map(|bare| bare.len() as u64).sum::<u64>()).sum()
+}
+
+/// Visits each dataset and block with the bytes that only the dataset and its snapshots hold. To walk each of their
+/// trees would take time for every file in every snapshot, so it goes through the rows.
+pub(super) fn freed_by_datasets(
+    walker: &Walker<'_>,
+    mut visit: impl FnMut(DatasetId, BlockId, u64) -> Result<()>,
+) -> Result<()> {
+    let (view, trees) = (walker.view, walker.view.trees()?);
+    let (mut going, mut runs) = (Scratch::new(walker.limit), Scratch::new(walker.limit));
+    walker.progress.begin("adding up", 0);
+    view.each_list_in_datasets(|list| {
+        walker.progress.advance(1)?;
+        let epochs = (list.epochs.0, list.epochs.1.min(view.epoch()));
+        if !trees.seeing(DatasetId::WHOLE, Ino::ROOT, epochs).is_empty() {
+            return Ok(());
+        }
+        match list.run {
+            Some((run, placements)) if !is_last(&mut runs, [run, list.dataset.0, 0], placements)? => Ok(()),
+            _ => cover_for(list.dataset, &mut going, &list.extents),
+        }
+    })?;
+    going.each(|[block, dataset, _], going| {
+        let all = view.coverage(BlockId(block))?.unwrap_or_default();
+        visit(DatasetId(dataset), BlockId(block), bytes_left_bare(&going, all, &going))
+    })
 }

@@ -8,14 +8,18 @@ mod claim;
 mod tests;
 mod tree;
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use serde::{Deserialize, Serialize};
 
-use self::claim::{Census, Claim};
+use self::claim::{Census, Claim, freed_by_datasets};
 use self::tree::Walker;
+use super::datasets::{DatasetInfo, describe};
+use super::paths::names_in;
 use super::{Fs, Requester};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Ino, Inode, Meta, Trees};
+use crate::meta::{DatasetId, Inode, Meta, SnapshotId, Trees};
 use crate::progress::Progress;
 use crate::store::BlockId;
 
@@ -44,12 +48,42 @@ pub struct Footprints {
 impl Fs {
     /// Each path starts at the root, and has no symlink, `.` or `..` in it.
     pub fn du(&self, paths: &[Vec<u8>], requester: &Requester, progress: &Progress) -> Result<Footprints> {
+        self.with_walker(requester, progress, |walker| measure(walker, paths))
+    }
+
+    /// Sorted by name, each with what deleting it and its snapshots would free.
+    pub fn datasets(&self, progress: &Progress) -> Result<Vec<DatasetInfo>> {
+        self.with_walker(&Requester::default(), progress, |walker| {
+            let (view, mut freed) = (walker.view, BTreeMap::<DatasetId, u64>::new());
+            let all = describe(view, &view.all_snapshots()?)?;
+            if !all.is_empty() {
+                freed_by_datasets(walker, |dataset, block, bytes| {
+                    *freed.entry(dataset).or_default() += on_disk(view, block, bytes)?;
+                    Ok(())
+                })?;
+            }
+            let with_freed =
+                |(id, info)| DatasetInfo { freeable_bytes: Some(freed.remove(&id).unwrap_or(0)), ..info };
+            Ok(all.into_iter().map(with_freed).collect())
+        })
+    }
+
+    fn with_walker<T>(
+        &self,
+        requester: &Requester,
+        progress: &Progress,
+        work: impl FnOnce(&Walker<'_>) -> Result<T>,
+    ) -> Result<T> {
         // What was deleted holds its bytes until it is erased.
         if self.volume.db.require_writable().is_ok() {
             self.reap(progress)?;
         }
-        let (view, limit) = (&self.volume.view()?, self.volume.budget.scratch_entries());
-        measure(&Walker { view, requester, progress, limit }, paths)
+        work(&Walker {
+            view: &self.volume.view()?,
+            requester,
+            progress,
+            limit: self.volume.budget.scratch_entries(),
+        })
     }
 }
 
@@ -77,10 +111,8 @@ fn measure(walker: &Walker<'_>, paths: &[Vec<u8>]) -> Result<Footprints> {
 /// Leaves out each path that repeats another or lies in it, so that no name is counted twice.
 fn outermost(paths: &[Vec<u8>], tops: &[Inode]) -> Vec<Inode> {
     // Snapshots sort apart, as they do not lie in the root.
-    let key = |path, top: &Inode| -> (bool, Vec<&[u8]>) {
-        (top.ino.is_live(), <[u8]>::split(path, |byte| *byte == b'/').filter(|it| !it.is_empty()).collect())
-    };
-    let mut sorted: Vec<_> = paths.iter().zip(tops).map(|(path, top)| (key(path, top), top)).collect();
+    let mut sorted: Vec<_> =
+        paths.iter().zip(tops).map(|(path, top)| ((top.ino.is_live(), names_in(path)), top)).collect();
     sorted.sort_by(|a, b| a.0.cmp(&b.0));
     sorted.dedup_by(|(inner, _), (outer, _)| inner.0 == outer.0 && inner.1.starts_with(&outer.1));
     sorted.into_iter().map(|(_, top)| top.clone()).collect()
@@ -109,12 +141,21 @@ fn add_up(walker: &Walker<'_>, tops: &[Inode], trees: &Trees, census: &mut Censu
 
 /// What the history would lose with those of the tops that are whole snapshots.
 fn bytes_of_own_rows(view: &Meta, tops: &[Inode], trees: &Trees) -> Result<u64> {
-    let goes =
-        |tree: usize| tops.iter().any(|top| [Ino::SNAPSHOTS, trees.epochs[tree].root()].contains(&top.ino));
-    let (snapshots, mut bytes) = (Vec::from_iter(0..trees.epochs.len() - 1), 0);
-    for row in snapshots.chunk_by(|a, b| goes(*a) == goes(*b)).filter(|row| goes(row[0])) {
-        let before = row[0].checked_sub(1).map(|tree| trees.epochs[tree]);
-        bytes += view.bytes_of_old_rows(before, trees.epochs[row[0]]..trees.epochs[row[0] + row.len()])?;
+    let mut going = BTreeSet::<SnapshotId>::new();
+    for snapshot in view.all_snapshots()? {
+        let goes = tops.iter().any(|top| [snapshot.dataset.folder(), snapshot.root].contains(&top.ino));
+        going.extend(goes.then_some(snapshot.id));
+    }
+    let mut bytes = 0;
+    for dataset in if going.is_empty() { Vec::new() } else { view.datasets_in_history()? } {
+        let series = [DatasetId::WHOLE, dataset].into_iter().filter_map(|it| trees.epochs.get(&it));
+        let epochs = Vec::from_iter(BTreeSet::from_iter(series.flatten().copied()));
+        let (places, goes) =
+            (Vec::from_iter(0..epochs.len() - 1), |place: usize| going.contains(&epochs[place]));
+        for row in places.chunk_by(|a, b| goes(*a) == goes(*b)).filter(|row| goes(row[0])) {
+            let before = row[0].checked_sub(1).map(|place| epochs[place]);
+            bytes += view.bytes_of_old_rows(dataset, before, epochs[row[0]]..epochs[row[0] + row.len()])?;
+        }
     }
     Ok(bytes)
 }

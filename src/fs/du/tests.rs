@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::*;
 use crate::fs::tests::Fixture;
 use crate::fs::{Changes, Node, Stamp};
-use crate::meta::Kind;
+use crate::meta::{Ino, Kind};
 use crate::testing::{noise, prose};
 
 const MIB: u64 = 1 << 20;
@@ -115,7 +115,7 @@ fn a_folder_within_itself_is_damage() {
 
 /// Every name of a regular file below `folder`, with the stored bytes that it reads.
 fn spell_out(view: &Meta, folder: Ino, path: &str, names: &mut BTreeMap<String, BTreeSet<(BlockId, u32)>>) {
-    for entry in view.entries(folder, 0, u32::MAX).unwrap() {
+    for entry in view.entries(folder, 0, u32::MAX).unwrap().entries {
         let path = format!("{path}/{}", escape::name(&entry.name));
         if entry.inode.kind() == Kind::Directory {
             spell_out(view, entry.inode.ino, &path, names);
@@ -157,7 +157,7 @@ fn it_agrees_with_a_count_of_every_byte_however_little_memory_it_has() {
         }
     }
     fs.clone_tree(fs.ino("x"), Ino::ROOT, b"gone", &Requester::default()).unwrap();
-    for entry in fs.volume.view().unwrap().entries(fs.ino("gone"), 0, u32::MAX).unwrap() {
+    for entry in fs.volume.view().unwrap().entries(fs.ino("gone"), 0, u32::MAX).unwrap().entries {
         fs.remove(fs.ino("gone"), &entry.name, false).unwrap();
     }
 

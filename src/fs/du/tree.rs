@@ -2,7 +2,7 @@
 
 use crate::error::{Error, Result};
 use crate::fs::Requester;
-use crate::meta::{Ino, Inode, Kind, Meta, Scratch};
+use crate::meta::{Ino, Inode, Kind, Listing, Meta, Scratch};
 use crate::progress::Progress;
 
 const LISTED: u32 = 256;
@@ -56,8 +56,8 @@ impl Walker<'_> {
             let mut folders = Vec::from_iter(meet(&top)?.then_some((top.ino, 0)));
             while let Some((folder, after)) = folders.pop() {
                 self.progress.advance(1)?;
-                let entries = self.view.entries(folder, after, LISTED)?;
-                folders.extend(entries.get(LISTED as usize - 1).map(|last| (folder, last.position)));
+                let Listing { entries, rest } = self.view.entries(folder, after, LISTED)?;
+                folders.extend(rest.map(|rest| (folder, rest)));
                 for inode in entries.iter().map(|entry| &entry.inode) {
                     if meet(inode)? {
                         // These two rule out a loop, which only damage could make.
@@ -72,13 +72,13 @@ impl Walker<'_> {
         Ok(unreadable)
     }
 
-    /// The folder `.snapshots` has no entries of its own, so the snapshots stand in for it.
+    /// A folder `.snapshots` has no entries of its own, so the snapshots stand in for it.
     fn with_snapshots(&self, tops: &[Inode]) -> Result<Vec<Inode>> {
         let mut inodes = Vec::new();
         for top in tops {
-            if top.ino == Ino::SNAPSHOTS {
-                for snapshot in self.view.snapshots()? {
-                    inodes.push(self.view.inode(snapshot.id.root())?);
+            if let Some(dataset) = top.ino.snapshots_of() {
+                for snapshot in self.view.snapshots(dataset)? {
+                    inodes.push(self.view.inode(snapshot.root)?);
                 }
             } else {
                 inodes.push(top.clone());

@@ -3,17 +3,20 @@
 mod chunkers;
 mod cuts;
 mod damage;
+mod datasets;
 mod failures;
 mod folder;
 mod full;
 mod migration;
 mod pages;
 mod parity;
+mod purge;
 mod races;
 mod recompress;
 mod recut;
 mod remote;
 mod repair;
+mod rollback;
 mod salvage;
 mod sampling;
 mod scrub;
@@ -31,10 +34,10 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::{Difference, Fs, Node, Requester, Running, Stamp, Stats, Threads};
+use super::{Comparison, Difference, Fs, Node, Requester, Running, Stamp, Stats, Threads};
 use crate::error::Result;
 use crate::ingest::FlushReason;
-use crate::meta::{Ino, StoredBlock};
+use crate::meta::{DatasetId, Ino, StoredBlock};
 use crate::progress::Progress;
 use crate::settings::Settings;
 use crate::store::{BlockId, Layout, PackId, disk_usage};
@@ -137,10 +140,11 @@ impl Fixture {
         self.open().unwrap();
     }
 
-    /// An empty file in the root, which the kernel has already forgotten.
-    pub fn create(&self, name: &str) -> Ino {
+    /// An empty file, which the kernel has already forgotten.
+    pub fn create(&self, path: &str) -> Ino {
+        let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
         let node = Node { mode: libc::S_IFREG | 0o644, ..Node::default() };
-        let ino = self.make(Ino::ROOT, Some(name.as_bytes()), node).unwrap().ino;
+        let ino = self.make(self.ino(folder), Some(name.as_bytes()), node).unwrap().ino;
         self.forget(ino, 1);
         ino
     }
@@ -176,17 +180,44 @@ impl Fixture {
         assert_eq!((found.len(), differs), (bytes.len(), None), "the length and first wrong byte of {path}");
     }
 
-    pub fn delete(&self, name: &str) {
-        self.remove(Ino::ROOT, name.as_bytes(), false).unwrap();
+    pub fn delete(&self, path: &str) {
+        let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
+        self.remove(self.ino(folder), name.as_bytes(), false).unwrap();
+    }
+
+    pub fn folder(&self, parent: &str, name: &str) -> Ino {
+        let node = Node { mode: libc::S_IFDIR | 0o755, ..Node::default() };
+        let ino = self.make(self.ino(parent), Some(name.as_bytes()), node).unwrap().ino;
+        self.forget(ino, 1);
+        ino
+    }
+
+    pub fn dataset(&self, name: &str, quota: Option<u64>) -> DatasetId {
+        self.create_dataset(name.as_bytes(), quota, (0, 0), &Progress::default(), &|_| {}).unwrap();
+        self.locate(name.as_bytes()).unwrap().dataset.id
+    }
+
+    pub fn create_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.take_snapshot(DatasetId::WHOLE, name, None)
+    }
+
+    pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.delete_snapshots(&[self.snapshot_ref(DatasetId::WHOLE, name)?])
     }
 
     pub fn differences(&self, first: &str, second: Option<&str>) -> Vec<Difference> {
-        let (names, mut found) = ((first.as_bytes(), second.map(str::as_bytes)), Vec::new());
+        let names = Comparison {
+            first: first.as_bytes(),
+            second: second.map(str::as_bytes),
+            ..Comparison::default()
+        };
+        let mut found = Vec::new();
         let report = &mut |difference| {
             found.push(difference);
             Ok(())
         };
         self.diff(names, &Progress::default(), report).unwrap();
+        Difference::sort(&mut found);
         found
     }
 

@@ -633,3 +633,11 @@ fn a_store_that_has_reached_its_cap_still_sends_its_database() {
     fs.close().unwrap();
     assert_eq!(site.restore(Access::ReadOnly).stat(ino).unwrap().size, written << 16);
 }
+
+#[test]
+fn what_is_purged_is_wiped_from_the_remote_and_from_the_cache() {
+    let site = Site::plain();
+    let fs = site.init();
+    let secrets = purge::leak(&fs);
+    purge::purge_and_search(&fs, &[fs.layout.root(), site.folder.path()], &secrets);
+}

@@ -258,7 +258,7 @@ fn wrong_counts_halt_a_mount_before_it_collects() {
 
 fn lost_inodes(fs: &Fixture) -> Vec<Ino> {
     let folder = fs.ino("lost+found");
-    let entries = fs.volume.db.lock().entries(folder, 0, 99).unwrap();
+    let entries = fs.volume.db.lock().entries(folder, 0, 99).unwrap().entries;
     entries.iter().map(|entry| entry.inode.ino).collect()
 }
 

@@ -11,7 +11,7 @@ use twox_hash::XxHash3_64;
 
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::meta::{Entry, Flags, Ino, Inode, Kind, SnapshotId, Time};
+use crate::meta::{DatasetId, Entry, Flags, Ino, Inode, Kind, SnapshotId, Time};
 
 const PAGE: usize = 4096;
 pub type Name = Vec<u8>;
@@ -100,6 +100,8 @@ pub struct Node {
     pub mtime: Time,
     /// Only of a folder.
     pub parent: Option<Ino>,
+    /// Only in the live tree.
+    pub dataset: DatasetId,
     /// Of a symlink, its target.
     pub contents: Contents,
     pub xattrs: BTreeMap<Name, Contents>,
@@ -118,7 +120,8 @@ impl Node {
     pub fn with_attributes(self, inode: &Inode) -> Self {
         let Inode { mode, uid, gid, links, flags, mtime, .. } = *inode;
         let parent = inode.is_directory().then(|| inode.parent.number());
-        Self { mode, owner: (uid, gid), links, flags, mtime, parent, ..self }
+        let dataset = if inode.ino.is_live() { inode.dataset } else { DatasetId::WHOLE };
+        Self { mode, owner: (uid, gid), links, flags, mtime, parent, dataset, ..self }
     }
 
     pub fn read_contents(fs: &Fs, inode: &Inode) -> Result<Contents> {
@@ -149,7 +152,22 @@ impl Node {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Snapshot {
     pub id: SnapshotId,
+    /// By its number in the live tree.
+    pub root: Ino,
+    pub is_held: bool,
     pub tree: Rc<Tree>,
+}
+
+/// Whose a snapshot is, and its name.
+pub type Title = (DatasetId, Name);
+
+/// The whole filesystem is one too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Dataset {
+    pub root: Ino,
+    pub quota: Option<u64>,
+    /// Of its folder `.snapshots`.
+    pub mode: u32,
 }
 
 /// One thing that a tree has, or with `None` has not.
@@ -157,7 +175,8 @@ pub struct Snapshot {
 pub enum Fact {
     Node(Ino, Option<Node>),
     Entry(Ino, Name, Option<Ino>),
-    Snapshot(Name, Option<Snapshot>),
+    Snapshot(Title, Option<Snapshot>),
+    Dataset(DatasetId, Option<Dataset>),
 }
 
 fn hash(value: impl Hash) -> u64 {
@@ -172,7 +191,10 @@ impl Fact {
         Wrapping(match self {
             Self::Node(ino, Some(node)) if node.links > 0 => hash((ino, node)),
             Self::Entry(folder, name, Some(ino)) => hash((folder, name, ino)),
-            Self::Snapshot(name, Some(snapshot)) => hash((name, snapshot.id, snapshot.tree.digest)),
+            Self::Snapshot(name, Some(snapshot)) => {
+                hash((name, snapshot.id, snapshot.is_held, snapshot.tree.digest))
+            }
+            Self::Dataset(id, Some(dataset)) => hash((id, dataset)),
             _ => 0,
         })
     }
@@ -184,7 +206,8 @@ pub struct Tree {
     pub digest: Digest,
     pub nodes: BTreeMap<Ino, Node>,
     pub entries: BTreeMap<(Ino, Name), Ino>,
-    pub snapshots: BTreeMap<Name, Snapshot>,
+    pub snapshots: BTreeMap<Title, Snapshot>,
+    pub datasets: BTreeMap<DatasetId, Dataset>,
 }
 
 impl fmt::Debug for Tree {
@@ -219,10 +242,20 @@ impl Tree {
     /// The live tree and every snapshot.
     pub fn read(fs: &Fs) -> Result<Self> {
         let mut tree = Self::read_from(fs, Ino::ROOT)?;
-        for Entry { name, inode, .. } in list(fs, Ino::SNAPSHOTS)? {
-            let snapshot =
-                Snapshot { id: inode.ino.snapshot(), tree: Self::read_from(fs, inode.ino)?.into() };
-            tree.set(Fact::Snapshot(name, Some(snapshot)));
+        let meta = fs.volume.db.lock();
+        let datasets = Vec::from_iter(meta.datasets().copied().chain(meta.dataset(DatasetId::WHOLE)));
+        drop(meta);
+        for crate::meta::Dataset { id, root, quota, .. } in datasets {
+            tree.set(Fact::Dataset(
+                id,
+                Some(Dataset { root, quota, mode: fs.stat(id.folder())?.mode & 0o7777 }),
+            ));
+            for Entry { name, inode: Inode { ino, .. }, .. } in list(fs, id.folder())? {
+                let (is_held, inside) =
+                    (fs.snapshot_ref(id, &name)?.is_held, Self::read_from(fs, ino)?.into());
+                let snapshot = Snapshot { id: ino.snapshot(), root: ino.number(), is_held, tree: inside };
+                tree.set(Fact::Snapshot((id, name), Some(snapshot)));
+            }
         }
         Ok(tree)
     }
@@ -252,6 +285,7 @@ impl Tree {
                 Fact::Entry(folder, name.clone(), replace(&mut self.entries, (folder, name), ino))
             }
             Fact::Snapshot(name, it) => Fact::Snapshot(name.clone(), replace(&mut self.snapshots, name, it)),
+            Fact::Dataset(id, it) => Fact::Dataset(id, replace(&mut self.datasets, id, it)),
         };
         self.digest -= old.digest();
         old
@@ -287,9 +321,11 @@ impl Tree {
         found.extend(entries.take(3).map(|((folder, name), ino)| {
             format!("{ino} as {:.20} in {folder}", name.escape_ascii().to_string())
         }));
-        for (name, Snapshot { tree, .. }) in &self.snapshots {
+        let datasets = self.datasets.iter().filter(|(id, it)| other.datasets.get(id) != Some(it));
+        found.extend(datasets.map(|it| format!("{it:?}")));
+        for (title @ (_, name), Snapshot { tree, .. }) in &self.snapshots {
             let beyond =
-                other.snapshots.get(name).map_or(vec!["all".into()], |other| tree.beyond(&other.tree));
+                other.snapshots.get(title).map_or(vec!["all".into()], |other| tree.beyond(&other.tree));
             found.extend(beyond.iter().map(|what| format!("in snapshot {}: {what}", name.escape_ascii())));
         }
         found

@@ -21,9 +21,9 @@ use super::address::{Peer, Route, StoreSocket};
 use super::{Context, Message, Request, Status, json};
 use crate::error::{Error, IoContext, Result, require};
 use crate::escape;
-use crate::fs::{Fs, Requester};
+use crate::fs::{Fs, Outdated, Requester};
 use crate::fuse::Mount;
-use crate::meta::{Access, Ino};
+use crate::meta::Access;
 use crate::progress::{Progress, Stage};
 use crate::store::Layout;
 
@@ -170,6 +170,7 @@ impl Shared {
                 read_only: self.access == Access::ReadOnly,
                 loss: self.connection.mappings.require_no_loss().err().map(|error| error.to_string()),
                 can_upload: true,
+                knows_datasets: true,
             }),
             Ok(request) => self.run(&client, &request, requester),
             Err(error) => Err(error),
@@ -184,21 +185,24 @@ impl Shared {
         if request.needs_a_writable_mount() {
             self.connection.require_writable()?;
         }
-        if matches!(request, Request::CreateSnapshot { .. } | Request::Clone { .. }) {
+        if request.copies_the_files() {
             self.connection.await_received_writes();
         }
         // This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
-        let invalidate = |directory: Ino, name: &[u8]| {
-            let (notifier, directory) = (&self.connection.notifier, INodeNo(directory.0));
-            let _ = notifier.inval_entry(directory, OsStr::from_bytes(name));
-            let _ = notifier.inval_inode(directory, 0, 0);
+        let (notifier, number) = (&self.connection.notifier, |ino| INodeNo(fs.number_of(ino)));
+        let notify = |outdated: Outdated<'_>| match outdated {
+            Outdated::Name(directory, name) => {
+                let _ = notifier.inval_entry(number(directory), OsStr::from_bytes(name));
+                let _ = notifier.inval_inode(number(directory), 0, 0);
+            }
+            Outdated::Attributes(ino) => _ = notifier.inval_inode(number(ino), -1, 0),
         };
         // Two threads write to it, each a whole line at a time.
         let client = Mutex::new(client);
         let send_part = &|items| require(send(&client.lock(), &Message::Part(items)), libc::EPIPE);
-        let invalidate = Some(&invalidate as _);
+        let (notify, caller) = (Some(&notify as _), (requester.uid, requester.gid));
         Progress::watch(
-            |progress| request.run(&Context { fs, progress, requester, invalidate, send_part }),
+            |progress| Context { fs, progress, requester, caller, notify, send_part }.run(request),
             |progress| {
                 if self.connection.has_ended() || !send(&client.lock(), &Message::Progress(progress.stage()))
                 {

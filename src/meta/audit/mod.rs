@@ -3,6 +3,7 @@
 //! Each rule is a query for what breaks it and a statement that mends what the query found, so a
 //! check and a repair cannot disagree. Working sets lie in temporary tables, which spill to disk.
 
+mod datasets;
 mod history;
 mod maps;
 mod names;
@@ -26,6 +27,8 @@ const WORKSPACE: &str = "
     CREATE INDEX found_by_id ON found (id);
     -- How many entries name each inode, and the directory of one of them.
     CREATE TEMP TABLE names (inode INTEGER PRIMARY KEY, count INTEGER, directory INTEGER);
+    -- The inodes that can be reached from the root of a dataset.
+    CREATE TEMP TABLE members (inode INTEGER PRIMARY KEY, dataset INTEGER);
     -- How much of a file each readable run covers.
     CREATE TEMP TABLE spans (run INTEGER PRIMARY KEY, len INTEGER);
     -- The summed length of the extents in each block, how far into it they reach, and their coverage.
@@ -33,8 +36,7 @@ const WORKSPACE: &str = "
     -- The trees whose rows lie in the live tables: in format 1, the snapshots too, unless they are deleted.
     CREATE TEMP VIEW trees (id) AS SELECT 0 UNION SELECT id FROM snapshots WHERE name NOT NULL AND $FORMAT = 1;";
 
-const CLEAR_WORKSPACE: &str =
-    "DROP TABLE found; DROP TABLE names; DROP TABLE spans; DROP TABLE used; DROP VIEW trees";
+const CLEAR_WORKSPACE: &str = "DROP TABLE found; DROP TABLE names; DROP TABLE members; DROP TABLE spans; DROP TABLE used; DROP VIEW trees";
 
 #[derive(Debug, Default)]
 pub struct Audit {
@@ -93,6 +95,7 @@ impl Meta {
         auditor.inodes()?;
         auditor.next_ids()?;
         auditor.entries()?;
+        auditor.borders()?;
         auditor.tree()?;
         auditor.history()?;
         progress.begin("checking chunk maps", 0);

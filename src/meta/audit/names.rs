@@ -5,7 +5,7 @@ use rusqlite::params;
 use super::{Auditor, expand};
 use crate::error::Result;
 use crate::meta::sql::blob;
-use crate::meta::{Ino, Inode, Meta, Time};
+use crate::meta::{DatasetId, Ino, Inode, Meta, Time};
 
 const COUNT_NAMES: &str =
     "DELETE FROM names; INSERT INTO names SELECT inode, count(*), min(directory) FROM entries GROUP BY inode";
@@ -55,22 +55,25 @@ impl Auditor<'_> {
         self.rule(
             "inodes that are missing, though their contents are there",
             "SELECT id, NULL, NULL
-             FROM (SELECT id << $BITS | 1 AS id FROM trees
+             FROM (SELECT id << $BITS | 1 AS id FROM trees UNION SELECT root FROM datasets WHERE id
                    UNION SELECT directory FROM entries UNION SELECT inode FROM file_runs)
              WHERE id NOT IN (SELECT id FROM inodes) AND id >> $BITS IN trees",
             &format!(
                 "INSERT INTO inodes (id, mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns,
-                                     ctime, ctime_ns, device, parent, born)
+                                     ctime, ctime_ns, device, parent, born, dataset)
                  SELECT id, iif(id IN (SELECT inode FROM file_runs), $FILE | 0x180, $DIRECTORY | 0x1c0),
                         {uid}, {gid}, 1, 0, 0, {now}, 0, {now}, 0, {now}, 0, 0, 0,
-                        (SELECT coalesce(max(died) + 1, 0) FROM old_inodes WHERE old_inodes.id = found.id) FROM found"
+                        (SELECT coalesce(max(died) + 1, 0) FROM old_inodes WHERE old_inodes.id = found.id),
+                        (SELECT coalesce(max(dataset), 0) FROM entries CROSS JOIN inodes child ON child.id = inode
+                         WHERE directory = found.id AND found.id != 1)
+                 FROM found"
             ),
         )?;
         self.rule(
             "inodes whose type does not fit their contents",
             "SELECT id, kind, NULL FROM (
                  SELECT id, mode, CASE
-                     WHEN id & $NUMBER = 1 THEN $DIRECTORY
+                     WHEN id & $NUMBER = 1 OR id IN (SELECT root FROM datasets WHERE id) THEN $DIRECTORY
                      WHEN extents NOT NULL OR EXISTS (SELECT 1 FROM file_runs WHERE inode = id) THEN $FILE
                      WHEN target NOT NULL THEN $SYMLINK
                      WHEN EXISTS (SELECT 1 FROM entries WHERE directory = id) THEN $DIRECTORY
@@ -148,7 +151,8 @@ impl Auditor<'_> {
         self.run(
             "INSERT INTO found SELECT id, NULL, NULL FROM inodes
              WHERE id NOT IN (SELECT inode FROM names) AND id & $NUMBER != 1 AND id >> $BITS IN trees
-               AND (links > 0 OR id NOT IN (SELECT inode FROM orphans) OR EXISTS (SELECT 1 FROM entries WHERE directory = id))",
+               AND (links > 0 OR id NOT IN (SELECT inode FROM orphans) OR EXISTS (SELECT 1 FROM entries WHERE directory = id)
+                    OR id IN (SELECT root FROM datasets))",
         )?;
         self.judge("inodes without a name, which belong in lost+found", |auditor| {
             auditor.each_found(|meta, ino, _| meta.adopt(&mut meta.inode(Ino(ino))?, &format!("#{ino}")))?;
@@ -197,22 +201,28 @@ impl Meta {
         self.adopt(&mut file, name).map(|()| file)
     }
 
-    /// Enters an inode that has no name in `lost+found`.
+    /// Enters an inode that has no name in the `lost+found` of its dataset; or in the root, if it is a dataset's.
     fn adopt(&mut self, inode: &mut Inode, name: &str) -> Result<()> {
-        let mut folder = self.lost_and_found()?;
+        let mut folder = match self.dataset_at(inode) {
+            Some(_) => self.inode(Ino::ROOT)?,
+            None => self.lost_and_found(inode.dataset)?,
+        };
         let name = self.first_name(folder.ino, name, |_| false)?;
         self.add_name(&mut folder, &name, inode)
     }
 
-    fn lost_and_found(&mut self) -> Result<Inode> {
-        let mut root = self.inode(Ino::ROOT)?;
+    fn lost_and_found(&mut self, dataset: DatasetId) -> Result<Inode> {
+        let Inode { uid, gid, .. } = self.inode(Ino::ROOT)?;
+        let mut root = self.inode(self.dataset(dataset).map_or(Ino::ROOT, |it| it.root))?;
         // Not one that another user has made, and could read.
-        let name = self.first_name(root.ino, "lost+found", |it| it.is_directory() && it.uid == root.uid)?;
+        let name = self.first_name(root.ino, "lost+found", |it| {
+            it.is_directory() && (it.uid, it.dataset) == (uid, root.dataset)
+        })?;
         if let Some(ino) = self.entry(root.ino, &name)? {
             return self.inode(ino);
         }
-        let mut folder = Inode::new(libc::S_IFDIR | 0o700, root.uid, root.gid);
-        folder.ino = self.new_ino()?;
+        let mut folder = Inode::new(libc::S_IFDIR | 0o700, uid, gid);
+        (folder.ino, folder.dataset) = (self.new_ino()?, root.dataset);
         self.add_name(&mut root, &name, &mut folder).map(|()| folder)
     }
 

@@ -1,5 +1,6 @@
 //! The rules of everything that is only a sum of other rows, and of the next ids.
 
+use std::collections::BTreeMap;
 use std::num::Wrapping;
 
 use rusqlite::params;
@@ -7,7 +8,7 @@ use rusqlite::params;
 use super::{Auditor, expand};
 use crate::error::Result;
 use crate::meta::totals::Sum;
-use crate::meta::{Ino, Meta, SnapshotId, Totals};
+use crate::meta::{DatasetId, Ino, Meta, SnapshotId, Totals};
 use crate::store::{BlockId, Format, PackId};
 
 const LISTS: u32 = 256;
@@ -24,9 +25,11 @@ impl Auditor<'_> {
     pub(super) fn sums(&mut self) -> Result<()> {
         self.packs()?;
         let counts = self.meta.count_trees()?;
-        let wrong: Vec<_> = (self.meta.snapshots()?.into_iter().zip(&counts))
-            .filter(|(it, [_, files, bytes])| (it.files, it.logical_bytes) != (files.0, bytes.0))
-            .collect();
+        let mut wrong = Vec::new();
+        for (dataset, counts) in &counts {
+            wrong.extend(self.meta.snapshots(*dataset)?.into_iter().zip(counts));
+        }
+        wrong.retain(|(it, [_, files, bytes])| (it.files, it.logical_bytes) != (files.0, bytes.0));
         wrong
             .iter()
             .try_for_each(|(snapshot, _)| self.note("INSERT INTO found (id) VALUES (?)", [snapshot.id]))?;
@@ -37,8 +40,18 @@ impl Auditor<'_> {
             })
         })?;
 
+        let live = |dataset| counts.get(&dataset).and_then(|all| all.last().copied()).unwrap_or_default();
+        for dataset in self.meta.datasets().filter(|it| live(it.id)[1..] != [it.files, it.logical_bytes]) {
+            self.note("INSERT INTO found (id) VALUES (?)", [dataset.id])?;
+        }
+        self.judge("datasets with wrong totals", |auditor| {
+            auditor.each_found(|meta, id, _| {
+                meta.change_dataset(DatasetId(id), |it| [_, it.files, it.logical_bytes] = live(it.id))
+            })
+        })?;
+
         let meta = &*self.meta;
-        let [inodes, files, logical_bytes] = counts[counts.len() - 1];
+        let [inodes, files, logical_bytes] = live(DatasetId::WHOLE);
         let [live_bytes] =
             meta.add_up(&expand("SELECT size + $PACK_ENTRY FROM blocks WHERE size >> 32 = 0"))?;
         let [pack_bytes, parity_bytes] = meta.add_up("SELECT size, parity FROM packs")?;
@@ -143,27 +156,46 @@ impl Auditor<'_> {
 }
 
 impl Meta {
-    /// For each snapshot and then the live tree: its inodes, the regular files among them, and their sizes.
-    fn count_trees(&self) -> Result<Vec<[Sum; 3]>> {
+    /// For each snapshot of each dataset, and then its live tree: the inodes, the regular files among them, and their sizes.
+    fn count_trees(&self) -> Result<BTreeMap<DatasetId, Vec<[Sum; 3]>>> {
         let trees = self.trees()?;
         // At first, by how much each differs from the one before.
-        let mut counts = vec![[Wrapping(0); 3]; trees.epochs.len() + 1];
-        let sql = "SELECT id, born, died, 1, mode & $KIND = $FILE, iif(mode & $KIND = $FILE, size, 0)
-                   FROM (SELECT *, 1 << 62 AS died FROM inodes UNION ALL SELECT * FROM old_inodes) WHERE links > 0";
-        self.each(&expand(sql), [], |row| {
-            let number = |column| row.get(column).map(|number: i64| number as u64);
-            let seeing = trees.seeing(Ino(number(0)?), SnapshotId(number(1)?), SnapshotId(number(2)?));
-            for (sum, amount) in [number(3)?, number(4)?, number(5)?].into_iter().enumerate() {
-                counts[seeing.start][sum] += amount;
-                counts[seeing.end][sum] -= amount;
+        let mut all = BTreeMap::from_iter(
+            trees.epochs.iter().map(|(id, it)| (*id, vec![[Wrapping(0); 3]; it.len() + 1])),
+        );
+        let rows = |table, died| {
+            format!(
+                "SELECT id, born, {died}, dataset, 1, mode & $KIND = $FILE, iif(mode & $KIND = $FILE, size, 0) FROM {table} WHERE links > 0"
+            )
+        };
+        self.each(
+            &expand(&[rows("inodes", "1 << 62"), rows("old_inodes", "died")].join(" UNION ALL ")),
+            [],
+            |row| {
+                let number = |column| row.get(column).map(|number: i64| number as u64);
+                let own = Some(DatasetId(number(3)?)).filter(|own| *own != DatasetId::WHOLE);
+                for dataset in own.into_iter().chain([DatasetId::WHOLE]) {
+                    let Some(counts) = all.get_mut(&dataset) else { continue };
+                    let seeing = trees.seeing(
+                        dataset,
+                        Ino(number(0)?),
+                        (SnapshotId(number(1)?), SnapshotId(number(2)?)),
+                    );
+                    for (sum, amount) in [number(4)?, number(5)?, number(6)?].into_iter().enumerate() {
+                        counts[seeing.start][sum] += amount;
+                        counts[seeing.end][sum] -= amount;
+                    }
+                }
+                Ok(())
+            },
+        )?;
+        for counts in all.values_mut() {
+            counts.pop();
+            for tree in 1..counts.len() {
+                counts[tree] = std::array::from_fn(|sum| counts[tree][sum] + counts[tree - 1][sum]);
             }
-            Ok(())
-        })?;
-        counts.pop();
-        for tree in 1..counts.len() {
-            counts[tree] = std::array::from_fn(|sum| counts[tree][sum] + counts[tree - 1][sum]);
         }
-        Ok(counts)
+        Ok(all)
     }
 
     /// Sums each column as the totals do. SQLite's own sum fails where they wrap.

@@ -6,7 +6,7 @@ use rusqlite::params;
 
 use super::{UNCHANGED, copy, insert_row};
 use crate::meta::history::as_of;
-use crate::meta::{Access, Database, SnapshotId, database, extent};
+use crate::meta::{Access, Database, DatasetId, Ino, SnapshotId, database, extent};
 use crate::progress::Progress;
 use crate::store::{Disk, Format};
 
@@ -43,13 +43,13 @@ pub fn downgrade(path: &Path) {
     {
         copy(&view.connection, &new, table, columns, &Progress::default()).unwrap();
     }
-    for epoch in view.trees().unwrap().epochs {
+    for epoch in view.trees().unwrap().epochs[&DatasetId::WHOLE].clone() {
         let tree = if epoch == SnapshotId::PRESENT { SnapshotId::LIVE } else { epoch };
         for (table, sql) in TREE {
             let mut select = view.connection.prepare(sql).unwrap();
             let places = vec!["?"; select.column_count()].join(", ");
             let mut insert = new.prepare(&format!("INSERT INTO {table} VALUES ({places})")).unwrap();
-            let mut rows = select.query(params![epoch, tree.root().0 - 1]).unwrap();
+            let mut rows = select.query(params![epoch, tree.ino(Ino(0))]).unwrap();
             while let Some(row) = rows.next().unwrap() {
                 insert_row(&mut insert, row, &[]).unwrap();
             }

@@ -14,8 +14,9 @@ use rusqlite::{Connection, Row, params};
 
 use self::merge::{Source, Version, each_key};
 use super::entries::SLOT_SHIFT;
+use super::history;
 use super::vfs::Files;
-use super::{Access, Database, Ino, Meta, SnapshotId, database, extent};
+use super::{Access, Database, DatasetId, Ino, Meta, SnapshotId, database, extent};
 use crate::error::Result;
 use crate::progress::Progress;
 use crate::settings::Compression;
@@ -38,7 +39,7 @@ const UNCHANGED: [(&str, &str); 7] = [
 
 /// A table with a history: how to read it, and the new row in terms of the columns that were read.
 struct Table {
-    name: &'static str,
+    table: history::Table,
     source: Source,
     values: &'static str,
     /// Whether it has about one row for each file.
@@ -46,7 +47,7 @@ struct Table {
 }
 
 const ENTRIES: Table = Table {
-    name: "entries",
+    table: history::Table::Entries,
     source: Source {
         select: "SELECT directory - ?1, position, name, inode & (?2 - ?1) FROM main.entries
                  WHERE directory BETWEEN ?1 AND ?2 ORDER BY directory, position, name",
@@ -58,7 +59,7 @@ const ENTRIES: Table = Table {
 };
 
 const INODES: Table = Table {
-    name: "inodes",
+    table: history::Table::Inodes,
     source: Source {
         select: "SELECT id - ?1, mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime,
                      ctime_ns, device, parent & (?2 - ?1), extents, target, resume, scattered
@@ -74,7 +75,7 @@ const INODES: Table = Table {
 };
 
 const XATTRS: Table = Table {
-    name: "xattrs",
+    table: history::Table::Xattrs,
     source: Source {
         select: "SELECT inode - ?1, name, value FROM main.xattrs WHERE inode BETWEEN ?1 AND ?2 ORDER BY inode, name",
         key: 2,
@@ -85,7 +86,7 @@ const XATTRS: Table = Table {
 };
 
 const FILE_RUNS: Table = Table {
-    name: "file_runs",
+    table: history::Table::Runs,
     source: Source {
         select: "SELECT inode - ?1, start, run, checksum FROM main.file_runs
                  WHERE inode BETWEEN ?1 AND ?2 ORDER BY inode, start",
@@ -168,14 +169,18 @@ impl<'a> Migration<'a> {
         let sql =
             "SELECT id, name, created, files, logical_bytes FROM main.snapshots WHERE id > 0 AND id < ?";
         old.each(sql, [SnapshotId::END], |row| {
-            insert_row(&mut *new.prepare("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?, 0, 0)")?, row, &[])
+            insert_row(
+                &mut *new.prepare("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?, 0, 0, 0, 1, 0, 0, NULL)")?,
+                row,
+                &[],
+            )
         })?;
         let mut tree = SnapshotId::LIVE;
         while let Some(ino) =
             old.value::<Ino>("SELECT min(id) FROM main.inodes WHERE id > ?", [tree.ino(Ino(u64::MAX))])?
         {
             tree = ino.snapshot();
-            new.add_lost_snapshot(tree)?;
+            new.add_lost_snapshot(tree, DatasetId::WHOLE)?;
         }
         let mut trees: Vec<SnapshotId> =
             new.rows("/* scan */ SELECT id FROM snapshots", [], |row| row.get(0))?;
@@ -191,15 +196,17 @@ impl<'a> Migration<'a> {
     /// Writes each version of each row, and then shows them to `account`.
     fn merge(
         &mut self,
-        Table { name, source, values, is_per_file }: &Table,
+        Table { table, source, values, is_per_file }: &Table,
         mut account: impl FnMut(&mut Meta, &[Version<'_>]) -> Result<()>,
     ) -> Result<()> {
         let Self { old, new, trees, progress } = self;
-        let files = old.snapshots()?.iter().fold(old.totals.inodes.0, |sum, it| sum.saturating_add(it.files));
+        let (name, columns) = (table.name(), table.columns());
+        let files =
+            old.all_snapshots()?.iter().fold(old.totals.inodes.0, |sum, it| sum.saturating_add(it.files));
         progress.begin(&format!("merging the snapshots' {name}"), if *is_per_file { files } else { 0 });
         let (live, dead) = (
-            format!("INSERT INTO {name} VALUES ({values}, ?)"),
-            format!("INSERT INTO old_{name} VALUES ({values}, ?, ?)"),
+            format!("INSERT INTO {name} ({columns}, born) VALUES ({values}, ?)"),
+            format!("INSERT INTO old_{name} VALUES ({values}, ?, ?, 0)"),
         );
         each_key(&old.connection, source, trees, |versions| {
             for version in versions {
@@ -312,9 +319,9 @@ fn split_inode(new: &mut Meta, trees: &[SnapshotId], versions: &[Version<'_>]) -
             let Some(packed) = new.row(&select, row, |row| row.get::<_, Option<Vec<u8>>>(0))? else {
                 continue;
             };
-            let columns = new.columns("inodes")?;
+            let columns = history::Table::Inodes.columns();
             new.change(
-                &format!("INSERT INTO old_inodes SELECT {columns}, ?2 FROM {table} WHERE {spans}"),
+                &format!("INSERT INTO old_inodes SELECT {columns}, born, ?2, 0 FROM {table} WHERE {spans}"),
                 row,
             )?;
             new.change(&format!("UPDATE {table} SET born = ?3 WHERE {spans}"), (row.0, row.1, next))?;
@@ -322,13 +329,6 @@ fn split_inode(new: &mut Meta, trees: &[SnapshotId], versions: &[Version<'_>]) -
         }
     }
     Ok(())
-}
-
-impl Meta {
-    /// Separated by commas.
-    fn columns(&self, table: &str) -> Result<String> {
-        Ok(self.rows(&format!("PRAGMA table_info({table})"), [], |row| row.get::<_, String>(1))?.join(", "))
-    }
 }
 
 impl Version<'_> {

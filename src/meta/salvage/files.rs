@@ -160,8 +160,12 @@ impl Filler<'_> {
         for table in ["inodes", "entries", "file_runs", "copy_inodes", "copy_file_runs"] {
             let old =
                 table.strip_prefix("copy_").map_or(format!("old_{table}"), |it| format!("copy_old_{it}"));
+            let columns = super::rows::columns(self.new, table)?;
+            let columns = Vec::from_iter(columns.into_iter().filter(|it| it != "born")).join(", ");
             let rows = match self.has_history {
-                true => format!("SELECT *, {NEVER} AS died FROM {table} UNION ALL SELECT * FROM {old}"),
+                true => format!(
+                    "SELECT {columns}, born, {NEVER} AS died FROM {table} UNION ALL SELECT {columns}, born, died FROM {old}"
+                ),
                 false => format!("SELECT *, 0 AS born, {NEVER} AS died FROM {table}"),
             };
             self.new.execute_batch(&format!("CREATE TEMP VIEW all_{table} AS {rows}"))?;
@@ -246,7 +250,8 @@ impl Filler<'_> {
                 .map(|it| *it.start().max(known.start())..=*it.end().min(known.end()));
             let overlaps = Vec::from_iter(overlaps);
             overlaps.iter().for_each(|epochs| lacking.remove(epochs.clone()));
-            for epochs in if *known.end() == NEVER { self.by_tree(ino, overlaps)? } else { overlaps } {
+            let overlaps = if *known.end() == NEVER { self.by_tree(ino, overlaps)? } else { overlaps };
+            for epochs in self.up_to_last_tree(overlaps)? {
                 let from = format!("FROM all_copy_inodes WHERE id = {ino} AND died = {}", known.end());
                 let columns = super::rows::columns(self.new, "inodes")?;
                 let columns = Vec::from_iter(columns.into_iter().filter(|it| it != "born")).join(", ");
@@ -254,7 +259,8 @@ impl Filler<'_> {
                 let may_be_old = *known.end() == NEVER
                     && !(self.has_history
                         && self.holds("SELECT 1 FROM copy_totals WHERE next_snapshot > ?", *epochs.end())?);
-                if self.add_version(ino, &epochs, (&columns, &columns, &from), may_be_old)? && may_be_old {
+                self.add_version(ino, &epochs, (&columns, &columns, &from), may_be_old)?;
+                if may_be_old {
                     self.new.execute(
                         "INSERT INTO doubtful VALUES (?, ?, ?)",
                         [&ino, epochs.start(), epochs.end()],
@@ -262,7 +268,7 @@ impl Filler<'_> {
                 }
             }
         }
-        for epochs in self.by_tree(ino, Vec::from_iter(lacking))? {
+        for epochs in self.up_to_last_tree(self.by_tree(ino, Vec::from_iter(lacking))?)? {
             let is_folder = ino == 1 || self.holds("SELECT 1 FROM all_entries WHERE directory = ?", ino)?;
             let (mode, links, size) =
                 if is_folder { (libc::S_IFDIR | 0o700, 2, 0) } else { (libc::S_IFREG | 0o600, 1, 1) };
@@ -300,6 +306,18 @@ impl Filler<'_> {
         Ok(split)
     }
 
+    /// Ends each span with the last tree in it, and leaves out those that have none.
+    fn up_to_last_tree(&self, spans: Vec<RangeInclusive<i64>>) -> Result<Vec<RangeInclusive<i64>>> {
+        let mut last = self.new.prepare_cached("SELECT max(id) FROM snapshots WHERE id BETWEEN ? AND ?")?;
+        let mut seen = Vec::new();
+        for (born, died) in spans.into_iter().map(RangeInclusive::into_inner) {
+            let end =
+                if died == NEVER { Some(NEVER) } else { last.query_row([born, died], |row| row.get(0))? };
+            seen.extend(end.map(|end| born..=end));
+        }
+        Ok(seen)
+    }
+
     fn is_doubtful(&self, file: Version) -> Result<bool> {
         Ok(self
             .new
@@ -311,30 +329,22 @@ impl Filler<'_> {
         Ok(self.new.prepare_cached(sql)?.exists([ino])?)
     }
 
-    /// Adds the row that selects these values, unless no tree would see it. If it `may_be_old`, its chunk map is in doubt.
+    /// Adds the row that selects these values. If it `may_be_old`, its chunk map is in doubt.
     fn add_version(
         &self,
         ino: i64,
         epochs: &RangeInclusive<i64>,
         (columns, values, from): (&str, &str, &str),
         may_be_old: bool,
-    ) -> Result<bool> {
+    ) -> Result<()> {
         let (born, died) = epochs.clone().into_inner();
-        let is_seen = died == NEVER
-            || self
-                .new
-                .prepare_cached("SELECT 1 FROM snapshots WHERE id BETWEEN ? AND ?")?
-                .exists([born, died])?;
-        if !is_seen {
-            return Ok(false);
-        }
         self.insert("inodes", (columns, values, from), born, died)?;
         let has_grown = "UPDATE inodes SET extents = NULL WHERE id = ?1 AND EXISTS (SELECT 1 FROM file_runs WHERE inode = ?1)";
         if died == NEVER {
             self.new.execute(has_grown, [ino])?;
         }
         let file = self.files(ino)?.into_iter().find(|file| file.died == died);
-        file.map_or(Ok(()), |file| self.chunk_map(file, may_be_old)).map(|()| true)
+        file.map_or(Ok(()), |file| self.chunk_map(file, may_be_old))
     }
 
     /// Into a table or its history.

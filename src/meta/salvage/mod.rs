@@ -22,9 +22,10 @@ use crate::settings::{Secret, Settings};
 use crate::store::{Disk, Format, Layout, PackName, Packs};
 
 /// What the copy can give to a table, each row being `it`, and what comes after. The order counts.
-const FILLS: [(&str, &str, &str); 8] = [
+const FILLS: [(&str, &str, &str); 9] = [
     ("settings", "1", ""),
     ("snapshots", "1", ""),
+    ("datasets", "it.root NOT IN (SELECT inode FROM orphans)", ""),
     // An id always stands for the same bytes.
     ("runs", "1", ""),
     // The audit counts anew. With a count that is too high it would offer the block in lost+found.
@@ -238,7 +239,8 @@ fn tables(new: &Connection) -> Result<Vec<String>> {
 /// Into the tables of `new` whose names have this `prefix`.
 fn copy_tables(source: &Source, new: &Connection, prefix: &str, progress: &Progress) -> Result<Gaps> {
     let mut gaps = Gaps::default();
-    for table in tables(new)? {
+    // Format 2 has no such table, and a schema that stands in for its own would take some other page for it.
+    for table in tables(new)?.into_iter().filter(|table| table != "datasets" || source.format > Format::Two) {
         let lost = copy_rows(source, &table, (new, &format!("{prefix}{table}")), progress)?;
         gaps.0.extend((!lost.is_empty()).then_some((table, lost)));
     }

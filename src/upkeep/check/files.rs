@@ -19,7 +19,7 @@ const MAX_RANGES: usize = 32;
 /// A directory on the way down: where its listing has got to, and the length of its path.
 struct Level {
     ino: Ino,
-    after: u64,
+    after: Option<u64>,
     path_len: usize,
 }
 
@@ -57,23 +57,23 @@ pub fn name_inodes(
 type Visit<'a> = &'a mut dyn FnMut(&[u8], &Inode) -> Result<()>;
 
 fn each_name(view: &Meta, progress: &Progress, visit: Visit<'_>) -> Result<()> {
-    let snapshots = view.snapshots()?;
+    let snapshots = view.all_snapshots()?;
     let files = snapshots.iter().fold(view.totals.files.0, |sum, it| sum.saturating_add(it.files));
     progress.begin("naming damaged files", files);
     walk(view, Ino::ROOT, Vec::new(), progress, visit)?;
-    snapshots.iter().try_for_each(|it| {
-        walk(view, it.id.root(), [b"/.snapshots/", &it.name[..]].concat(), progress, visit)
-    })
+    snapshots.iter().try_for_each(|it| walk(view, it.root, view.path_of(it)?, progress, visit))
 }
 
 fn walk(view: &Meta, root: Ino, mut path: Vec<u8>, progress: &Progress, visit: Visit<'_>) -> Result<()> {
-    let mut levels = vec![Level { ino: root, after: 0, path_len: path.len() }];
+    let mut levels = vec![Level { ino: root, after: Some(0), path_len: path.len() }];
     while let Some(level) = levels.last_mut() {
-        let Some(entry) = view.entries(level.ino, level.after, 1)?.pop() else {
+        let Some(after) = level.after else {
             levels.pop();
             continue;
         };
-        level.after = entry.position;
+        let mut listing = view.entries(level.ino, after, 1)?;
+        level.after = listing.rest;
+        let Some(entry) = listing.entries.pop() else { continue };
         path.truncate(level.path_len);
         path.push(b'/');
         path.extend(entry.name);
@@ -82,7 +82,7 @@ fn walk(view: &Meta, root: Ino, mut path: Vec<u8>, progress: &Progress, visit: V
         match entry.inode.kind() {
             // Damage may have made a loop.
             Kind::Directory if levels.iter().all(|level| level.ino != ino) => {
-                levels.push(Level { ino, after: 0, path_len: path.len() });
+                levels.push(Level { ino, after: Some(0), path_len: path.len() });
             }
             Kind::File => progress.advance(1)?,
             _ => {}

@@ -1,6 +1,6 @@
 //! A program that uses the mount: single calls, bursts of them, pauses, and commands.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::mix::{Activity, MIB, Theme};
 use super::mount::Mount;
 use super::op::{Data, Op, Place};
 use crate::error::{Error, Result};
-use crate::fs::{Changes, Requester};
+use crate::fs::{Changes, Comparison, Requester, Version};
 use crate::meta::{Ino, Kind};
 use crate::progress::Progress;
 use crate::settings::Level;
@@ -58,6 +58,7 @@ impl Caller {
             Activity::CopyLargeFile => self.copy_large_file(),
             Activity::Rebuild => self.rebuild(),
             Activity::Diff => self.diff(),
+            Activity::Versions => self.versions(),
             Activity::Du => self.du(),
             Activity::Gc => {
                 let level = self.dice.pick([None, None, Some(None), Some(Some(Level(3)))]);
@@ -266,7 +267,8 @@ impl Caller {
         }
         let (name_len, longest) = (self.dice.pick([8, 200, 255]), self.dice.pick([0, 0, 300, 3000]));
         let has_xattrs = self.dice.one_in(6);
-        let top = self.make(Ino::ROOT, libc::S_IFDIR, 8)?;
+        let root = self.dice.root(&self.mount.model.borrow());
+        let top = self.make(root, libc::S_IFDIR, 8)?;
         let mut folder = top;
         for _ in 0..self.dice.random.u32(most / 4..=most) {
             if self.dice.one_in(100) {
@@ -286,12 +288,13 @@ impl Caller {
         Some(())
     }
 
-    /// A folder in the root, and every name below it.
+    /// A folder in a root, and every name below it.
     fn some_tree(&mut self) -> Option<Vec<(Ino, Name, Ino)>> {
         let model = self.mount.model.borrow();
-        let tops = model.children(Ino::ROOT).filter(|(_, ino)| model.nodes[ino].is_directory());
+        let root = self.dice.root(&model);
+        let tops = model.children(root).filter(|(_, ino)| model.nodes[ino].is_directory());
         let (name, top) = self.dice.random.choice(Vec::from_iter(tops))?;
-        Some([vec![(Ino::ROOT, name.clone(), top)], model.below(top)].concat())
+        Some([vec![(root, name.clone(), top)], model.below(top)].concat())
     }
 
     fn remove_tree(&mut self) -> Option<()> {
@@ -348,17 +351,22 @@ impl Caller {
     fn diff(&mut self) -> Option<()> {
         let mount = &*Rc::clone(&self.mount);
         let (first, second) =
-            (self.dice.snapshot_name(), Some(self.dice.snapshot_name()).filter(|_| !self.dice.one_in(3)));
+            (self.dice.old_title(&mount.model.borrow()), self.dice.old_title(&mount.model.borrow()));
+        let second = Some(second).filter(|second| second.0 == first.0 && !self.dice.one_in(3));
         let roots = |model: &Tree| {
-            let root = |name| model.snapshots.get(name).map(|it| it.id.root());
+            let root = |title| model.snapshots.get(title).map(|it| it.id.ino(it.root));
             Some([root(&first), root(second.as_ref()?)].into_iter().flatten().collect())
         };
         let _lock = mount.lock(roots)?;
-        let side = |name| mount.model.borrow().snapshots.get(name).map(|it| (it.id, Rc::clone(&it.tree)));
-        let old = side(&first)?;
-        let new = second
-            .as_ref()
-            .map_or_else(|| Some((Ino::ROOT.snapshot(), mount.model.borrow().clone().into())), side)?;
+        let side = |title| mount.model.borrow().snapshots.get(title).map(|it| Rc::clone(&it.tree));
+        let (old, root) = (side(&first)?, mount.model.borrow().datasets[&first.0].root);
+        let new = second.as_ref().map_or_else(|| Some(mount.model.borrow().clone().into()), side)?;
+        let comparison = Comparison {
+            dataset: first.0,
+            first: &first.1,
+            second: second.as_ref().map(|it| &it.1[..]),
+            path: b"",
+        };
         // Its reader may be slow, and all that time it holds its view of the database.
         let (mut found, mut delay) = (Vec::new(), Duration::from_secs(self.dice.pick([0, 0, 6, 100])));
         let report = &mut |difference| {
@@ -366,12 +374,27 @@ impl Caller {
             found.push(difference);
             Ok(())
         };
-        self.command(Activity::Diff, || {
-            mount.fs.diff((&first, second.as_deref()), &Progress::default(), report)
-        })?;
+        self.command(Activity::Diff, || mount.fs.diff(comparison, &Progress::default(), report))?;
         // Where there is no room to commit, it compares with the last commit.
-        if second.is_some() || !(mount.is_cornered() || mount.has_stopped()) {
-            differences::verify(&mount.fs, (old.0, &old.1), (new.0, &new.1), &found);
+        if !(mount.is_cornered() || mount.has_stopped()) {
+            differences::verify(root, &old, &new, &found);
+        }
+        Some(())
+    }
+
+    fn versions(&mut self) -> Option<()> {
+        let (mount, _lock) = (&self.mount, self.mount.lock(|_| None)?);
+        let model = &mount.model.borrow().clone();
+        let title = self.dice.old_title(model);
+        let path = self.dice.path(model, &title, 3);
+        let expected = differences::versions(model, &path);
+        (!expected.is_empty()).then_some(())?;
+        let found =
+            self.command(Activity::Versions, || mount.fs.versions(&path.joined(), &Progress::default()))?;
+        let trees =
+            |it: Version| (it.whole_snapshots.len() + it.snapshots.len() + usize::from(it.current), it.size);
+        if !(mount.is_cornered() || mount.has_stopped()) {
+            assert_eq!(Vec::from_iter(found.into_iter().map(trees)), expected, "{path:?}");
         }
         Some(())
     }
@@ -381,15 +404,22 @@ impl Caller {
         let du = || mount.fs.du(&[Vec::new()], &Requester::default(), &Progress::default());
         let (usage, stats) =
             (self.command(Activity::Du, du)?.total, mount.expect("stats", mount.fs.stats(true))?);
-        let listed = mount.expect("snapshot list", mount.fs.snapshot_refs())?.into_iter().map(|it| it.name);
-        let capacity = mount.expect("statfs", mount.fs.capacity())?;
+        let datasets = self.command(Activity::Du, || mount.fs.datasets(&Progress::default()))?;
+        let root = mount.model.borrow().datasets.values().last()?.root;
+        let capacity = mount.expect("statfs", mount.fs.capacity(root))?;
         assert!(capacity.available <= capacity.total, "{capacity:?}");
         let model = mount.model.borrow();
         let files = model.nodes.values().filter(|node| node.kind() == Kind::File && node.links > 0);
         let sums = (files.clone().count() as u64, files.map(|node| node.contents.len()).sum::<u64>());
         if !(mount.is_cornered() || mount.has_stopped()) {
             assert_eq!([(usage.files, usage.logical_bytes), (stats.files, stats.logical_bytes)], [sums; 2]);
-            assert_eq!(BTreeSet::from_iter(listed), model.snapshots.keys().cloned().collect());
+            assert_eq!(
+                (stats.snapshots, datasets.len()),
+                (model.snapshots.len() as u64, model.datasets.len() - 1)
+            );
+            for it in datasets {
+                assert_eq!(it.logical_bytes, model.size_of(model.dataset_named(it.name.as_bytes()).unwrap()));
+            }
         }
         Some(())
     }

@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::super::tree::{Name, Tree};
+use super::super::tree::{Name, Title, Tree};
 use super::mix::{Activity, pick};
-use super::op::{Data, Op, Place};
+use super::op::{Data, Op, Path, Place};
 use crate::fs::{Allocation, Changes, Replace};
-use crate::meta::{Flags, Ino, Kind, Time};
+use crate::meta::{DatasetId, Flags, Ino, Kind, Time};
 use crate::settings::Compression;
 use crate::store::{Block, BlockId, frame};
 use crate::testing::{noise, prose};
@@ -45,22 +45,65 @@ impl Dice {
         self.random.u32(..odds) == 0
     }
 
-    pub fn snapshot_name(&mut self) -> Name {
-        self.pick(SNAPSHOTS).into()
+    pub fn dataset(&mut self, model: &Tree) -> DatasetId {
+        self.random.choice(model.datasets.keys()).copied().unwrap_or_default()
+    }
+
+    /// The root of the filesystem, or of a dataset.
+    pub fn root(&mut self, model: &Tree) -> Ino {
+        model.datasets[&self.dataset(model)].root
+    }
+
+    pub fn new_title(&mut self, model: &Tree) -> Title {
+        (self.dataset(model), self.pick(SNAPSHOTS).into())
+    }
+
+    pub fn old_title(&mut self, model: &Tree) -> Title {
+        let title = self.random.choice(model.snapshots.keys()).filter(|_| !self.one_in(3));
+        title.cloned().unwrap_or_else(|| self.new_title(model))
+    }
+
+    /// One that the live tree has, or this snapshot of it. It goes down a few names at random.
+    pub fn path(&mut self, model: &Tree, title: &Title, least: u32) -> Path {
+        let (snapshot, mut names) = (model.snapshots.get(title).filter(|_| !self.one_in(3)), Vec::new());
+        let root = model.datasets[&title.0].root;
+        names.extend(model.children(Ino::ROOT).filter(|(_, ino)| *ino == root).map(|(name, _)| name.clone()));
+        let (tree, mut ino) = (snapshot.map_or(model, |it| &it.tree), root);
+        for _ in 0..least + self.pick([0, 0, 1, 2, 5]) {
+            let Some((name, next)) = self.random.choice(Vec::from_iter(tree.children(ino))) else { break };
+            names.push(name.clone());
+            ino = next;
+        }
+        Path(names)
+    }
+
+    /// Mostly that of a folder.
+    fn name_in_root(&mut self, model: &Tree) -> Name {
+        let folders = model.children(Ino::ROOT).filter(|(_, ino)| model.nodes[ino].is_directory());
+        let name = self.random.choice(Vec::from_iter(folders)).filter(|_| !self.one_in(3));
+        name.map_or_else(|| vec![self.random.u8(b'a'..=b'k')], |(name, _)| name.clone())
+    }
+
+    fn quota(&mut self) -> Option<u64> {
+        self.one_in(3).then(|| self.random.u64(1..8 * self.scale))
     }
 
     /// Now and then one of a snapshot or of another kind, on which the operation may have to fail.
     pub fn inode(&mut self, model: &Tree, kind: Option<Kind>) -> Ino {
         let odds = if kind.is_some() { 12 } else { 6 };
-        let snapshot = model.snapshots.get(&self.snapshot_name()).filter(|_| self.one_in(odds));
+        let snapshot = model.snapshots.get(&self.old_title(model)).filter(|_| self.one_in(odds));
         let (tree, kind) = (snapshot.map_or(model, |it| &it.tree), kind.filter(|_| !self.one_in(20)));
         let fitting = tree.nodes.iter().filter(|(_, node)| kind.is_none_or(|kind| kind == node.kind()));
-        let ino = self.random.choice(Vec::from_iter(fitting)).map_or(Ino::ROOT, |(ino, _)| *ino);
+        let ino = self
+            .random
+            .choice(Vec::from_iter(fitting))
+            .map_or(snapshot.map_or(Ino::ROOT, |it| it.root), |(ino, _)| *ino);
         snapshot.map_or(ino, |snapshot| snapshot.id.ino(ino))
     }
 
     pub fn new_place(&mut self, model: &Tree) -> Place {
-        let folder = if self.random.bool() { Ino::ROOT } else { self.inode(model, Some(Kind::Directory)) };
+        let folder =
+            if self.random.bool() { self.root(model) } else { self.inode(model, Some(Kind::Directory)) };
         Place(folder, vec![self.random.u8(b'a'..=b'h')])
     }
 
@@ -156,8 +199,28 @@ impl Dice {
             Activity::DropPrivileges => Op::DropPrivileges { ino },
             // Trees would double with each.
             Activity::CloneTree if model.nodes.len() < 1500 => Op::Clone { source: ino, place },
-            Activity::Snapshot => Op::Snapshot { name: self.snapshot_name() },
-            Activity::DeleteSnapshot => Op::DeleteSnapshot { name: self.snapshot_name() },
+            Activity::Snapshot => Op::Snapshot { title: self.new_title(model) },
+            Activity::DeleteSnapshot => Op::DeleteSnapshot { title: self.old_title(model) },
+            Activity::Hold => Op::Hold { title: self.old_title(model), is_held: self.one_in(3) },
+            // Each adds a snapshot.
+            Activity::Rollback if model.snapshots.len() < 12 => {
+                let title = self.old_title(model);
+                Op::Rollback { path: self.path(model, &title, 0), title }
+            }
+            Activity::Purge => {
+                let title = self.old_title(model);
+                Op::Purge { path: self.path(model, &title, 1) }
+            }
+            Activity::CreateDataset if model.datasets.len() < 4 => {
+                Op::CreateDataset { name: self.name_in_root(model), quota: self.quota() }
+            }
+            Activity::SetQuota => Op::SetQuota { name: self.name_in_root(model), quota: self.quota() },
+            Activity::DeleteDataset => {
+                Op::DeleteDataset { name: self.name_in_root(model), is_forced: self.random.bool() }
+            }
+            Activity::CloseSnapshots => {
+                Op::CloseSnapshots { dataset: self.dataset(model), mode: self.random.u32(..0o1000) }
+            }
             _ => return None,
         })
     }

@@ -1,63 +1,80 @@
-//! What `diff` must say of two trees of the model.
+//! What `diff` and `versions` must say of the trees of the model.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use super::super::tree::{Name, Node, Tree};
-use crate::fs::{Change, Difference, Fs};
-use crate::meta::{Ino, SnapshotId, Time};
+use super::super::tree::{Node, Tree};
+use super::op::Path;
+use crate::fs::{Change, Difference};
+use crate::meta::{DatasetId, Ino, Time};
 
-/// Each name, as its folder, its entry and its inode; with its path.
-type Paths = BTreeMap<(Ino, Name, Ino), String>;
+/// What only follows from a change of names does not count.
+fn form(node: &Node) -> Node {
+    let mtime = if node.is_directory() { Time::default() } else { node.mtime };
+    Node { links: 0, parent: None, dataset: DatasetId::WHOLE, mtime, ..node.clone() }
+}
 
-fn paths(tree: &Tree) -> Paths {
-    let (mut paths, mut folders) = (Paths::new(), BTreeMap::from([(Ino::ROOT, String::new())]));
-    for (folder, name, ino) in tree.below(Ino::ROOT) {
+/// Each inode and its form, by its path. A folder sorts before what is in it.
+fn paths(tree: &Tree, root: Ino) -> BTreeMap<String, (Ino, Node)> {
+    let mut paths = BTreeMap::from([("/".to_owned(), (root, form(&tree.nodes[&root])))]);
+    let mut folders = BTreeMap::from([(root, String::new())]);
+    for (folder, name, ino) in tree.below(root) {
         let path = format!("{}/{}", folders[&folder], name.escape_ascii());
         folders.insert(ino, path.clone());
-        paths.insert((folder, name, ino), path);
+        paths.insert(path, (ino, form(&tree.nodes[&ino])));
     }
     paths
 }
 
-pub fn verify(
-    fs: &Fs,
-    (old_id, old): (SnapshotId, &Tree),
-    (new_id, new): (SnapshotId, &Tree),
-    found: &[Difference],
-) {
-    let listed = |changes: &[Change]| {
-        found.iter().filter(|it| changes.contains(&it.change)).map(|it| &it.path).collect::<Vec<_>>()
-    };
-    let sorted = |mut paths: Vec<&String>| {
-        paths.sort();
-        Vec::from_iter(paths.into_iter().cloned())
-    };
-    let (old_paths, new_paths) = (paths(old), paths(new));
-    let only_in = |this: &Paths, other: &Paths| {
-        sorted(this.iter().filter(|it| !other.contains_key(it.0)).map(|it| it.1).collect())
-    };
-    let renamed_from = found.iter().filter_map(|it| it.from.as_ref()).collect();
-    assert_eq!(sorted([listed(&[Change::Removed]), renamed_from].concat()), only_in(&old_paths, &new_paths));
-    assert_eq!(sorted(listed(&[Change::Added, Change::Renamed])), only_in(&new_paths, &old_paths));
-
-    let ino_at = |paths: &Paths, path: &str| paths.iter().find(|it| it.1 == path).unwrap().0.2;
-    for Difference { path, from, .. } in found {
+/// To apply the list to the old tree must give the new one, and no line of it may be needless.
+pub fn verify(root: Ino, old: &Tree, new: &Tree, found: &[Difference]) {
+    let (old, new) = (paths(old, root), paths(new, root));
+    let of = |change| found.iter().filter(move |it| it.change == change);
+    let removed = of(Change::Removed).map(|it| (&it.path, None));
+    let mut fates = BTreeMap::from_iter(
+        removed.chain(of(Change::Renamed).map(|it| (it.from.as_ref().unwrap(), Some(&it.path)))),
+    );
+    let (mut applied, mut moved) = (BTreeMap::new(), BTreeMap::from([("", String::new())]));
+    for (path, inode) in &old {
+        let (folder, name) = path.rsplit_once('/').unwrap();
+        let follows_folder =
+            || Some(format!("{}/{name}", moved.get(folder).unwrap_or_else(|| panic!("{path} is left over"))));
+        if let Some(to) = fates.remove(path).map_or_else(follows_folder, |to| to.cloned()) {
+            assert!(applied.insert(to.clone(), inode.clone()).is_none(), "two at {to}: {found:#?}");
+            moved.insert(path, to);
+        }
+    }
+    assert!(fates.is_empty(), "{fates:?} are not in the old tree");
+    for Difference { path, .. } in of(Change::Added) {
         assert!(
-            from.iter().all(|from| ino_at(&old_paths, from) == ino_at(&new_paths, path)),
-            "{from:?} to {path}"
+            applied.insert(path.clone(), new[path].clone()).is_none(),
+            "{path} is there already: {found:#?}"
         );
     }
-    let [added, changed] =
-        [Change::Added, Change::Changed].map(|change| BTreeSet::from_iter(listed(&[change])));
-    // What only follows from a change of names does not count.
-    let shown = |node: &Node| {
-        let mtime = if node.is_directory() { Time::default() } else { node.mtime };
-        Node { links: 0, parent: None, mtime, ..node.clone() }
-    };
-    let map = |ino| fs.volume.db.lock().extents(ino, 0..u64::MAX).unwrap();
-    for ((.., ino), path) in new_paths.iter().filter(|(_, path)| !added.contains(path)) {
-        let differs = shown(&old.nodes[ino]) != shown(&new.nodes[ino]);
-        let is_cut_anew = || map(old_id.ino(*ino)) != map(new_id.ino(*ino));
-        assert!(changed.contains(path) == differs || (!differs && is_cut_anew()), "{path}");
+    for Difference { path, contents, .. } in of(Change::Changed) {
+        let former = applied.insert(path.clone(), new[path].clone()).expect(path);
+        assert_ne!(former, new[path], "{path}");
+        assert_eq!(*contents, Some(former.1.contents != new[path].1.contents), "{path}");
     }
+    let differs = |path: &&String| applied.get(*path) != new.get(*path);
+    assert_eq!(applied.keys().chain(new.keys()).find(differs), None, "{found:#?}");
+}
+
+/// For each form of what is at a path: how many trees have it, and its size.
+pub fn versions(model: &Tree, path: &Path) -> Vec<(usize, u64)> {
+    let mut snapshots = Vec::from_iter(&model.snapshots);
+    snapshots.sort_by_key(|(_, it)| it.id);
+    let old =
+        snapshots.into_iter().filter_map(|(title, it)| Some(&it.tree.nodes[&model.find_in(title, path)?]));
+    let mut forms = Vec::<(Node, usize)>::new();
+    for node in old
+        .chain(model.descend(Ino::ROOT, &path.0).map(|ino| &model.nodes[&ino]))
+        .filter(|it| !it.is_directory())
+    {
+        let form = Node { mtime: Time::default(), ..form(node) };
+        match forms.iter_mut().find(|(known, _)| *known == form) {
+            Some((_, count)) => *count += 1,
+            None => forms.push((form, 1)),
+        }
+    }
+    forms.into_iter().map(|(form, count)| (count, form.contents.len())).collect()
 }

@@ -48,6 +48,15 @@ pub enum Activity {
     CloneTree,
     Snapshot,
     DeleteSnapshot,
+    Hold,
+    Rollback,
+    Purge,
+    Versions,
+    CreateDataset,
+    SetQuota,
+    DeleteDataset,
+    /// `chmod` of a folder `.snapshots`.
+    CloseSnapshots,
     Diff,
     Du,
     Gc,
@@ -104,6 +113,17 @@ const TREES: [(Activity, u32); 8] = [
     (Diff, 3),
     (Check, 2),
     (Pause, 12),
+];
+const HISTORY: [(Activity, u32); 9] = [
+    (Hold, 2),
+    (Rollback, 10),
+    (Purge, 6),
+    (Versions, 3),
+    (SetQuota, 3),
+    (DeleteDataset, 2),
+    (CloseSnapshots, 1),
+    (Diff, 6),
+    (Rename, 10),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -221,6 +241,14 @@ impl Mix {
         // Format 1 has no flags.
         mix.migrates &= mix.weights.iter().all(|(activity, _)| *activity != SetFlags);
         mix
+    }
+
+    /// And with the commands that use the history. Format 1 has none of that.
+    pub fn with_datasets(mut self, random: &mut Rng) -> Self {
+        let datasets = pick(random, [0, 2, 4, 8]);
+        self.weights.extend([(CreateDataset, datasets), (Snapshot, 8), (DeleteSnapshot, 4), (Make, 6)]);
+        self.weights.extend(some_of(random, &HISTORY));
+        Self { migrates: false, ..self }
     }
 
     /// The other faults stay as far as they leave the damaged side a twin.

@@ -13,6 +13,7 @@ mod mix;
 mod model;
 mod mount;
 mod op;
+mod past;
 mod quiet;
 mod run;
 mod wreck;
@@ -31,6 +32,7 @@ const DAMAGING: u64 = 1_000_000_000_000_000;
 fn mix_of(seed: u64) -> Mix {
     let random = &mut fastrand::Rng::with_seed(!seed);
     let mix = Mix::new(random);
+    let mix = if seed % 3 == 2 { mix.with_datasets(&mut random.clone()) } else { mix };
     if seed >= DAMAGING { mix.with_damage(random) } else { mix }
 }
 

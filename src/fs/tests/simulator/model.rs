@@ -1,15 +1,17 @@
 //! What each operation must do to a tree, in code too plain to be wrong.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use libc::{
-    EEXIST, EINVAL, EISDIR, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, EROFS, EXDEV, S_ISGID, S_ISUID,
+    EBUSY, EDQUOT, EEXIST, EINVAL, EISDIR, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, EROFS, EXDEV, S_ISGID,
+    S_ISUID,
 };
 
-use super::super::tree::{Contents, Fact, Node, Snapshot, Tree};
+use super::super::tree::{Contents, Dataset, Fact, Name, Node, Snapshot, Tree};
 use super::op::{Op, Place, TARGET};
+use super::past::{Copies, Refused};
 use crate::fs::{Allocation, Replace};
-use crate::meta::{Ino, Kind, SnapshotId, Time};
+use crate::meta::{DatasetId, Ino, Kind, SnapshotId, Time};
 
 /// Stands for the time of the operation, which only the real filesystem knows.
 pub const NOW: Time = Time { seconds: i64::MAX, nanoseconds: 0 };
@@ -53,7 +55,7 @@ impl Tree {
             | Op::SetXattr { ino, .. }
             | Op::SetFlags { ino, .. }
             | Op::DropPrivileges { ino } => vec![*ino],
-            Op::Snapshot { .. } | Op::DeleteSnapshot { .. } => Vec::new(),
+            _ => Vec::new(),
         }
     }
 
@@ -61,15 +63,20 @@ impl Tree {
     pub fn locked_by(&self, op: &Op) -> Option<Vec<Ino>> {
         const RENAMES: Ino = Ino(0);
         let more = match op {
-            Op::Clone { .. } | Op::Snapshot { .. } => return None,
+            _ if op.needs_all() => return None,
             Op::Remove { place, .. } => vec![self.at(place)],
             Op::Rename { from, to, .. } => vec![self.at(from), self.at(to), Some(RENAMES)],
-            Op::DeleteSnapshot { name } => {
-                vec![self.snapshots.get(name).map(|it| it.id.root()), Some(Ino::SNAPSHOTS)]
+            Op::DeleteSnapshot { title } | Op::Hold { title, .. } => {
+                vec![self.snapshots.get(title).map(|it| it.id.ino(it.root)), Some(title.0.folder())]
             }
+            Op::CloseSnapshots { dataset, .. } => vec![Some(dataset.folder())],
             _ => Vec::new(),
         };
-        Some(Self::named_by(op).into_iter().chain(more.into_iter().flatten()).collect())
+        let named = Self::named_by(op);
+        // Under a quota, what one call may do depends on the others.
+        let datasets = named.iter().filter_map(|ino| self.datasets.get(&self.nodes.get(ino)?.dataset));
+        let roots = Vec::from_iter(datasets.filter(|it| it.quota.is_some()).map(|it| it.root));
+        Some(named.into_iter().chain(more.into_iter().flatten()).chain(roots).collect())
     }
 }
 
@@ -79,7 +86,12 @@ pub struct Choices {
     /// The number of the new inode; for a clone, that of each copy by its original's.
     pub born: Ino,
     pub copies: BTreeMap<Ino, Ino>,
-    pub snapshot: Option<SnapshotId>,
+    /// The snapshot that it has taken, and for a rollback the inode of each name.
+    pub snapshot: Option<(Name, SnapshotId)>,
+    pub restored: Copies,
+    pub dataset: DatasetId,
+    /// For a command: whether it has taken effect.
+    pub is_made: bool,
 }
 
 struct Plan<'a> {
@@ -94,6 +106,7 @@ struct Plan<'a> {
 pub fn plan(tree: &Tree, op: &Op, choices: &Choices) -> Result<Vec<Fact>, Vec<i32>> {
     let mut plan = Plan { tree, choices, nodes: BTreeMap::new(), others: Vec::new(), refusals: Vec::new() };
     plan.make(op);
+    plan.require_quota();
     let nodes = plan.nodes.into_iter().map(|(ino, node)| Fact::Node(ino, Some(node)));
     if plan.refusals.is_empty() { Ok(nodes.chain(plan.others).collect()) } else { Err(plan.refusals) }
 }
@@ -101,6 +114,42 @@ pub fn plan(tree: &Tree, op: &Op, choices: &Choices) -> Result<Vec<Fact>, Vec<i3
 impl Plan<'_> {
     fn refuse_if(&mut self, condition: bool, errno: i32) {
         self.refusals.extend(condition.then_some(errno));
+    }
+
+    /// What a file without a name holds is not counted, but it has to fit if it grows.
+    fn require_quota(&mut self) {
+        let mut added = BTreeMap::<DatasetId, u64>::new();
+        for (ino, new) in self.nodes.iter().filter(|(ino, node)| ino.is_live() && node.kind() == Kind::File) {
+            let (old, size) = (self.tree.nodes.get(ino), new.contents.len());
+            let (had_name, old_size) = old.map_or((false, 0), |old| (old.links > 0, old.contents.len()));
+            let is_asked = size > old_size || (new.links > 0 && !had_name);
+            *added.entry(new.dataset).or_default() +=
+                if is_asked { size - if had_name { old_size } else { 0 } } else { 0 };
+        }
+        added.into_iter().for_each(|(dataset, added)| self.require_room(dataset, added));
+    }
+
+    fn require_room(&mut self, dataset: DatasetId, added: u64) {
+        let quota = self.tree.datasets.get(&dataset).and_then(|it| it.quota);
+        self.refuse_if(
+            added > 0 && quota.is_some_and(|quota| self.tree.size_of(dataset) + added > quota),
+            EDQUOT,
+        );
+    }
+
+    /// For a command, which works on a copy of the whole tree.
+    fn command(&mut self, change: impl FnOnce(&mut Tree) -> Result<(), Refused>) {
+        let mut tree = self.tree.clone();
+        for (ino, node) in std::mem::take(&mut self.nodes) {
+            tree.set(Fact::Node(ino, Some(node)));
+        }
+        self.others.drain(..).for_each(|fact| _ = tree.set(fact));
+        self.refuse_if(change(&mut tree).is_err(), REFUSED);
+        self.others = self.tree.facts_for(&tree);
+    }
+
+    fn is_across(&self, a: Ino, b: Ino) -> bool {
+        self.tree.node(a).unwrap().dataset != self.tree.node(b).unwrap().dataset
     }
 
     /// An inode to change.
@@ -155,11 +204,12 @@ impl Plan<'_> {
         let (is_directory, tree) = (self.alter(ino).is_directory(), self.tree.of(ino).unwrap());
         self.refuse_if(is_directory != as_directory, if as_directory { ENOTDIR } else { EISDIR });
         self.refuse_if(tree.children(ino.number()).next().is_some(), ENOTEMPTY);
+        self.refuse_if(self.tree.dataset_at(ino).is_some(), EBUSY);
     }
 
     fn bear(&mut self, folder: Ino, mode: u32, owner: (u32, u32)) -> Ino {
         let (mut node, folder) = (Node { mode, owner, mtime: NOW, ..Node::default() }, self.node(folder));
-        node.flags.no_dump = folder.flags.no_dump;
+        (node.flags.no_dump, node.dataset) = (folder.flags.no_dump, folder.dataset);
         if folder.mode & S_ISGID != 0 {
             (node.owner.1, node.mode) =
                 (folder.owner.1, mode | if node.is_directory() { S_ISGID } else { 0 });
@@ -201,7 +251,7 @@ impl Plan<'_> {
             }
             Op::Link { ino, place } => {
                 self.require_free(place);
-                self.refuse_if(!ino.is_live(), EXDEV);
+                self.refuse_if(!ino.is_live() || self.is_across(*ino, place.0), EXDEV);
                 let is_directory = self.alter(*ino).is_directory();
                 self.refuse_if(is_directory, EPERM);
                 self.change_name(place, *ino, true);
@@ -268,17 +318,47 @@ impl Plan<'_> {
                 }
             }
             Op::Clone { source, place } => self.clone_tree(*source, place),
-            Op::Snapshot { name } => {
-                self.refuse_if(self.tree.snapshots.contains_key(name), REFUSED);
-                let mut tree = self.tree.clone();
-                tree.nodes.retain(|_, node| node.links > 0);
-                self.tree.snapshots.keys().for_each(|name| _ = tree.set(Fact::Snapshot(name.clone(), None)));
-                let snapshot = self.choices.snapshot.map(|id| Snapshot { id, tree: tree.into() });
-                self.others.push(Fact::Snapshot(name.clone(), snapshot));
+            Op::Snapshot { title } => {
+                let id = self.choices.snapshot.as_ref().map_or(SnapshotId::LIVE, |(_, id)| *id);
+                self.command(|tree| tree.take_snapshot(title.clone(), id));
             }
-            Op::DeleteSnapshot { name } => {
-                self.refuse_if(!self.tree.snapshots.contains_key(name), REFUSED);
-                self.others.push(Fact::Snapshot(name.clone(), None));
+            Op::DeleteSnapshot { title } => {
+                self.refuse_if(self.tree.snapshots.get(title).is_none_or(|it| it.is_held), REFUSED);
+                self.others.push(Fact::Snapshot(title.clone(), None));
+            }
+            Op::Hold { title, is_held } => {
+                let snapshot =
+                    self.tree.snapshots.get(title).map(|it| Snapshot { is_held: *is_held, ..it.clone() });
+                self.refuse_if(snapshot.is_none(), REFUSED);
+                self.others.push(Fact::Snapshot(title.clone(), snapshot));
+            }
+            Op::Rollback { path, title } => {
+                let made = self.choices.snapshot.as_ref().map(|snapshot| (snapshot, &self.choices.restored));
+                self.command(|tree| tree.roll_back(path, title, made));
+            }
+            Op::Purge { path } => self.command(|tree| tree.purge(path, NOW)),
+            Op::CreateDataset { name, quota } => {
+                let (place, id) = (Place(Ino::ROOT, name.clone()), self.choices.dataset);
+                let root = self.tree.at(&place).unwrap_or_else(|| {
+                    self.make(&Op::Make { place, mode: libc::S_IFDIR | 0o755, owner: (0, 0) });
+                    self.choices.born
+                });
+                self.command(|tree| tree.make_dataset(root, id, *quota));
+            }
+            Op::SetQuota { name, quota } => match self.tree.dataset_named(name) {
+                Some(id) => self
+                    .others
+                    .push(Fact::Dataset(id, Some(Dataset { quota: *quota, ..self.tree.datasets[&id] }))),
+                None => self.refuse_if(true, REFUSED),
+            },
+            Op::DeleteDataset { name, is_forced } => {
+                self.command(|tree| tree.delete_dataset(name, *is_forced, NOW))
+            }
+            Op::CloseSnapshots { dataset, mode } => {
+                self.others.push(Fact::Dataset(
+                    *dataset,
+                    Some(Dataset { mode: *mode, ..self.tree.datasets[dataset] }),
+                ));
             }
         }
     }
@@ -294,6 +374,12 @@ impl Plan<'_> {
         if target == Some(source) {
             return;
         }
+        let moved = [Some(source), target.filter(|_| replace == Replace::Exchange)];
+        self.refuse_if(
+            from.0 != to.0 && moved.into_iter().flatten().any(|it| self.tree.dataset_at(it).is_some()),
+            EBUSY,
+        );
+        self.refuse_if(self.is_across(from.0, to.0), EXDEV);
         self.alter(from.0);
         let is_directory = self.alter(source).is_directory();
         self.change_name(from, source, false);
@@ -320,12 +406,16 @@ impl Plan<'_> {
         let tree = self.tree.of(source).unwrap();
         self.refuse_if(tree.nodes[&source.number()].links == 0, ENOENT);
         self.refuse_if(self.tree.contains(source, place.0), REFUSED);
-        let copies = &self.choices.copies;
+        let (copies, dataset) = (&self.choices.copies, self.node(place.0).dataset);
         if copies.is_empty() {
-            return;
+            let originals = BTreeSet::from_iter(
+                tree.below(source.number()).into_iter().map(|it| it.2).chain([source.number()]),
+            );
+            let files = originals.iter().map(|ino| &tree.nodes[ino]).filter(|node| node.kind() == Kind::File);
+            return self.require_room(dataset, files.map(|node| node.contents.len()).sum());
         }
         for (original, copy) in copies {
-            self.nodes.insert(*copy, Node { links: 0, ..tree.nodes[original].clone() });
+            self.nodes.insert(*copy, Node { links: 0, dataset, ..tree.nodes[original].clone() });
         }
         for (folder, name, ino) in tree.below(source.number()) {
             self.set_name(&Place(copies[&folder], name), copies[&ino], true);

@@ -8,17 +8,18 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::super::tree::{self, Contents, Fact, Node, Tree};
+use super::super::tree::{self, Contents, Fact, Name, Node, Title, Tree};
 use super::damage::Damage;
 use super::disk::{Role, SimulatedDisk};
 use super::history::{Event, History, Tick};
 use super::mix::Mix;
 use super::model::{self, Choices, NOW, REFUSED};
-use super::op::{Op, Place};
+use super::op::{Op, Path, Place};
+use super::past::Copies;
 use super::wreck::Forms;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Ino, Time};
+use crate::meta::{DatasetId, Ino, SnapshotId, Time};
 use crate::store::disk_usage;
 use crate::testing::scheduler;
 
@@ -113,7 +114,9 @@ impl Mount {
     /// Waits for a call's turn at the inodes that `wanted` gives, or with `None` at all. Gives `None` if the mount
     /// has stopped.
     pub fn lock(&self, wanted: impl Fn(&Tree) -> Option<Vec<Ino>>) -> Option<Lock<'_>> {
-        let key = |ino: Ino| if ino.is_live() || ino == Ino::SNAPSHOTS { ino } else { ino.snapshot().root() };
+        let key = |ino: Ino| {
+            if ino.is_live() || ino.snapshots_of().is_some() { ino } else { ino.snapshot().ino(Ino::ROOT) }
+        };
         let wanted =
             || wanted(&self.model.borrow()).map(|inodes| BTreeSet::from_iter(inodes.into_iter().map(key)));
         scheduler::wait(None, || {
@@ -190,7 +193,10 @@ impl Mount {
     /// [`Op::play`] does, if it has succeeded.
     pub fn play(&self, op: &Op) -> Option<u64> {
         let _lock = self.lock(|model| model.locked_by(op))?;
-        if Tree::named_by(op).into_iter().any(|ino| self.model.borrow().node(ino).is_none()) {
+        let is_gone = |dataset| !self.model.borrow().datasets.contains_key(dataset);
+        if Tree::named_by(op).into_iter().any(|ino| self.model.borrow().node(ino).is_none())
+            || matches!(op, Op::Snapshot { title: (dataset, _) } | Op::CloseSnapshots { dataset, .. } if is_gone(dataset))
+        {
             return None;
         }
         let (start, times) = (self.history.borrow_mut().tick(), (Time::now(), scheduler::elapsed()));
@@ -203,7 +209,7 @@ impl Mount {
             .err()
             .map(|error| if matches!(error, Error::Refused(_)) { REFUSED } else { error.errno() });
         match (planned, errno) {
-            (Ok(facts), None) => self.apply(op, facts, start, times.0),
+            (Ok(facts), None) if choices.is_made || !op.is_durable() => self.apply(op, facts, start, times.0),
             (Err(refusals), Some(errno)) if refusals.contains(&errno) => {}
             (Ok(facts), Some(_)) if self.has_stopped() => self.leave_open(op, facts, start, &choices),
             (Err(_), Some(_)) if self.has_stopped() => {}
@@ -222,7 +228,7 @@ impl Mount {
     /// Whatever fills the disk, there is room to delete a snapshot; and any file, if no snapshot or scan is in the way.
     fn may_lack_room(&self, op: &Op, began: Duration) -> bool {
         let is_promised = match op {
-            Op::DeleteSnapshot { .. } => true,
+            Op::DeleteSnapshot { .. } | Op::Hold { .. } => true,
             Op::Remove { .. } => self.model.borrow().snapshots.is_empty() && !self.is_scanning_since(began),
             _ => false,
         };
@@ -233,7 +239,8 @@ impl Mount {
     fn as_made(&self, op: &Op, result: &Result<u64>) -> Op {
         let (Op::Copy { from, to, len }, Ok(copied)) = (op, result) else { return op.clone() };
         let whole = self.model.borrow().node(from.0).unwrap().contents.len().saturating_sub(from.1).min(*len);
-        let may_be_short = self.mix.may_lack_room() || self.has_stopped();
+        let has_quota = self.model.borrow().datasets.values().any(|it| it.quota.is_some());
+        let may_be_short = has_quota || self.mix.may_lack_room() || self.has_stopped();
         assert!(
             *copied == whole || (may_be_short && (1..whole).contains(copied)),
             "{op:?} has copied {copied}"
@@ -254,8 +261,18 @@ impl Mount {
             (Op::Rename { from, hides: true, .. }, Ok(_)) => {
                 choices.born = self.find(from).unwrap_or(choices.born)
             }
-            (Op::Snapshot { name } | Op::DeleteSnapshot { name }, _) => {
-                choices.snapshot = self.find(&Place(Ino::SNAPSHOTS, name.clone())).map(Ino::snapshot);
+            (Op::Snapshot { title: (dataset, _) }, _) => choices.snapshot = self.new_snapshot(*dataset),
+            (Op::Rollback { path, title }, _) => {
+                let model = self.model.borrow().clone();
+                choices.snapshot = self.new_snapshot(model.dataset_along(path));
+                if let Some(top) = model.find_in(title, path).filter(|_| choices.snapshot.is_some()) {
+                    let copy = self.fs.resolve(&path.joined(), &Default::default()).unwrap().ino;
+                    choices.restored = self.restored(&model.snapshots[title].tree, top, copy);
+                }
+            }
+            (Op::CreateDataset { name, .. }, _) => {
+                choices.born = self.find(&Place(Ino::ROOT, name.clone())).unwrap_or(choices.born);
+                choices.dataset = self.fs.locate(name).unwrap_or_default().dataset.id;
             }
             (Op::Clone { source, place }, _) if self.model.borrow().at(place).is_none() => {
                 let mut pairs = Vec::from_iter(self.find(place).map(|copy| (source.number(), copy)));
@@ -270,16 +287,58 @@ impl Mount {
             }
             _ => {}
         }
+        choices.is_made = self.is_made(op, &choices);
         choices
     }
 
-    fn is_made(op: &Op, choices: &Choices) -> bool {
+    /// One that the model does not have yet.
+    fn new_snapshot(&self, dataset: DatasetId) -> Option<(Name, SnapshotId)> {
+        let mut all = self.fs.snapshot_refs(dataset).ok()?.into_iter();
+        let new = all.find(|it| !self.model.borrow().snapshots.contains_key(&(dataset, it.name.clone())))?;
+        Some((new.name, SnapshotId(new.id)))
+    }
+
+    /// The live inode of each name that a snapshot has below `top`.
+    fn restored(&self, old: &Tree, top: Ino, copy: Ino) -> Copies {
+        let (mut copies, mut pairs) = (Copies::from([((top, Name::new()), copy)]), vec![(top, copy)]);
+        while let Some((original, copy)) = pairs.pop() {
+            for entry in tree::list(&self.fs, copy).unwrap_or_default() {
+                pairs.push((old.entry(original, &entry.name).expect("an original"), entry.inode.ino));
+                copies.insert((original, entry.name), entry.inode.ino);
+            }
+        }
+        copies
+    }
+
+    fn is_made(&self, op: &Op, choices: &Choices) -> bool {
+        let snapshot = |(dataset, name): &Title| self.fs.snapshot_ref(*dataset, name).ok();
+        let dataset = |name| self.fs.locate(name).unwrap_or_default().dataset.id;
         match op {
             Op::Clone { .. } => !choices.copies.is_empty(),
-            Op::Snapshot { .. } => choices.snapshot.is_some(),
-            Op::DeleteSnapshot { .. } => choices.snapshot.is_none(),
+            Op::Snapshot { .. } | Op::Rollback { .. } => choices.snapshot.is_some(),
+            Op::DeleteSnapshot { title } => snapshot(title).is_none(),
+            Op::Hold { title, is_held } => snapshot(title).is_some_and(|it| it.is_held == *is_held),
+            Op::Purge { path } => self.is_nowhere(path),
+            Op::CreateDataset { .. } => choices.dataset != DatasetId::WHOLE,
+            Op::SetQuota { name, quota } => {
+                let id = dataset(name);
+                self.fs.volume.db.lock().dataset(id).is_ok_and(|it| it.quota == *quota)
+            }
+            Op::DeleteDataset { name, .. } => dataset(name) == DatasetId::WHOLE,
             _ => false,
         }
+    }
+
+    /// Whether no tree has it any more that has it in the model.
+    fn is_nowhere(&self, path: &Path) -> bool {
+        let (model, Some((name, above))) = (self.model.borrow().clone(), path.0.split_last()) else {
+            return false;
+        };
+        let in_snapshots = model.snapshots.iter().flat_map(|(title, it)| {
+            model.holders_of(path, title).into_iter().map(|folder| it.id.ino(folder))
+        });
+        let mut folders = in_snapshots.chain(model.descend(Ino::ROOT, above));
+        folders.all(|folder| self.find(&Place(folder, name.clone())).is_none())
     }
 
     fn apply(&self, op: &Op, facts: Vec<Fact>, start: Tick, began: Time) {
@@ -292,7 +351,7 @@ impl Mount {
     /// What there is of an operation that has found no room.
     fn made_of(&self, op: &Op, facts: Vec<Fact>, start: Tick, choices: &Choices) -> Option<Vec<Fact>> {
         let Some((ino, old, new)) = self.slices(op, &facts) else {
-            return Self::is_made(op, choices).then_some(facts);
+            return choices.is_made.then_some(facts);
         };
         let Some(found) = self.expect(op, self.fs.stat(ino).and_then(|inode| Node::read(&self.fs, &inode)))
         else {
@@ -315,7 +374,7 @@ impl Mount {
     /// For an operation that has failed as the mount stopped. The model stays as it is.
     fn leave_open(&self, op: &Op, mut facts: Vec<Fact>, start: Tick, choices: &Choices) {
         let sliced = self.slices(op, &facts);
-        facts = if Self::is_made(op, choices) { self.verified(facts, Time::default()) } else { Vec::new() };
+        facts = if choices.is_made { self.verified(facts, Time::default()) } else { Vec::new() };
         let mut after = self.model.borrow().clone();
         facts.into_iter().for_each(|fact| _ = after.set(fact));
         let delta = after.digest - self.model.borrow().digest;

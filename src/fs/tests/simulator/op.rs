@@ -3,10 +3,11 @@
 use std::fmt;
 use std::rc::Rc;
 
-use super::super::tree::Name;
+use super::super::tree::{Name, Title};
 use crate::error::Result;
 use crate::fs::{Allocation, Caller, Changes, Changing, Fs, Node, Replace, Requester, Stamp, Whiteout};
-use crate::meta::{Flags, Ino, Inode, Kind};
+use crate::meta::{DatasetId, Flags, Ino, Inode, Kind};
+use crate::progress::Progress;
 
 pub const TARGET: &[u8] = b"some/where";
 
@@ -17,6 +18,22 @@ pub struct Place(pub Ino, pub Name);
 impl fmt::Debug for Place {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{:.12} in {}", self.1.escape_ascii().to_string(), self.0)
+    }
+}
+
+/// The names that lead to something from the root.
+#[derive(Clone)]
+pub struct Path(pub Vec<Name>);
+
+impl Path {
+    pub fn joined(&self) -> Vec<u8> {
+        self.0.join(&b'/')
+    }
+}
+
+impl fmt::Debug for Path {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "/{:.60}", self.joined().escape_ascii().to_string())
     }
 }
 
@@ -98,17 +115,58 @@ pub enum Op {
         place: Place,
     },
     Snapshot {
-        name: Name,
+        title: Title,
     },
     DeleteSnapshot {
+        title: Title,
+    },
+    Hold {
+        title: Title,
+        is_held: bool,
+    },
+    Rollback {
+        path: Path,
+        title: Title,
+    },
+    Purge {
+        path: Path,
+    },
+    CreateDataset {
         name: Name,
+        quota: Option<u64>,
+    },
+    SetQuota {
+        name: Name,
+        quota: Option<u64>,
+    },
+    DeleteDataset {
+        name: Name,
+        is_forced: bool,
+    },
+    CloseSnapshots {
+        dataset: DatasetId,
+        mode: u32,
     },
 }
 
 impl Op {
     /// Whether its success promises that everything is on disk. If it fails, it may have been made all the same.
     pub fn is_durable(&self) -> bool {
-        matches!(self, Self::Clone { .. } | Self::Snapshot { .. } | Self::DeleteSnapshot { .. })
+        self.needs_all() || matches!(self, Self::DeleteSnapshot { .. } | Self::Hold { .. })
+    }
+
+    /// Whether it has the filesystem to itself.
+    pub fn needs_all(&self) -> bool {
+        matches!(
+            self,
+            Self::Clone { .. }
+                | Self::Snapshot { .. }
+                | Self::Rollback { .. }
+                | Self::Purge { .. }
+                | Self::CreateDataset { .. }
+                | Self::SetQuota { .. }
+                | Self::DeleteDataset { .. }
+        )
     }
 
     /// The file that it changes a slice at a time, so that a commit or a failure can come in between.
@@ -127,7 +185,8 @@ impl Op {
             fs.forget(inode.ino, 1);
             inode.ino.0
         };
-        let root = &Requester::default();
+        let (root, progress) = (&Requester::default(), &Progress::default());
+        let find = |(dataset, name): &Title| fs.snapshot_ref(*dataset, name);
         match self {
             Self::Make { place, mode, owner: (uid, gid) } => {
                 let target = if Kind::of(*mode) == Kind::Symlink { TARGET } else { b"" };
@@ -173,8 +232,19 @@ impl Op {
                 .drop_privileges(*ino, Changing::Owner, || Caller { groups: Vec::new(), has_fsetid: false })
                 .map(drop),
             Self::Clone { source, place } => fs.clone_tree(*source, place.0, &place.1, root),
-            Self::Snapshot { name } => fs.create_snapshot(name),
-            Self::DeleteSnapshot { name } => fs.delete_snapshot(name),
+            Self::Snapshot { title } => fs.take_snapshot(title.0, &title.1, None),
+            Self::DeleteSnapshot { title } => fs.delete_snapshots(&[find(title)?]),
+            Self::Hold { title, is_held } => fs.hold_snapshots(&[find(title)?], *is_held),
+            Self::Rollback { path, title } => {
+                fs.roll_back((&path.joined(), &find(title)?), progress, &|_| {}).map(drop)
+            }
+            Self::Purge { path } => fs.purge(&path.joined(), progress, &|_| {}).map(drop),
+            Self::CreateDataset { name, quota } => fs.create_dataset(name, *quota, (0, 0), progress, &|_| {}),
+            Self::SetQuota { name, quota } => fs.set_quota(name, *quota),
+            Self::DeleteDataset { name, is_forced } => fs.delete_dataset(name, *is_forced, progress, &|_| {}),
+            Self::CloseSnapshots { dataset, mode } => {
+                fs.change(dataset.folder(), Changes { mode: Some(*mode), ..Changes::default() }).map(drop)
+            }
         }
         .map(|()| 0)
     }

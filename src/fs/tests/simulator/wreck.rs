@@ -10,7 +10,7 @@ use super::damage::DATABASE;
 use super::disk::SimulatedDisk;
 use crate::error::Result;
 use crate::escape;
-use crate::fs::{Fs, Running, Threads};
+use crate::fs::{Fs, Running, SNAPSHOTS, Threads};
 use crate::meta::{Access, Ino, Kind};
 use crate::progress::Progress;
 use crate::store::Layout;
@@ -34,13 +34,21 @@ pub struct Wreck<'a> {
     pub rehearses: bool,
 }
 
+/// The snapshots and then the live tree, each with its path and its root.
+fn trees_of(truth: &Tree) -> Vec<(String, &Tree, Ino)> {
+    let snapshots = truth.snapshots.iter().map(|((_, name), it)| {
+        let top = truth.children(Ino::ROOT).find(|(_, ino)| *ino == it.root);
+        let top = top.map_or(String::new(), |(name, _)| format!("/{}", escape::name(name)));
+        (format!("{top}/.snapshots/{}", escape::name(name)), &*it.tree, it.root)
+    });
+    snapshots.chain([(String::new(), truth, Ino::ROOT)]).collect()
+}
+
 fn files_of(truth: &Tree) -> Files {
-    let trees =
-        truth.snapshots.iter().map(|(name, it)| (format!("/.snapshots/{}", escape::name(name)), &*it.tree));
     let mut files = Files::new();
-    for (root, tree) in trees.chain([(String::new(), truth)]) {
-        let mut paths = BTreeMap::from([(Ino::ROOT, root)]);
-        for (folder, name, ino) in tree.below(Ino::ROOT) {
+    for (path, tree, root) in trees_of(truth) {
+        let mut paths = BTreeMap::from([(root, path)]);
+        for (folder, name, ino) in tree.below(root) {
             let (path, node) = (format!("{}/{}", paths[&folder], escape::name(&name)), &tree.nodes[&ino]);
             files.extend(
                 (node.kind() == Kind::File).then(|| (path.clone(), (ino, Some(node.contents.clone())))),
@@ -53,9 +61,10 @@ fn files_of(truth: &Tree) -> Files {
 
 /// As far as their folders can be listed.
 fn read(fs: &Fs) -> Files {
-    let (mut files, mut folders) =
-        (Files::new(), vec![(String::new(), Ino::ROOT), ("/.snapshots".into(), Ino::SNAPSHOTS)]);
+    let (mut files, mut folders) = (Files::new(), vec![(String::new(), Ino::ROOT)]);
     while let Some((path, folder)) = folders.pop() {
+        let snapshots = fs.lookup(folder, SNAPSHOTS).ok().flatten();
+        folders.extend(snapshots.map(|it| (format!("{path}/.snapshots"), it.ino)));
         for entry in tree::list(fs, folder).unwrap_or_default() {
             let path = format!("{path}/{}", escape::name(&entry.name));
             match entry.inode.kind() {
@@ -132,9 +141,16 @@ impl Wreck<'_> {
             let name = path.rsplit('/').next().unwrap();
             let is_offered =
                 path.starts_with("/lost+found") && (name.starts_with("pack-") || name.starts_with("blocks"));
-            let snapshot = path.strip_prefix("/.snapshots/").and_then(|rest| rest.split('/').next());
-            let tree = snapshot
-                .map_or(Some(self.truth), |it| self.truth.snapshots.get(it.as_bytes()).map(|it| &*it.tree));
+            let tree = path.split_once("/.snapshots/").map_or(Some(self.truth), |(top, rest)| {
+                // A dataset that has lost its name goes by the number of its root.
+                let name = rest.split('/').next().unwrap();
+                let is_its = |(path, _, root): &(String, &Tree, Ino)| {
+                    let is_of_root = top.strip_prefix("/#") == Some(&root.0.to_string());
+                    *path == format!("{top}/.snapshots/{name}")
+                        || (is_of_root && path.ends_with(&format!("/{name}")))
+                };
+                trees_of(self.truth).into_iter().find(is_its).map(|(_, tree, _)| tree)
+            });
             let is_right = match truth.get(path) {
                 Some((_, contents)) => contents.as_ref() == Some(found),
                 None => tree.and_then(|tree| tree.nodes.get(ino)).is_some_and(|node| node.contents == *found),

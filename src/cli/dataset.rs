@@ -1,0 +1,121 @@
+use std::path::{Path, PathBuf};
+
+use clap::Subcommand;
+
+use super::output;
+use super::target::{Symlink, Target};
+use crate::error::{Error, Result};
+use crate::fs::DatasetInfo;
+use crate::fuse::control::Request;
+use crate::{escape, size};
+
+/// Give a folder in the root snapshots and a quota of its own
+///
+/// All datasets share their data. A `snapshot` command on a path in a dataset acts on that dataset, whose
+/// snapshots show at DIR/NAME/.snapshots. If the store is not mounted, write STORE/NAME.
+#[derive(Subcommand)]
+pub enum Dataset {
+    /// Make a dataset, or turn a folder into one without copying anything
+    Create {
+        /// A name in the root of the filesystem
+        #[arg(value_name = "DIR/NAME")]
+        path: PathBuf,
+        /// The most that the sizes of its files may add up to; snapshots do not count
+        #[arg(long, value_name = "SIZE", value_parser = quota)]
+        quota: Option<Quota>,
+    },
+    /// Show each dataset's size, quota and snapshots, and what deleting it would free
+    List {
+        /// A mount point, or a store
+        dir: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Change or remove the quota
+    Set {
+        /// The dataset
+        #[arg(value_name = "DIR/NAME")]
+        path: PathBuf,
+        /// A size, or `none`
+        #[arg(long, value_name = "SIZE", value_parser = quota)]
+        quota: Quota,
+    },
+    /// Delete a dataset that has neither files nor snapshots
+    Delete {
+        /// The dataset
+        #[arg(value_name = "DIR/NAME")]
+        path: PathBuf,
+        /// Delete its files and snapshots too, unless one of those is held
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub struct Quota(Option<u64>);
+
+fn quota(text: &str) -> Result<Quota, String> {
+    if text.trim().eq_ignore_ascii_case("none") {
+        return Ok(Quota(None));
+    }
+    match size::parse(text)? {
+        0 => Err("a quota of 0 would refuse every write; write `none` for no quota".into()),
+        bytes => Ok(Quota(Some(bytes))),
+    }
+}
+
+impl Dataset {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Create { path, quota } => {
+                let (target, name) = find(&path)?;
+                target.ask(&Request::CreateDataset { name, quota: quota.and_then(|it| it.0) })
+            }
+            Self::Set { path, quota } => {
+                let (target, name) = find(&path)?;
+                target.ask(&Request::SetQuota { name, quota: quota.0 })
+            }
+            Self::Delete { path, force } => {
+                let (target, name) = find(&path)?;
+                target.ask(&Request::DeleteDataset { name, is_forced: force })
+            }
+            Self::List { dir, json } => {
+                let datasets: Vec<DatasetInfo> = Target::find(&dir)?.ask(&Request::ListDatasets)?;
+                output::report(&datasets, json, |datasets| table(datasets))
+            }
+        }
+    }
+}
+
+/// The store, and a name in the root of its filesystem.
+fn find(path: &Path) -> Result<(Target, Vec<u8>)> {
+    let (target, inside) = Target::find_within(path, Symlink::Itself)?;
+    let mut names = inside.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
+    match (names.next(), names.next()) {
+        (Some(name), None) => Ok((target, name.to_vec())),
+        _ => Err(Error::Usage(format!(
+            "{} cannot be a dataset, which is a folder right in the root; give DIR/NAME",
+            escape::path(path)
+        ))),
+    }
+}
+
+fn table(datasets: &[DatasetInfo]) -> String {
+    let line = |[size, quota, frees, snapshots, newest, name]: [String; 6]| {
+        format!("{size:>11}  {quota:>11}  {frees:>11}  {snapshots:>9}  {newest:20}  {name}")
+    };
+    let or_dash = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
+    let rows = datasets.iter().map(|it| {
+        [
+            size::human(it.logical_bytes),
+            or_dash(it.quota_bytes.map(size::human)),
+            or_dash(it.freeable_bytes.map(size::human)),
+            it.snapshots.to_string(),
+            or_dash(it.newest_snapshot_created.map(output::timestamp)),
+            it.name.clone(),
+        ]
+    });
+    let heads = ["SIZE", "QUOTA", "FREES", "SNAPSHOTS", "NEWEST", "NAME"].map(String::from);
+    Vec::from_iter([heads].into_iter().chain(rows).map(line)).join("\n")
+}

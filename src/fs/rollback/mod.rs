@@ -1,0 +1,197 @@
+//! Making a path what it was in a snapshot, in one commit with a snapshot of the present.
+
+mod plan;
+
+use std::time::SystemTime;
+
+use self::plan::{Plan, Step};
+use super::compare::Attributes;
+use super::diff::{Change, Difference};
+use super::directories::{attach, require_free};
+use super::paths::{Name, Paths, names_of};
+use super::snapshots::{SnapshotRef, referred_to, require_history};
+use super::trees::{Copies, Notify, Outdated, Remover};
+use super::{Fs, METADATA_ROOM};
+use crate::error::{Error, Result};
+use crate::meta::{DatasetId, Ino, Inode, Meta, Time};
+use crate::progress::Progress;
+
+impl Fs {
+    /// Reports what [`Self::roll_back`] would remove, add and change, with paths from the root of the filesystem. A
+    /// folder stands for all that is in it.
+    pub fn foresee_rollback(
+        &self,
+        (path, snapshot): (&[u8], &SnapshotRef),
+        progress: &Progress,
+        report: &mut dyn FnMut(Difference) -> Result<()>,
+    ) -> Result<()> {
+        let view = &self.volume.view()?;
+        require_history(view)?;
+        let (plan, mut paths) =
+            (Plan::new(view, path, referred_to(view, snapshot)?)?, Paths::new(view, Ino::ROOT));
+        progress.begin("comparing", 0);
+        plan.each_step(progress, |step| {
+            let (change, (folder, name), inode) = match step {
+                Step::Remove(name, live) => {
+                    plan.dataset_lost_with(live).map(|_| (Change::Removed, name.clone(), live))?
+                }
+                Step::Restore(name, old) => (Change::Added, name.clone(), old),
+                // As in `diff`, a folder's times do not count.
+                Step::Reset { live, old } if Attributes::of(view, live)? == Attributes::of(view, old)? => {
+                    return Ok(());
+                }
+                Step::Reset { live, .. } => {
+                    (Change::Changed, names_of(view, live)?.pop().unwrap_or((Ino::ROOT, Vec::new())), live)
+                }
+            };
+            report(Difference::new(change, inode.kind(), &paths.of(folder, &name)?))
+        })
+    }
+
+    /// Gives the name of the snapshot that it has taken first.
+    pub fn roll_back(
+        &self,
+        (path, snapshot): (&[u8], &SnapshotRef),
+        progress: &Progress,
+        notify: Notify<'_>,
+    ) -> Result<Vec<u8>> {
+        let (volume, mut taken) = (&self.volume, Vec::new());
+        self.with_room(|| {
+            volume.admit(METADATA_ROOM)?;
+            let (mut before, mut remover) = (None, Remover::new(self, progress));
+            let made = volume.commit_all_or_nothing(|| {
+                let view = volume.db.view()?;
+                let target = referred_to(&view, snapshot)?;
+                let view = &before.insert((view, target.clone())).0;
+                let plan = Plan::new(view, path, target)?;
+                taken = safety_name(view, plan.dataset)?;
+                self.add_snapshot(plan.dataset, &taken, None)?;
+                self.carry_out(&plan, &mut remover, progress)
+            });
+            if let Some((view, target)) = before {
+                // The same steps again, so that no list of them has to be kept.
+                let told =
+                    Plan::new(&view, path, target).and_then(|plan| self.notify_of(&plan, &taken, notify));
+                remover.notify(notify);
+                if let (Ok(()), Err(error)) = (&made, told) {
+                    log::error!("mount the store again to see all that the rollback has changed: {error}");
+                }
+            }
+            // The view has kept the log from being emptied.
+            if made.as_ref().is_err_and(Error::is_no_room) {
+                volume.trim_log()?;
+            }
+            made
+        })?;
+        Ok(taken)
+    }
+
+    fn carry_out(&self, plan: &Plan<'_>, remover: &mut Remover<'_>, progress: &Progress) -> Result<()> {
+        let db = &self.volume.db;
+        progress.begin("removing what is new", 0);
+        plan.each_step(progress, |step| {
+            let Step::Remove((folder, name), live) = step else { return Ok(()) };
+            let lost = plan.dataset_lost_with(live)?;
+            remover.remove(*folder, name, &|folder| plan.is_kept(folder))?;
+            lost.map_or(Ok(()), |id| db.change(|meta| meta.remove_dataset(id)))
+        })?;
+        progress.begin("restoring", 0);
+        let mut restorer = Restorer { fs: self, plan, copies: self.copies(), progress, remover };
+        plan.each_step(progress, |step| match step {
+            Step::Remove(..) => Ok(()),
+            Step::Restore(name, old) => restorer.restore(name, old),
+            Step::Reset { live, old } => {
+                self.volume.admit(METADATA_ROOM).and_then(|()| db.change(|meta| reset(meta, live.ino, old)))
+            }
+        })?;
+        self.volume.admit(METADATA_ROOM)
+    }
+
+    fn notify_of(&self, plan: &Plan<'_>, taken: &[u8], notify: Notify<'_>) -> Result<()> {
+        notify(Outdated::Name(plan.dataset.folder(), taken));
+        plan.each_step(&Progress::default(), |step| {
+            match step {
+                Step::Remove((folder, name), _) | Step::Restore((folder, name), _) => {
+                    notify(Outdated::Name(*folder, name));
+                }
+                Step::Reset { live, .. } => notify(Outdated::Attributes(live.ino)),
+            }
+            Ok(())
+        })
+    }
+}
+
+/// For the snapshot of the present.
+fn safety_name(meta: &Meta, dataset: DatasetId) -> Result<Vec<u8>> {
+    let now = chrono::DateTime::<chrono::Utc>::from(SystemTime::from(Time::now()));
+    let first = now.format("before-rollback-%Y-%m-%d-%H%M%S").to_string();
+    let (mut name, mut number) = (first.clone(), 1);
+    while meta.snapshot_named(dataset, name.as_bytes())?.is_some() {
+        number += 1;
+        name = format!("{first}-{number}");
+    }
+    Ok(name.into_bytes())
+}
+
+fn reset(meta: &mut Meta, ino: Ino, old: &Inode) -> Result<()> {
+    let mut live = meta.inode(ino)?;
+    if meta.xattr_digest(ino)? != meta.xattr_digest(old.ino)? {
+        meta.xattr_names(ino)?.iter().try_for_each(|name| meta.remove_xattr(ino, name).map(drop))?;
+        for name in meta.xattr_names(old.ino)? {
+            meta.set_xattr(ino, &name, &meta.xattr(old.ino, &name)?.unwrap_or_default())?;
+        }
+    }
+    (live.mode, live.uid, live.gid, live.flags) = (old.mode, old.uid, old.gid, old.flags);
+    (live.atime, live.mtime, live.ctime) = (old.atime, old.mtime, Time::now());
+    meta.save(&mut live)
+}
+
+struct Restorer<'a, 'b> {
+    fs: &'a Fs,
+    plan: &'a Plan<'a>,
+    copies: Copies,
+    progress: &'a Progress,
+    /// It tells the kernel of the files whose link counts have changed.
+    remover: &'a mut Remover<'b>,
+}
+
+impl Restorer<'_, '_> {
+    /// With all that the snapshot has below it.
+    fn restore(&mut self, (folder, name): &Name, old: &Inode) -> Result<()> {
+        let (fs, copy) = (self.fs, self.enter(*folder, name, old)?);
+        copy.map_or(Ok(()), |copy| {
+            fs.walk((old.ino, copy), |folder, it| self.enter(folder, &it.name, &it.inode))
+        })
+    }
+
+    /// Gives the name to the inode if that is kept, and otherwise to a copy. Gives that if it is a folder, to be filled.
+    fn enter(&mut self, folder: Ino, name: &[u8], old: &Inode) -> Result<Option<Ino>> {
+        let db = &self.fs.volume.db;
+        self.fs.volume.admit(METADATA_ROOM).and_then(|()| self.progress.advance(1))?;
+        let (dataset, number) = (db.lock().inode(folder)?.dataset, old.ino.number());
+        let mut known = self.copies.find(old, dataset)?;
+        if known.is_none() && old.links > 1 && self.plan.is_kept(old)? {
+            // No hard link leads from one dataset to another.
+            known = (old.is_directory() || db.lock().inode(number)?.dataset == dataset).then_some(number);
+            self.remover.relinked.insert(number.0);
+        }
+        let ino = db.change(|meta| {
+            require_free(meta, folder, name)?;
+            let mut inode = match known {
+                Some(ino) => meta.inode(ino)?,
+                None => meta.copy_inode(old, dataset)?,
+            };
+            let mut parent = meta.inode(folder)?;
+            (inode.ctime, parent.ctime) = (Time::now(), Time::now());
+            if known.is_some() && old.is_directory() {
+                parent.links = parent.links.saturating_add(1);
+                meta.enter(folder, name, &mut inode)?;
+            } else {
+                attach(meta, &mut parent, name, &mut inode)?;
+            }
+            meta.save(&mut parent).map(|()| inode.ino)
+        })?;
+        self.copies.note(old, dataset, ino)?;
+        Ok((known.is_none() && old.is_directory()).then_some(ino))
+    }
+}
