@@ -27,7 +27,8 @@ root=$work/debian/oncefs
 share=$root/usr/share
 
 install -Ds "$oncefs" "$root/usr/bin/oncefs"
-install -Dm644 -t "$root/usr/lib/systemd/system" packaging/oncefs@.service
+install -Dm644 -t "$root/usr/lib/systemd/system" packaging/*.service packaging/*.timer
+install -Dm644 -t "$root/etc/oncefs" packaging/snapshots.conf
 install -Dm644 -t "$share/doc/oncefs" docs/*.md
 
 "$oncefs" manual "$share/man/man1"
@@ -48,6 +49,7 @@ completions fish fish/vendor_completions.d/oncefs.fish
 # dpkg-shlibdeps runs only in what looks like a source package.
 touch "$work/debian/control"
 mkdir "$root/DEBIAN"
+echo /etc/oncefs/snapshots.conf > "$root/DEBIAN/conffiles"
 libraries=$(cd "$work" && dpkg-shlibdeps -O "$root/usr/bin/oncefs")
 size=$(du -sk "$root" | cut -f1)
 (cd "$root" && find usr -type f -print0 | sort -z | xargs -0 md5sum > DEBIAN/md5sums)

@@ -28,4 +28,6 @@ zgrep -q '^\.TH oncefs 1' usr/share/man/man1/oncefs.1.gz
 zgrep -q foreground usr/share/man/man8/mount.oncefs.8.gz
 bash -c '. usr/share/bash-completion/completions/oncefs && complete -p oncefs' > /dev/null
 grep -q '^Type=notify' usr/lib/systemd/system/oncefs@.service
+grep -q '^OnCalendar=' usr/lib/systemd/system/oncefs-snapshot@.timer
+grep -q '^KEEP=' etc/oncefs/snapshots.conf
 echo "$package works"

@@ -15,6 +15,7 @@ from pathlib import Path
 sys.dont_write_bytecode = True
 import cold
 import crowds
+import datasets
 import history
 import limits
 import rot
@@ -36,6 +37,7 @@ BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
     "chunks": limits.chunks,
     "files": limits.files,
     "history": history.history,
+    "datasets": datasets.datasets,
     "rot": rot.rot,
     "scale": scale.scale,
     "night": scale.night,

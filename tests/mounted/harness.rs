@@ -164,6 +164,17 @@ impl Sandbox {
         command
     }
 
+    /// The same, with `oncefs` on its path.
+    pub fn session(&self, script: &str) -> Command {
+        let folder = self.program.parent().unwrap().display();
+        self.script(&format!("PATH='{folder}':$PATH\n{script}"))
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> Value {
+        serde_json::from_str(&succeed(self.oncefs(arguments).arg("--json"))).unwrap()
+    }
+
     /// The output of a script that must succeed.
     #[track_caller]
     pub fn shell(&self, script: &str) -> String {
