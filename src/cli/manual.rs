@@ -62,7 +62,11 @@ mod tests {
 
     #[test]
     fn every_command_and_argument_is_in_the_help_the_manual_and_the_docs() {
-        let docs = include_str!("../../docs/commands.md");
+        let docs = concat!(
+            include_str!("../../docs/commands.md"),
+            include_str!("../../docs/snapshots.md"),
+            include_str!("../../docs/datasets.md")
+        );
         let folder = tempfile::tempdir().unwrap();
         Manual { dir: folder.path().to_owned() }.run().unwrap();
         let mut commands: Vec<(String, Command)> = vec![("oncefs".into(), Cli::command())];

@@ -91,6 +91,7 @@ impl Fs {
 
     /// The copy gets its name last, so that nobody sees it until it is whole.
     fn copy_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
+        self.volume.admit(METADATA_ROOM)?;
         let (db, source) = (&self.volume.db, self.vet(source, parent, name, requester)?);
         let (dataset, mut copies) = (db.lock().inode(parent)?.dataset, self.copies());
         let copy = |meta: &mut Meta, source: &Inode, known: Option<Ino>| {

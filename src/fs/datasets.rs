@@ -102,6 +102,7 @@ impl Fs {
         }
         let mut converted = None;
         let made = self.all_or_nothing(|| {
+            self.volume.admit(METADATA_ROOM)?;
             let existing = child(&db.lock(), Ino::ROOT, name)?;
             converted = existing.as_ref().map(|root| root.ino);
             let root = match existing {

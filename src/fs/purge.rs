@@ -6,10 +6,10 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::Fs;
 use super::paths::{LivePath, Paths, descend, linked};
 use super::snapshots::{require_history, require_not_held};
 use super::trees::{Notify, Outdated, Remover};
-use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
@@ -152,8 +152,10 @@ impl Fs {
             drop(view);
             self.cut_out(plan, &mut remover, progress)
         });
-        *self.purged.lock() |= &remover.relinked;
         if let Some(plan) = planned {
+            // One that was deleted earlier may be open too.
+            let files = plan.sightings.iter().map(|it| it.inode.ino.number().0);
+            self.purged.lock().extend(remover.relinked.iter().chain(files));
             plan.sightings.iter().for_each(|it| notify(Outdated::Name(it.folder.ino, &plan.name)));
             remover.notify(notify);
         }
@@ -174,10 +176,10 @@ impl Fs {
         for (folder, epochs) in &plan.spans {
             let cut = &mut db.change(|meta| meta.begin_cut(*folder, &plan.name, epochs.clone()))?;
             while db.change(|meta| meta.go_on_cutting(cut))? {
-                self.volume.admit(METADATA_ROOM).and_then(|()| progress.advance(1))?;
+                self.volume.admit_without_commit().and_then(|()| progress.advance(1))?;
             }
         }
-        self.volume.admit(METADATA_ROOM)?;
+        self.volume.admit_without_commit()?;
         db.change(|meta| {
             meta.totals.purges += 1;
             meta.save_totals()

@@ -2,8 +2,8 @@
 
 use roaring::RoaringTreemap;
 
+use super::Fs;
 use super::directories::detach;
-use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::meta::{DatasetId, Entry, Ino, Inode, Listing, Meta, Scratch, Time};
 use crate::progress::Progress;
@@ -71,7 +71,7 @@ impl<'a> Remover<'a> {
     ) -> Result<()> {
         let (db, mut names) = (&self.fs.volume.db, vec![(folder, name.to_vec())]);
         while let Some((folder, name)) = names.pop() {
-            self.fs.volume.admit(METADATA_ROOM).and_then(|()| self.progress.advance(1))?;
+            self.fs.volume.admit_without_commit().and_then(|()| self.progress.advance(1))?;
             let Some(inode) =
                 db.read(|meta| meta.entry(folder, &name)?.map(|ino| meta.inode(ino)).transpose())?
             else {
@@ -150,7 +150,7 @@ impl Fs {
     /// it comes, and all is undone if it is too much.
     pub(super) fn all_or_nothing(&self, mut change: impl FnMut() -> Result<()>) -> Result<()> {
         self.with_room(|| {
-            self.volume.admit(METADATA_ROOM)?;
+            self.volume.admit_without_data(|_| Ok(true))?;
             self.volume.commit_all_or_nothing(&mut change)
         })
     }

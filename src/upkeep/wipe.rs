@@ -9,6 +9,7 @@ use roaring::RoaringTreemap;
 use super::rewrite::{Rewrite, Rewriter};
 use crate::blocks::Treatment;
 use crate::error::Result;
+use crate::ingest::FlushReason;
 use crate::meta::{Meta, PAGE, PackUse};
 use crate::progress::Progress;
 use crate::store::{BlockId, PackId};
@@ -16,6 +17,7 @@ use crate::volume::Volume;
 
 /// A block that is being read or matched moves whole, and has to wait for the next round.
 const ROUNDS: usize = 3;
+const PAGES_PER_COMMIT: u32 = 4096;
 
 /// False if it had to leave some, for lack of room or because they are in use or damaged.
 pub fn wipe_packs(volume: &Volume, progress: &Progress) -> Result<bool> {
@@ -74,6 +76,9 @@ pub fn wipe_database(volume: &Volume, progress: &Progress) -> Result<()> {
             db.preload(|meta| meta.preload_page(number));
             volume.change(|meta| meta.wipe_page(number))?;
             progress.advance(1)?;
+            if number.is_multiple_of(PAGES_PER_COMMIT) {
+                volume.sync(FlushReason::Flush)?;
+            }
         }
         Ok(())
     };

@@ -124,7 +124,19 @@ impl Volume {
         require(self.trim_log()?, libc::ENOSPC)
     }
 
-    /// The same, for a change that only alters or removes rows.
+    /// For a step of a removal that has to be one commit. On a full disk a small one can use half of the reserve.
+    pub fn admit_without_commit(&self) -> Result<()> {
+        match self.admit(0) {
+            Err(error)
+                if error.is_no_room() && !self.is_commit_urgent() && !self.is_down_to_last_reserve()? =>
+            {
+                Ok(())
+            }
+            admitted => admitted,
+        }
+    }
+
+    /// Like [`Self::admit_without_data`], for a change that only alters or removes rows.
     pub fn admit_without_rows(&self) -> Result<()> {
         self.admit_without_data(|_| Ok(false))
     }

@@ -10,7 +10,9 @@ use crate::harness::*;
 
 fn with_datasets() -> Sandbox {
     let sandbox = Sandbox::mounted();
-    sandbox.shell("mkdir -p mnt/web/site mnt/plain && echo page > mnt/web/site/index && ! test -e mnt/web/.snapshots");
+    sandbox.shell(
+        "mkdir -p mnt/web/site mnt/plain && echo page > mnt/web/site/index && ! test -e mnt/web/.snapshots",
+    );
     sandbox.run(&["dataset", "create", "mnt/web"]);
     sandbox.run(&["dataset", "create", "mnt/db", "--quota", "4m"]);
     sandbox
@@ -26,13 +28,19 @@ fn a_snapshot_command_acts_on_the_dataset_that_its_path_lies_in() {
     sandbox.run(&["snapshot", "delete", "mnt/web/.snapshots/two"]);
     sandbox.refuses(&["snapshot", "delete", "mnt/db", "mnt/web/.snapshots/one"], 1, "another dataset");
     sandbox.before_and_after_remount(|| {
-        let lists = ["web/.snapshots", "db/.snapshots", ".snapshots"].map(|it| list(sandbox.path(it)).join(" "));
+        let lists =
+            ["web/.snapshots", "db/.snapshots", ".snapshots"].map(|it| list(sandbox.path(it)).join(" "));
         assert_eq!(lists, ["one", "two", "one two"]);
         assert_eq!([list(sandbox.path("web")), list(sandbox.path("web/.snapshots/one"))], [["site"]; 2]);
         sandbox.assert_holds(".snapshots/one/web/site/index", "page\n");
     });
-    let said = |dir| String::from_utf8(sandbox.oncefs(&["snapshot", "list", dir]).output().unwrap().stderr).unwrap();
-    assert!(said("mnt/plain").contains("whole filesystem") && said("mnt").is_empty() && said("mnt/web").is_empty());
+    let said =
+        |dir| String::from_utf8(sandbox.oncefs(&["snapshot", "list", dir]).output().unwrap().stderr).unwrap();
+    assert!(
+        said("mnt/plain").contains("whole filesystem")
+            && said("mnt").is_empty()
+            && said("mnt/web").is_empty()
+    );
 
     sandbox.umount();
     sandbox.run(&["snapshot", "create", "store/db", "unmounted"]);
@@ -86,11 +94,20 @@ fn the_list_and_stats_have_the_figures_of_each() {
     assert_eq!(sandbox.json(&["stats", "mnt"])["datasets"][0], expected);
     assert!(sandbox.json(&["dataset", "list", "mnt"])[0]["freeable_bytes"].as_u64() > Some(MIB as u64));
     assert!(sandbox.run(&["dataset", "list", "mnt"]).contains("4.00 MiB"));
-    assert!(sandbox.run(&["stats", "mnt"]).contains("in db, with a quota of 4.00 MiB; newest snapshot 2025-03-01"));
+    assert!(
+        sandbox
+            .run(&["stats", "mnt"])
+            .contains("in db, with a quota of 4.00 MiB; newest snapshot 2025-03-01")
+    );
     let metrics = sandbox.run(&["stats", "--prometheus", "mnt"]);
-    for (name, value) in [("logical_bytes", MIB), ("quota_bytes", 4 * MIB), ("newest_snapshot_timestamp_seconds", 1_740_830_400)] {
+    for (name, value) in [
+        ("logical_bytes", MIB),
+        ("quota_bytes", 4 * MIB),
+        ("newest_snapshot_timestamp_seconds", 1_740_830_400),
+    ] {
         let is_sample = |line: &str| {
-            line.starts_with(&format!("oncefs_dataset_{name}{{")) && line.ends_with(&format!("dataset=\"db\"}} {value}"))
+            line.starts_with(&format!("oncefs_dataset_{name}{{"))
+                && line.ends_with(&format!("dataset=\"db\"}} {value}"))
         };
         assert!(metrics.lines().any(is_sample), "{metrics}");
     }
@@ -147,10 +164,13 @@ fn the_recipe_for_a_backup_server_works_as_written() {
         r#"for host in web db mail; do mkdir -p $host/etc $host/.snapshots/1 && echo $host > $host/etc/hostname; done
            echo 'host=$1; shift; words=$*; exec ${words% *} $host/' > ssh"#,
     );
-    let [setup, night, restore] = &recipe(&sandbox, include_str!("../../docs/datasets.md"), "A backup server")[..] else {
+    let [setup, night, restore] =
+        &recipe(&sandbox, include_str!("../../docs/datasets.md"), "A backup server")[..]
+    else {
         panic!("the recipe has other steps")
     };
-    let run = |script: &str| succeed(sandbox.session(&format!("set +e\n{script}")).env("RSYNC_RSH", "sh ssh"));
+    let run =
+        |script: &str| succeed(sandbox.session(&format!("set +e\n{script}")).env("RSYNC_RSH", "sh ssh"));
     run(setup);
     run(night);
     sandbox.shell("echo renamed > db/etc/hostname");
@@ -176,5 +196,8 @@ fn the_commands_of_the_timer_take_and_prune_snapshots() {
     }
     succeed(&mut sandbox.session(&[include_str!("../../packaging/snapshots.conf"), &commands].join("\n")));
     let left = list(sandbox.path("db/.snapshots"));
-    assert_eq!([&left[0], &left[1], &left[3]], ["auto-2020-01-01-100000", "auto-2020-01-01-100002", "by hand"]);
+    assert_eq!(
+        [&left[0], &left[1], &left[3]],
+        ["auto-2020-01-01-100000", "auto-2020-01-01-100002", "by hand"]
+    );
 }

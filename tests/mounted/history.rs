@@ -23,7 +23,7 @@ fn a_rollback_shows_at_once_and_can_be_undone() {
     let sandbox = Sandbox::mounted();
     sandbox.run(&["dataset", "create", "mnt/web"]);
     sandbox.shell(
-        "cd mnt/web && mkdir -p a/b c && echo 1 | tee a/b/deep a/same-size c/gone linked && ln linked a/link && ln -s a sym",
+        "cd mnt/web && mkdir -p a/b c && echo 1 | tee a/b/deep a/same-size c/gone a/linked && ln a/linked a/link && ln -s a sym",
     );
     let mut states = Vec::new();
     for (path, folder) in [("mnt/web", "mnt/web"), ("mnt", "mnt"), ("mnt/web/a", "mnt/web/a")] {
@@ -35,7 +35,11 @@ fn a_rollback_shows_at_once_and_can_be_undone() {
         );
         let now = describe(&sandbox, folder);
         assert!(!sandbox.path("web/a/link").exists());
-        assert!(sandbox.run(&["snapshot", "rollback", path, &states.len().to_string(), "-n"]).contains("changed  /web/a/same-size"));
+        assert!(
+            sandbox
+                .run(&["snapshot", "rollback", path, &states.len().to_string(), "-n"])
+                .contains("changed  /web/a/same-size")
+        );
         assert_eq!(describe(&sandbox, folder), now);
 
         let said = sandbox.run(&["snapshot", "rollback", path, &states.len().to_string()]);
@@ -61,7 +65,9 @@ fn versions_lists_each_form_once_though_the_file_is_gone() {
     }
     let forms = || {
         let versions = sandbox.json(&["snapshot", "versions", "mnt/folder/file"]);
-        Value::from_iter(versions.as_array().unwrap().iter().map(|it| json!([it["size"], it["snapshots"], it["current"]])))
+        Value::from_iter(
+            versions.as_array().unwrap().iter().map(|it| json!([it["size"], it["snapshots"], it["current"]])),
+        )
     };
     assert_eq!(forms(), json!([[3, ["a", "c"], true], [4, ["b"], false]]));
     sandbox.shell("rm -r mnt/folder");
@@ -105,7 +111,9 @@ fn a_purge_asks_stops_at_a_hold_and_leaves_no_name_in_the_log() {
     succeed(&mut sandbox.session("echo yes | oncefs snapshot purge mnt/web/leaked-key"));
     assert!(paths.iter().all(|path| !sandbox.path(path).exists()));
     assert_eq!(list(sandbox.path("web/.snapshots/one")), ["other"]);
-    eventually("the kernel has forgotten it", || sandbox.oncefs(&["gc", "mnt"]).output().unwrap().status.success());
+    eventually("the kernel has forgotten it", || {
+        sandbox.oncefs(&["gc", "mnt"]).output().unwrap().status.success()
+    });
     assert!(log(&sandbox).contains("purged a path of the dataset `/web`"));
     assert_eq!(sandbox.shell("grep -rla leaked-key store || true"), "");
     sandbox.run(&["check", "--data", "mnt"]);
@@ -122,9 +130,16 @@ fn a_held_snapshot_outlasts_delete_and_prune_and_the_log_has_each_deletion() {
     assert_eq!(sandbox.json(&["snapshot", "list", "mnt"])[0]["held"], true);
     sandbox.run(&["snapshot", "delete", "mnt/.snapshots/b", "mnt/.snapshots/c"]);
     sandbox.umount();
-    assert_eq!(sandbox.json(&["snapshot", "prune", "store", "--keep-last", "1"])["snapshots"][0]["reason"], "held");
-    let deleted = |name| format!("HISTORY] user {} deleted the snapshot `{name}`", rustix::process::getuid().as_raw());
-    assert_eq!(["a", "b", "c", "d", "e"].map(|name| log(&sandbox).contains(&deleted(name))), [false, true, true, true, false]);
+    assert_eq!(
+        sandbox.json(&["snapshot", "prune", "store", "--keep-last", "1"])["snapshots"][0]["reason"],
+        "held"
+    );
+    let deleted =
+        |name| format!("HISTORY] user {} deleted the snapshot `{name}`", rustix::process::getuid().as_raw());
+    assert_eq!(
+        ["a", "b", "c", "d", "e"].map(|name| log(&sandbox).contains(&deleted(name))),
+        [false, true, true, true, false]
+    );
 }
 
 #[test]
@@ -136,7 +151,8 @@ fn prune_keeps_hours_and_spans_of_time() {
     }
     let rules = ["snapshot", "prune", "mnt", "--keep-within", "1d", "--keep-hourly", "2", "--json"];
     let report: Value = serde_json::from_str(&succeed(sandbox.oncefs(&rules).env("TZ", "UTC"))).unwrap();
-    let reasons = Value::from_iter(report["snapshots"].as_array().unwrap().iter().map(|it| it["reason"].clone()));
+    let reasons =
+        Value::from_iter(report["snapshots"].as_array().unwrap().iter().map(|it| it["reason"].clone()));
     assert_eq!(reasons, json!([null, "hourly 2", "hourly 1", "within", "within"]));
     sandbox.refuses(&["snapshot", "prune", "mnt", "--keep-within", "6m"], 2, "months");
 }
@@ -164,4 +180,16 @@ fn chmod_closes_the_snapshots_to_other_users_for_good() {
         sandbox.shell(&format!("chown {NOBODY} {dir}/.snapshots"));
         assert_eq!(succeed(&mut read()), "text");
     }
+}
+
+#[test]
+fn a_core_dump_that_has_filled_the_store_can_be_purged() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&["-o", "size=32m"]);
+    sandbox.write("core", noise(1, 8 * MIB));
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    assert_errno(fs::write(sandbox.path("rest"), noise(2, 32 * MIB)), libc::ENOSPC);
+    (0..).map_while(|number| fs::write(sandbox.path(number.to_string()), noise(number, 4096)).ok()).count();
+    sandbox.run(&["snapshot", "purge", "mnt/core", "--yes"]);
+    eventually("its space is back", || sandbox.stat("stored_bytes") < 20 * MIB as u64);
 }

@@ -4,7 +4,7 @@ use std::path::{Component, Path, PathBuf};
 
 use clap::Args;
 
-use super::series::{Series, knows_datasets};
+use super::series::Series;
 use crate::cli::output;
 use crate::error::{Error, Result};
 use crate::escape;
@@ -43,7 +43,7 @@ impl Diff {
             None => Request::Diff { first, second },
         })?;
         Difference::sort(&mut differences);
-        if !knows_datasets(&series.target)? {
+        if series.is_outdated {
             Difference::merge_replacements(&mut differences);
         }
         report(&differences, self.json)

@@ -21,6 +21,8 @@ pub(super) struct Series {
     /// What the user has named, from the root of the filesystem.
     pub path: Vec<u8>,
     located: Located,
+    /// Its daemon was started before an upgrade, and knows no datasets.
+    pub is_outdated: bool,
 }
 
 impl Series {
@@ -28,7 +30,7 @@ impl Series {
     pub fn of(dir: &Path) -> Result<Self> {
         let (target, path) = Target::find_within(dir, Symlink::Followed)?;
         let (series, shown) = (Self::locate(target, path)?, escape::path(dir));
-        if !series.located.exists {
+        if !series.located.exists || (series.is_outdated && !dir.exists()) {
             return Err(Error::Refused(format!(
                 "there is no {shown}; `oncefs dataset list` shows the datasets"
             )));
@@ -48,11 +50,12 @@ impl Series {
     }
 
     fn locate(target: Target, path: Vec<u8>) -> Result<Self> {
-        let located = match path.iter().all(|byte| *byte == b'/') || !knows_datasets(&target)? {
+        let is_outdated = target.status()?.is_some_and(|status| !status.knows_datasets && !status.closing);
+        let located = match path.iter().all(|byte| *byte == b'/') || is_outdated {
             true => Located { exists: true, ..Located::default() },
             false => target.ask(&Request::Locate { path: path.clone() })?,
         };
-        Ok(Self { target, path, located })
+        Ok(Self { target, path, located, is_outdated })
     }
 
     /// The series and the name that a snapshot's path stands for. The last name is never followed, so that no symlink
@@ -142,11 +145,6 @@ impl Series {
         let dataset = self.located.dataset.clone();
         if self.is_whole() { request } else { Request::InDataset { dataset, request: request.into() } }
     }
-}
-
-/// A daemon that was started before an upgrade does not.
-pub(super) fn knows_datasets(target: &Target) -> Result<bool> {
-    Ok(target.status()?.is_none_or(|status| status.knows_datasets || status.closing))
 }
 
 fn no_snapshot_at(path: &Path) -> Error {

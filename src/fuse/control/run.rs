@@ -30,7 +30,15 @@ pub struct Context<'a> {
 
 impl Context<'_> {
     pub fn run(&self, request: &Request) -> Result<Value> {
-        self.run_in(&DatasetRef::default(), request)
+        self.run_in(&DatasetRef::default(), request).map_err(|error| match error {
+            Error::Posix(libc::ENOSPC) => {
+                Error::Refused(format!("{error}; delete files or snapshots, and try again"))
+            }
+            Error::Posix(libc::EDQUOT) => {
+                Error::Refused(format!("{error}; `oncefs dataset set` raises the quota"))
+            }
+            _ => error,
+        })
     }
 
     fn run_in(&self, dataset: &DatasetRef, request: &Request) -> Result<Value> {
