@@ -23,13 +23,13 @@ class Machine(Oncefs):
 
 
 def datasets(setup: Setup) -> Table:
-    """Three stores take turns, to share the noise. The last has no dataset, and snapshots of the whole."""
+    """Three stores take turns, to share the noise. The last has the files of the first, and no dataset."""
     tree, count = Tree(10_000), setup.scaled(100)
     with ExitStack() as stack:
         crowded, alone, plain = stores = [stack.enter_context(Oncefs(setup, mount=AS_WRITTEN)) for _ in range(3)]
         for store in stores:
             stack.enter_context(store.mounted())
-            fill(store, tree, count if store is crowded else 1, has_datasets=store is not plain)
+            fill(store, tree, 1 if store is alone else count, has_datasets=store is not plain)
         figures: dict[str, dict[Oncefs, list[float]]] = defaultdict(lambda: defaultdict(list))
         for turn in range(TURNS):
             for store in stores[turn % 3 :] + stores[: turn % 3]:
@@ -57,7 +57,8 @@ def fill(store: Oncefs, tree: Tree, count: int, has_datasets: bool) -> None:
     for night in range(NIGHTS):
         for number, machine in enumerate(machines):
             tree.change(machine, CHANGES, seed=night * 1000 + number)
-            store.command("snapshot", "create", machine.top, f"night-{night}")
+            if has_datasets or number == 0:
+                store.command("snapshot", "create", machine.top, f"night-{night}")
 
 
 def milliseconds(action: Callable[[], object]) -> float:

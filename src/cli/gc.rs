@@ -27,6 +27,10 @@ pub struct Gc {
     #[arg(long, value_name = "LEVEL", require_equals = true)]
     recompress: Option<Option<Level>>,
 
+    /// Also wipe all that is left of deleted files from the store's files, as after `snapshot purge`
+    #[arg(long)]
+    wipe: bool,
+
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -35,7 +39,11 @@ pub struct Gc {
 impl Gc {
     pub fn run(self) -> Result<()> {
         let request = self.recompress.map_or(Request::Gc, |level| Request::Recompress { level });
-        let collected: Collected = Target::find(&self.path)?.ask(&request)?;
+        let target = Target::find(&self.path)?;
+        if self.wipe {
+            target.ask::<()>(&Request::AskForWipe)?;
+        }
+        let collected: Collected = target.ask(&request)?;
         output::warn_of_copy(collected.copy_failure.as_deref());
         output::report(&collected, self.json, |it| {
             let recut = if it.recut_files > 0 {

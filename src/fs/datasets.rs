@@ -2,12 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::directories::{attach, child, directory, new_inode};
+use super::directories::{attach, child, directory, new_inode, touch};
 use super::names::{SNAPSHOTS, check_name};
-use super::paths::{dataset_along, descend, names_in};
+use super::paths::{dataset_along, names_in};
 use super::snapshots::require_not_held;
 use super::trees::{Notify, Outdated, Remover};
-use super::{Fs, METADATA_ROOM, acl};
+use super::{Fs, METADATA_ROOM, Requester, acl};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Dataset, DatasetId, Ino, Inode, Meta, Snapshot};
@@ -22,7 +22,7 @@ pub struct DatasetInfo {
     pub logical_bytes: u64,
     pub quota_bytes: Option<u64>,
     pub snapshots: u64,
-    /// Of the one that was taken last: its escaped name, and its time in seconds since 1970.
+    /// Of the newest, as `prune` counts: its escaped name, and its time in seconds since 1970.
     pub newest_snapshot: Option<String>,
     pub newest_snapshot_created: Option<i64>,
     /// What deleting it would free. Only `dataset list` finds that out.
@@ -56,12 +56,14 @@ pub(super) fn describe(meta: &Meta, snapshots: &[Snapshot]) -> Result<Vec<(Datas
         ))
     };
     let mut all = meta.datasets().map(info).collect::<Result<Vec<_>>>()?;
-    for snapshot in snapshots.iter().rev() {
+    for snapshot in snapshots {
         if let Ok(place) = all.binary_search_by_key(&snapshot.dataset, |(id, _)| *id) {
-            let (_, info) = &mut all[place];
+            let ((_, info), created) = (&mut all[place], Some(snapshot.created.seconds));
             info.snapshots += 1;
-            info.newest_snapshot.get_or_insert_with(|| escape::name(&snapshot.name));
-            info.newest_snapshot_created.get_or_insert(snapshot.created.seconds);
+            if !snapshot.is_backdated || created >= info.newest_snapshot_created {
+                (info.newest_snapshot, info.newest_snapshot_created) =
+                    (Some(escape::name(&snapshot.name)), created);
+            }
         }
     }
     all.sort_by(|(_, a), (_, b)| a.name.cmp(&b.name));
@@ -81,9 +83,11 @@ impl Fs {
     pub fn locate(&self, path: &[u8]) -> Result<Located> {
         let (meta, names) = (&self.volume.db.lock(), names_in(path));
         let id = dataset_along(meta, &names)?.id;
-        let (name, inside) =
-            if id == DatasetId::WHOLE { (&b""[..], &names[..]) } else { (names[0], &names[1..]) };
-        let exists = inside.first() == Some(&SNAPSHOTS) || descend(meta, Ino::ROOT, &names)?.is_some();
+        let name = if id == DatasetId::WHOLE { b"" } else { names[0] };
+        let exists = match Self::resolve_in(meta, path, &Requester::default()) {
+            Err(Error::Posix(_)) => false,
+            found => found.map(|_| true)?,
+        };
         Ok(Located { dataset: DatasetRef { id, name: name.to_vec() }, exists })
     }
 
@@ -168,23 +172,20 @@ impl Fs {
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<()> {
-        let (db, mut remover) = (&self.volume.db, Remover::new(self, progress));
-        let deleted = self.all_or_nothing(|| {
-            let (dataset, snapshots) = deletable(&db.lock(), name, is_forced)?;
+        let change = |before: &Meta, remover: &mut Remover<'_>| {
+            let (db, (dataset, snapshots)) = (&self.volume.db, deletable(before, name, is_forced)?);
             db.change(|meta| snapshots.iter().try_for_each(|snapshot| meta.delete_snapshot(snapshot)))?;
             progress.begin("deleting", dataset.files.0);
             remover.remove(Ino::ROOT, name, &|_| Ok(false))?;
-            db.change(|meta| {
-                let mut root = meta.inode(Ino::ROOT)?;
-                root.touch();
-                meta.save(&mut root).and_then(|()| meta.remove_dataset(dataset.id))
-            })
-        });
-        if !matches!(deleted, Err(Error::Refused(_))) {
+            db.change(|meta| touch(meta, Ino::ROOT).and_then(|()| meta.remove_dataset(dataset.id)))
+        };
+        let tell = |before: &Meta| {
+            let (dataset, snapshots) = deletable(before, name, is_forced)?;
+            snapshots.iter().for_each(|it| notify(Outdated::Name(dataset.id.folder(), &it.name)));
             notify(Outdated::Name(Ino::ROOT, name));
-            remover.notify(notify);
-        }
-        deleted
+            Ok(())
+        };
+        self.replace_names(progress, notify, change, tell)
     }
 }
 

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Fs;
 use super::compare::Attributes;
-use super::paths::{Name, Paths, REMEMBERED_FOLDERS, climb, linked, names_in, names_of};
+use super::paths::{Name, Paths, REMEMBERED_FOLDERS, climb, descend, linked, names_in, names_of};
 use super::snapshots::{named, require_history};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{DatasetId, Ino, Inode, Kind, Meta, SnapshotId};
 use crate::progress::Progress;
@@ -102,6 +102,13 @@ impl Fs {
             counterparts: LruCache::new(REMEMBERED_FOLDERS),
             progress,
         };
+        let [old, new] = comparer.trees.map(|tree| descend(view, tree.ino(first.root), &comparer.scope));
+        if old?.or(new?).is_none() {
+            return Err(Error::Refused(format!(
+                "neither tree has {}; see what the whole list calls it",
+                escape::name(path)
+            )));
+        }
         progress.begin("comparing", 0);
         view.each_touched_inode(older, newer, |number| {
             comparer.compare(number, report)?;
@@ -167,7 +174,10 @@ impl Comparer<'_> {
                 match self.substitute(side, inode, name)? {
                     None => report(Difference::new(change, inode.kind(), &path))?,
                     Some(old) if side == SECOND => {
-                        report(changed(inode, &path, self.changes(&old, inode)?.0))?
+                        let (contents, attributes) = self.changes(&old, inode)?;
+                        if contents || attributes || (old.links != inode.links && !old.is_directory()) {
+                            report(changed(inode, &path, contents))?;
+                        }
                     }
                     Some(_) => {}
                 }
@@ -209,7 +219,7 @@ impl Comparer<'_> {
     }
 
     /// What the other tree has in place of a name that only this side has. A file that is replaced by a new one, as
-    /// rsync and editors do it, has changed.
+    /// rsync and editors do it, has at most changed.
     fn substitute(&mut self, side: usize, inode: &Inode, (folder, name): &Name) -> Result<Option<Inode>> {
         let Some(folder) = self.counterpart(side, *folder)? else { return Ok(None) };
         let Some(other) = self.view.entry(folder, name)? else { return Ok(None) };

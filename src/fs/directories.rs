@@ -74,6 +74,13 @@ pub(super) fn detach(meta: &mut Meta, parent: &mut Inode, inode: &mut Inode) -> 
     meta.save(inode)
 }
 
+/// Stamps a change to a directory's names.
+pub(super) fn touch(meta: &mut Meta, directory: Ino) -> Result<()> {
+    let mut directory = meta.inode(directory)?;
+    directory.touch();
+    meta.save(&mut directory)
+}
+
 /// Whether the flags of both let `inode` lose its name in `parent`.
 pub(super) fn require_may_leave(parent: &Inode, inode: &Inode) -> Result<()> {
     require_may_alter(parent).and_then(|()| require_may_alter(inode))

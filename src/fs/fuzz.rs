@@ -8,7 +8,7 @@ use crate::{meta, store, wire};
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 12] = [
+const TARGETS: [(&str, Target); 13] = [
     ("frame", store::fuzz::frame),
     ("pack", store::fuzz::pack),
     ("parity", store::parity::fuzz::parity),
@@ -17,6 +17,7 @@ const TARGETS: [(&str, Target); 12] = [
     ("coverage", meta::fuzz::coverage),
     ("manifest", manifest),
     ("journal", meta::fuzz::journal),
+    ("page", meta::fuzz::page),
     ("log", meta::fuzz::log),
     ("state", store::remote::fuzz::state),
     ("cipher", store::remote::fuzz::cipher),

@@ -49,7 +49,7 @@ pub use names::{MAX_NAME, SNAPSHOTS};
 pub use privileges::{Caller, Changing};
 pub use purge::{Purge, Purged};
 pub use rename::{Replace, Whiteout};
-pub use snapshots::{SnapshotInfo, SnapshotRef, no_snapshot};
+pub use snapshots::{SnapshotInfo, SnapshotRef, name_from_time, no_snapshot};
 pub use splices::Allocation;
 pub use stats::{Activity, Stats};
 pub use trees::{Notify, Outdated};

@@ -7,7 +7,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::Fs;
-use super::paths::{LivePath, Paths, descend, linked};
+use super::directories::touch;
+use super::paths::{LivePath, Name, Paths, descend, linked};
 use super::snapshots::{require_history, require_not_held};
 use super::trees::{Notify, Outdated, Remover};
 use crate::error::{Error, Result};
@@ -23,6 +24,8 @@ pub struct Purge {
     pub purged: Vec<Purged>,
     /// Some other paths of the same files and folders, escaped. They stay.
     pub other_names: Vec<String>,
+    /// How many more there are.
+    pub more_names: usize,
 }
 
 /// A folder stands for all that is in it.
@@ -76,7 +79,10 @@ impl Plan {
             }
         }
         if sightings.is_empty() {
-            return Err(Error::Refused(format!("there is no {shown}, now or in any snapshot")));
+            return Err(Error::Refused(format!(
+                "there is no {shown}, now or in any snapshot; if it is deleted already, `oncefs gc --wipe` \
+                 wipes what is left of it"
+            )));
         }
         Ok(Self { name: name.to_vec(), spans: spans_of(view, &sightings)?, sightings })
     }
@@ -92,29 +98,46 @@ impl Plan {
             let path = path(snapshot.as_ref(), folder.ino, &self.name)?;
             purge.purged.push(Purged { path, kind: inode.kind(), size: inode.size });
         }
-        let folders = BTreeSet::from_iter(self.sightings.iter().map(|it| it.folder.ino));
-        let snapshots = view.all_snapshots()?;
-        for number in BTreeSet::from_iter(self.sightings.iter().map(|it| it.inode.ino.number())) {
+        let others = self.other_names(view)?;
+        purge.more_names = others.len().saturating_sub(MAX_OTHER_NAMES);
+        for ((folder, name), tree) in others.into_iter().take(MAX_OTHER_NAMES) {
+            purge.other_names.push(path(
+                tree.as_ref(),
+                tree.as_ref().map_or(folder, |it| it.id.ino(folder)),
+                &name,
+            )?);
+        }
+        Ok(purge)
+    }
+
+    /// Where else any tree has one of its inodes, or its name in one of its folders. Each comes with the newest such tree.
+    fn other_names(&self, view: &Meta) -> Result<BTreeMap<Name, Option<Snapshot>>> {
+        let seen = BTreeSet::from_iter(self.sightings.iter().map(|it| it.folder.ino));
+        let numbers = self
+            .sightings
+            .iter()
+            .flat_map(|it| [(it.inode.ino.number(), false), (it.folder.ino.number(), true)]);
+        let (snapshots, mut others) = (view.all_snapshots()?, BTreeMap::new());
+        for (number, is_its_folder) in BTreeSet::from_iter(numbers) {
             let lifetime = view.lifetime(number)?;
-            for tree in
-                [None].into_iter().chain(snapshots.iter().filter(|it| lifetime.contains(&it.id)).map(Some))
-            {
+            for tree in snapshots.iter().filter(|it| lifetime.contains(&it.id)).map(Some).chain([None]) {
                 let inode = linked(view, tree.map_or(number, |it| it.id.ino(number)))?;
-                let is_inside = |inode: &Inode| {
-                    tree.is_none_or(|it| it.dataset.covers(inode.dataset) && it.root != inode.ino)
+                let names = match inode.filter(|inode| tree.is_none_or(|it| it.dataset.covers(inode.dataset)))
+                {
+                    Some(folder) if is_its_folder => Vec::from_iter(
+                        view.entry(folder.ino, &self.name)?.map(|_| (folder.ino, self.name.clone())),
+                    ),
+                    Some(inode) if tree.is_none_or(|it| it.root != inode.ino) => view.names(&inode)?,
+                    _ => Vec::new(),
                 };
                 for (folder, name) in
-                    inode.filter(is_inside).map_or(Ok(Vec::new()), |inode| view.names(&inode))?
+                    names.into_iter().filter(|(folder, name)| *name != self.name || !seen.contains(folder))
                 {
-                    if (name != self.name || !folders.contains(&folder))
-                        && purge.other_names.len() < MAX_OTHER_NAMES
-                    {
-                        purge.other_names.push(path(tree, folder, &name)?);
-                    }
+                    others.insert((folder.number(), name), tree.cloned());
                 }
             }
         }
-        Ok(purge)
+        Ok(others)
     }
 }
 
@@ -144,22 +167,24 @@ impl Fs {
 
     /// It changes nothing if a snapshot that has the path is held.
     pub fn purge(&self, path: &[u8], progress: &Progress, notify: Notify<'_>) -> Result<Purge> {
-        let (mut remover, mut planned, mut purge) = (Remover::new(self, progress), None, Purge::default());
-        let made = self.all_or_nothing(|| {
-            let view = self.volume.db.view()?;
-            let plan = planned.insert(Plan::new(&view, path)?);
-            purge = plan.describe(&view)?;
-            drop(view);
-            self.cut_out(plan, &mut remover, progress)
-        });
-        if let Some(plan) = planned {
-            // One that was deleted earlier may be open too.
-            let files = plan.sightings.iter().map(|it| it.inode.ino.number().0);
-            self.purged.lock().extend(remover.relinked.iter().chain(files));
-            plan.sightings.iter().for_each(|it| notify(Outdated::Name(it.folder.ino, &plan.name)));
-            remover.notify(notify);
-        }
-        made.map(|()| purge)
+        let mut purge = Purge::default();
+        let change = |before: &Meta, remover: &mut Remover<'_>| {
+            let plan = Plan::new(before, path)?;
+            purge = plan.describe(before)?;
+            self.cut_out(&plan, remover, progress)
+        };
+        let tell = |before: &Meta| {
+            let Plan { sightings, name, .. } = Plan::new(before, path)?;
+            sightings.iter().for_each(|it| notify(Outdated::Name(it.folder.ino, &name)));
+            Ok(())
+        };
+        self.replace_names(progress, notify, change, tell).map(|()| purge)
+    }
+
+    /// Has the next collection wipe, as after a purge.
+    pub fn ask_for_wipe(&self) -> Result<()> {
+        self.volume.admit_without_rows()?;
+        self.volume.change(count_purge)
     }
 
     fn cut_out(&self, plan: &Plan, remover: &mut Remover<'_>, progress: &Progress) -> Result<()> {
@@ -167,23 +192,19 @@ impl Fs {
         progress.begin("purging", 0);
         for Sighting { folder, .. } in plan.sightings.iter().filter(|it| it.snapshot.is_none()) {
             remover.remove(folder.ino, &plan.name, &|_| Ok(false))?;
-            db.change(|meta| {
-                let mut folder = meta.inode(folder.ino)?;
-                folder.touch();
-                meta.save(&mut folder)
-            })?;
+            db.change(|meta| touch(meta, folder.ino))?;
         }
         for (folder, epochs) in &plan.spans {
             let cut = &mut db.change(|meta| meta.begin_cut(*folder, &plan.name, epochs.clone()))?;
             while db.change(|meta| meta.go_on_cutting(cut))? {
                 self.volume.admit_without_commit().and_then(|()| progress.advance(1))?;
             }
+            // One that was deleted earlier may be open too.
+            *self.purged.lock() |= &cut.inodes;
         }
+        *self.purged.lock() |= &remover.relinked;
         self.volume.admit_without_commit()?;
-        db.change(|meta| {
-            meta.totals.purges += 1;
-            meta.save_totals()
-        })
+        db.change(count_purge)
     }
 
     /// Reaps, and says whether a purged file is left because a program has it open.
@@ -198,4 +219,9 @@ impl Fs {
         }
         Ok(false)
     }
+}
+
+fn count_purge(meta: &mut Meta) -> Result<()> {
+    meta.totals.purges += 1;
+    meta.save_totals()
 }

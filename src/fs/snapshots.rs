@@ -51,6 +51,14 @@ pub fn no_snapshot(name: &[u8]) -> Error {
     ))
 }
 
+/// `PREFIX-2026-03-01-120000` in UTC, with a number after it if that is `taken`.
+pub fn name_from_time(prefix: &str, seconds: i64, taken: &[Vec<u8>]) -> Vec<u8> {
+    let time = chrono::DateTime::from_timestamp(seconds, 0).unwrap_or_default();
+    let first = format!("{prefix}-{}", time.format("%Y-%m-%d-%H%M%S"));
+    let names = [first.clone()].into_iter().chain((2..).map(|number| format!("{first}-{number}")));
+    names.map(String::into_bytes).find(|name| !taken.contains(name)).unwrap_or_default()
+}
+
 pub(super) fn named(meta: &Meta, dataset: DatasetId, name: &[u8]) -> Result<Snapshot> {
     meta.snapshot_named(dataset, name)?.ok_or_else(|| no_snapshot(name))
 }

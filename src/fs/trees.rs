@@ -58,7 +58,7 @@ pub(super) struct Remover<'a> {
 }
 
 impl<'a> Remover<'a> {
-    pub fn new(fs: &'a Fs, progress: &'a Progress) -> Self {
+    fn new(fs: &'a Fs, progress: &'a Progress) -> Self {
         Self { fs, progress, relinked: RoaringTreemap::new() }
     }
 
@@ -98,9 +98,19 @@ impl<'a> Remover<'a> {
         Ok(())
     }
 
-    pub fn notify(&self, notify: Notify<'_>) {
-        let known = self.relinked.iter().map(Ino).filter(|ino| self.fs.is_looked_up(*ino));
-        known.for_each(|ino| notify(Outdated::Attributes(ino)));
+    /// Each name by itself: one that is in use outlasts the folder above it, and would keep its inode for ever.
+    fn notify(&self, before: &Meta, notify: Notify<'_>) -> Result<()> {
+        for ino in self.relinked.iter().map(Ino).filter(|ino| self.fs.is_looked_up(*ino)) {
+            notify(Outdated::Attributes(ino));
+            for (folder, name) in
+                before.find_inode(ino)?.map_or(Ok(Vec::new()), |inode| before.names(&inode))?
+            {
+                if self.relinked.contains(folder.0) {
+                    notify(Outdated::Name(folder, &name));
+                }
+            }
+        }
+        Ok(())
     }
 }
 
@@ -149,9 +159,37 @@ impl Fs {
     /// Makes a change of any size as a commit of its own. Its cost is not known beforehand, so `change` counts it as
     /// it comes, and all is undone if it is too much.
     pub(super) fn all_or_nothing(&self, mut change: impl FnMut() -> Result<()>) -> Result<()> {
+        self.with_room(|| self.try_all_or_nothing(&mut change))
+    }
+
+    fn try_all_or_nothing(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.volume.admit_without_data(|_| Ok(true))?;
+        self.volume.commit_all_or_nothing(change)
+    }
+
+    /// The same for a change that removes names. It is given a view of all as it was before. So is `tell` afterwards,
+    /// which works out again which names have changed, so that no list of them has to be kept.
+    pub(super) fn replace_names(
+        &self,
+        progress: &Progress,
+        notify: Notify<'_>,
+        mut change: impl FnMut(&Meta, &mut Remover<'_>) -> Result<()>,
+        tell: impl Fn(&Meta) -> Result<()>,
+    ) -> Result<()> {
         self.with_room(|| {
-            self.volume.admit_without_data(|_| Ok(true))?;
-            self.volume.commit_all_or_nothing(&mut change)
+            let (mut view, mut remover) = (None, Remover::new(self, progress));
+            let made = self.try_all_or_nothing(|| change(view.insert(self.volume.db.view()?), &mut remover));
+            if let Some(view) = view
+                && let Err(error) = remover.notify(&view, notify).and_then(|()| tell(&view))
+                && made.is_ok()
+            {
+                log::error!("mount the store again to see all that a command has changed: {error}");
+            }
+            // The view has kept the log from being emptied.
+            if made.as_ref().is_err_and(Error::is_no_room) {
+                self.volume.trim_log()?;
+            }
+            made
         })
     }
 }

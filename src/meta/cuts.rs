@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use roaring::RoaringTreemap;
 use rusqlite::params;
 
 use super::erasure::Held;
@@ -24,6 +25,8 @@ pub struct Cut {
     folders: Vec<(Ino, Epochs, u64)>,
     /// By the snapshots that they concern.
     losses: BTreeMap<(DatasetId, SnapshotId, SnapshotId), Loss>,
+    /// The inodes that it has taken out of any snapshot.
+    pub inodes: RoaringTreemap,
 }
 
 #[derive(Default)]
@@ -47,7 +50,7 @@ impl Meta {
     pub fn begin_cut(&mut self, folder: Ino, name: &[u8], epochs: Epochs) -> Result<Cut> {
         self.edited = Some(crate::host::now());
         self.write_deferred()?;
-        let mut cut = Cut { folders: Vec::new(), losses: BTreeMap::new() };
+        let mut cut = Cut { folders: Vec::new(), losses: BTreeMap::new(), inodes: RoaringTreemap::new() };
         let folder_rows = Rows { table: Table::Inodes, owner: folder, name: None };
         for (epochs, was_folder) in self.cut_name(&mut cut, folder, name, &epochs)? {
             self.split(folder_rows, &epochs)?;
@@ -139,6 +142,7 @@ impl Meta {
                 self.split(rows(table), &span)?;
                 self.drop_rows(rows(table), &span)?;
             }
+            cut.inodes.insert(ino.0);
             let is_back = self.is_linked_from(ino, span.end)?;
             for &(mode, _, size, dataset, born, died) in going {
                 let loss = cut.losses.entry((dataset, born, died)).or_default();

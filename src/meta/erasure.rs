@@ -4,7 +4,7 @@
 //! The index by dataset and epoch leads straight to them, so a row that another snapshot sees is never visited.
 
 use rusqlite::params;
-use rusqlite::types::ValueRef;
+use rusqlite::types::{Value, ValueRef};
 
 use super::history::Table;
 use super::runs::RunId;
@@ -84,9 +84,7 @@ impl Meta {
         let Some(Group { table, dataset, died, viewer }) = self.erasure.and_then(|it| it.group) else {
             return Ok(());
         };
-        let column =
-            ["mode", "inode", "(SELECT hash FROM runs WHERE id = run)", "length(value)"][table as usize];
-        let sql = format!("SELECT {column} FROM old_{} WHERE {UNSEEN} LIMIT ?", table.name());
+        let sql = format!("SELECT {} FROM old_{} WHERE {UNSEEN} LIMIT ?", table.deepest(), table.name());
         self.rows(&sql, params![dataset, died, viewer, rows], |_| Ok(())).map(drop)
     }
 
@@ -138,8 +136,7 @@ impl Meta {
         let (name, key) = (table.name(), table.key());
         let sql = format!("SELECT {}, {key} FROM old_{name} WHERE {UNSEEN} LIMIT 1", table.held());
         let found = self.row(&sql, params![dataset, died, viewer], |row| {
-            let key =
-                (1..row.as_ref().column_count()).map(|column| row.get::<_, rusqlite::types::Value>(column));
+            let key = (1..row.as_ref().column_count()).map(|column| row.get::<_, Value>(column));
             Ok((Held::read(row)?, key.collect::<Result<Vec<_>, _>>()?))
         })?;
         let Some((held, mut values)) = found else { return Ok(false) };

@@ -5,7 +5,7 @@ use super::landmarks::{self, CommitNumber};
 use super::page::{PAGE, Page};
 use super::runs::{Placement, RunId};
 use super::vfs::{FRAME, rot};
-use super::{ChunkList, Coverage, blocks, extent, hints};
+use super::{ChunkList, Coverage, blocks, cells, extent, hints};
 use crate::wire::{self, Reader};
 
 pub fn extents(input: &[u8]) {
@@ -37,6 +37,16 @@ pub fn coverage(input: &[u8]) {
     assert!(coverage.held().is_sorted_by_key(|range| range.start));
     coverage.total();
     coverage.merge(&coverage.negated());
+}
+
+pub fn page(input: &[u8]) {
+    let page: Page = std::array::from_fn(|at| input.get(at % input.len().max(1)).copied().unwrap_or(0));
+    let ranges = cells::unused_ranges(&page).unwrap_or_default();
+    assert!(
+        ranges.is_sorted_by(|a, b| a.end <= b.start)
+            && ranges.iter().all(|it| 8 <= it.start && it.end < PAGE)
+    );
+    cells::overflow_len(&page, landmarks::field(&page, 100));
 }
 
 pub fn manifest(input: &[u8]) {

@@ -81,6 +81,11 @@ impl Table {
         ][self as usize]
     }
 
+    /// To select it reads all the pages that dropping a row needs.
+    pub fn deepest(self) -> &'static str {
+        ["mode", "inode", "(SELECT hash FROM runs WHERE id = run)", "length(value)"][self as usize]
+    }
+
     /// The column by which a row holds references.
     pub fn held(self) -> &'static str {
         ["extents", "NULL", "run", "NULL"][self as usize]

@@ -7,6 +7,7 @@
 mod audit;
 pub mod backup;
 mod blocks;
+mod cells;
 mod chunks;
 mod coverage;
 mod cuts;

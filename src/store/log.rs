@@ -11,6 +11,9 @@ use super::{Layout, open_unshared};
 /// Each stays below this size.
 const MAX_SIZE: u64 = 256 << 10;
 
+/// What comes before the path that ends a line, so that a purge can find it.
+pub const PATH_IN_LOG: &str = "; the path is ";
+
 /// The daemon's messages and the lines of its commands come from different threads.
 static WRITING: Mutex<()> = Mutex::new(());
 
@@ -20,27 +23,35 @@ impl Layout {
         append(&self.log(), line)
     }
 
-    /// Blanks a path that stands in backquotes in either log, and each path below it. It writes in place, and so
-    /// needs no room.
+    /// Blanks in either log each path that has the last name of this one, whatever its folders were called then; and
+    /// the name of a dataset that was there. It writes in place, and so needs no room.
     pub fn strike_from_log(&self, path: &str) -> io::Result<()> {
         let _writing = WRITING.lock().unwrap_or_else(PoisonError::into_inner);
-        [self.log(), self.log().with_extension("old")].iter().try_for_each(|log| strike(log, path.as_bytes()))
+        [self.log(), self.log().with_extension("old")].iter().try_for_each(|log| strike(log, path))
     }
 }
 
-fn strike(log: &Path, path: &[u8]) -> io::Result<()> {
+fn strike(log: &Path, path: &str) -> io::Result<()> {
     let file = match open_unshared(log, File::options().read(true).write(true)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
         opened => opened?,
     };
     let (Some(file), mut text) = (file, Vec::new()) else { return Ok(()) };
     (&file).take(2 * MAX_SIZE).read_to_end(&mut text)?;
-    for start in 1..text.len() {
-        let rest = text[start..].strip_prefix(path).filter(|_| text[start - 1] == b'`');
-        if let Some(rest @ [b'`' | b'/', ..]) = rest {
-            let len = path.len() + rest.iter().take_while(|byte| !matches!(byte, b'`' | b'\n')).count();
-            file.write_all_at(&vec![b'*'; len], start as u64)?;
+    let (name, dataset, mut start) = (path.rsplit('/').next().unwrap_or(path), format!("`{path}`"), 0);
+    for line in text.split(|byte| *byte == b'\n') {
+        if let Ok(old) = str::from_utf8(line) {
+            let mut new = old.replace(&dataset, &"*".repeat(dataset.len()));
+            if let Some((before, path)) = new.split_once(&format!("{PATH_IN_LOG}/"))
+                && path.split('/').any(|it| it == name)
+            {
+                new = format!("{before}{PATH_IN_LOG}/{}", "*".repeat(path.len()));
+            }
+            if new != old {
+                file.write_all_at(new.as_bytes(), start)?;
+            }
         }
+        start += line.len() as u64 + 1;
     }
     Ok(())
 }
@@ -79,12 +90,17 @@ mod tests {
     }
 
     #[test]
-    fn a_path_is_struck_with_all_below_it_and_no_other() {
+    fn a_name_is_struck_with_the_whole_path_that_has_it() {
         let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("log");
-        append(&path, b"`/a/key` `/a/key/b` `/a/keys` `/b/a/key`\n").unwrap();
-        strike(&path, b"/a/key").unwrap();
-        assert_eq!(fs::read_to_string(path).unwrap(), "`******` `********` `/a/keys` `/b/a/key`\n");
+        let log = folder.path().join("log");
+        let text = |lines: [(&str, &str); 3]| {
+            lines.map(|(of, path)| format!("of {of}{PATH_IN_LOG}{path}\n")).concat()
+        };
+        append(&log, text([("`/a`", "/a/key/b`c"), ("`/a`", "/a/keys"), ("`/key`", "/key")]).as_bytes())
+            .unwrap();
+        strike(&log, "/key").unwrap();
+        let expected = text([("`/a`", "/*********"), ("`/a`", "/a/keys"), ("******", "/***")]);
+        assert_eq!(fs::read_to_string(log).unwrap(), expected);
     }
 
     #[test]

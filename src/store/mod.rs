@@ -23,6 +23,7 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+pub use self::log::PATH_IN_LOG;
 pub use aside::Aside;
 pub use backing::{Backing, Span, Wait};
 pub use cache::Cache;

@@ -43,6 +43,7 @@ fn a_rollback_shows_at_once_and_can_be_undone() {
         assert_eq!(describe(&sandbox, folder), now);
 
         let said = sandbox.run(&["snapshot", "rollback", path, &states.len().to_string()]);
+        assert_eq!(sandbox.run(&["snapshot", "diff", path, &states.len().to_string(), "--path", path]), "");
         sandbox.before_and_after_remount(|| assert_eq!(describe(&sandbox, folder), then, "{path}"));
         states.push((said.split('`').nth(1).unwrap().to_owned(), now));
     }
@@ -52,7 +53,7 @@ fn a_rollback_shows_at_once_and_can_be_undone() {
     sandbox.run(&["snapshot", "rollback", "mnt/web/c", "mnt/.snapshots/1"]);
     sandbox.assert_holds("web/c/gone", "1\n");
     sandbox.refuses(&["snapshot", "rollback", "mnt/web/time", "0"], 1, "has no /web/time");
-    assert!(log(&sandbox).contains("rolled back `/web/a` to the snapshot `2` of the dataset `/web`"));
+    assert!(log(&sandbox).contains("back to the snapshot `2` of the dataset `/web`; the path is /web/a\n"));
     sandbox.run(&["check", "mnt"]);
 }
 
@@ -105,7 +106,9 @@ fn a_purge_asks_stops_at_a_hold_and_leaves_no_name_in_the_log() {
     sandbox.run(&["snapshot", "hold", "mnt", "one"]);
     sandbox.refuses(&["snapshot", "purge", "mnt/web/leaked-key", "--yes"], 1, "/.snapshots/one is held");
     sandbox.refuses(&["snapshot", "purge", "mnt/web/.snapshots/one/leaked-key"], 2, "outside .snapshots");
-    sandbox.run(&["snapshot", "release", "mnt", "one"]);
+    sandbox.run(&["snapshot", "release", "store/.snapshots/one"]);
+    sandbox.shell("ln -s web mnt/link");
+    sandbox.refuses(&["snapshot", "purge", "mnt/link/leaked-key", "--yes"], 2, "is a symlink");
     paths.iter().for_each(|path| sandbox.assert_holds(path, "secret\n"));
 
     succeed(&mut sandbox.session("echo yes | oncefs snapshot purge mnt/web/leaked-key"));
@@ -192,4 +195,19 @@ fn a_core_dump_that_has_filled_the_store_can_be_purged() {
     (0..).map_while(|number| fs::write(sandbox.path(number.to_string()), noise(number, 4096)).ok()).count();
     sandbox.run(&["snapshot", "purge", "mnt/core", "--yes"]);
     eventually("its space is back", || sandbox.stat("stored_bytes") < 20 * MIB as u64);
+}
+
+#[test]
+fn a_purged_file_that_was_open_is_wiped_once_it_is_closed() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("mkdir -p mnt/folder/inner && echo its-bytes > mnt/folder/inner/leaked-key");
+    let (file, folder) =
+        (sandbox.open("folder/inner/leaked-key"), fs::File::open(sandbox.path("folder")).unwrap());
+    sandbox.run(&["snapshot", "purge", "mnt/folder", "--yes"]);
+    sandbox.refuses(&["gc", "mnt"], 1, "has a purged file open");
+    drop((file, folder));
+    eventually("the kernel has forgotten it", || {
+        sandbox.oncefs(&["gc", "mnt"]).output().unwrap().status.success()
+    });
+    assert_eq!(sandbox.shell("grep -rlaE 'leaked-key|its-bytes' store || true"), "");
 }

@@ -8,7 +8,8 @@ use clap::Args;
 use super::series::Series;
 use crate::cli::output;
 use crate::error::Result;
-use crate::fs::SnapshotRef;
+use crate::escape;
+use crate::fs::{SnapshotRef, name_from_time};
 use crate::fuse::control::Request;
 
 /// Take a snapshot of everything written so far
@@ -36,24 +37,13 @@ impl Create {
         match self.name {
             Some(name) => create(name.into_vec()),
             None => {
-                let name = free_name(
-                    self.time.unwrap_or_else(Utc::now),
-                    &series.ask::<Vec<_>>(Request::ListSnapshotRefs)?,
-                );
-                create(name.clone().into_bytes()).and_then(|()| output::print(&name))
+                let taken: Vec<SnapshotRef> = series.ask(Request::ListSnapshotRefs)?;
+                let taken = Vec::from_iter(taken.into_iter().map(|it| it.name));
+                let name = name_from_time("auto", self.time.unwrap_or_else(Utc::now).timestamp(), &taken);
+                create(name.clone()).and_then(|()| output::print(&escape::name(&name)))
             }
         }
     }
-}
-
-fn free_name(time: DateTime<Utc>, taken: &[SnapshotRef]) -> String {
-    let first = time.format("auto-%Y-%m-%d-%H%M%S").to_string();
-    let (mut name, mut number) = (first.clone(), 1);
-    while taken.iter().any(|it| it.name == name.as_bytes()) {
-        number += 1;
-        name = format!("{first}-{number}");
-    }
-    name
 }
 
 fn time(text: &str) -> Result<DateTime<Utc>, &'static str> {

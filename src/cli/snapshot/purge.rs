@@ -65,6 +65,9 @@ fn list(purge: &fs::Purge) -> Result<()> {
     for path in &purge.other_names {
         output::notice(&format!("it is also at {path}, and stays there until that path is purged too"));
     }
+    if purge.more_names > 0 {
+        output::notice(&format!("it has {} more such paths", purge.more_names));
+    }
     Ok(())
 }
 

@@ -101,8 +101,9 @@ fn newest_first(snapshots: &[Candidate]) -> Vec<usize> {
 /// For each snapshot, in the order in which they were taken, why it is kept; `None` if it is not.
 pub fn apply(policy: &Policy<'_>, snapshots: &[Candidate]) -> Vec<Option<Reason>> {
     let order = newest_first(snapshots);
-    // Not from now alone, or a machine whose backups have stopped would lose them all.
-    let end = order.first().map_or(0, |newest| snapshots[*newest].created.timestamp().min(policy.now));
+    // Not from now, or a machine whose backups have stopped would lose them all.
+    let mut times = order.iter().map(|place| snapshots[*place].created.timestamp());
+    let end = times.find(|time| *time <= policy.now).unwrap_or(policy.now);
     let start = policy.within.map(|within| end.saturating_sub_unsigned(within.as_secs()));
     let is_within = |it: &Candidate| start.is_some_and(|start| it.created.timestamp() >= start);
     let mut reasons = Vec::from_iter(snapshots.iter().map(|it| is_within(it).then_some(Reason::Within)));
@@ -176,13 +177,13 @@ mod tests {
     }
 
     #[test]
-    fn a_span_of_time_ends_at_the_newest_snapshot_or_now_if_that_is_earlier() {
+    fn a_span_of_time_ends_at_the_newest_snapshot_that_is_not_in_the_future() {
         let within = |days: &str, now: &str| {
             let (within, now) = (Some(Duration::from_hours(48)), dates(now)[0].created.timestamp());
             words(super::apply(&Policy { within, rules: &[], now }, &dates(days)))
         };
         assert_eq!(within("2025-01-01 2025-01-02 2025-01-04", "2026-01-01"), ["-", "within", "within"]);
-        assert_eq!(within("2025-01-01 2025-01-02 2099-01-01", "2025-01-04"), ["-", "within", "within"]);
+        assert_eq!(within("2024-12-01 2025-01-02 2099-01-01", "2025-06-01"), ["-", "within", "within"]);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use clap::Args;
 use super::diff;
 use super::series::Series;
 use crate::cli::output;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::escape;
 use crate::fs::Difference;
 use crate::fuse::control::Request;
@@ -37,7 +37,13 @@ impl Rollback {
             }
             _ => (&series, series.name_of(&self.name)?),
         };
-        let (path, snapshot) = (series.path.clone(), owner.select(&[name])?.remove(0));
+        let hint = |error| match owner.is_whole() {
+            true => error,
+            false => {
+                Error::Refused(format!("{error}. Give one of the whole filesystem as DIR/.snapshots/NAME"))
+            }
+        };
+        let (path, snapshot) = (series.path.clone(), owner.select(&[name]).map_err(hint)?.remove(0));
         series.target.await_unmapped_pages()?;
         if self.dry_run {
             let mut steps = owner.ask_for_list(Request::ForeseeRollback { path, snapshot })?;

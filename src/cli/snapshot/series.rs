@@ -8,11 +8,11 @@ use serde::de::DeserializeOwned;
 
 use crate::cli::target::{Symlink, Target};
 use crate::cli::{output, waiting};
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fs::{Located, SNAPSHOTS, SnapshotRef, no_snapshot};
-use crate::fuse::Mount;
 use crate::fuse::control::Request;
+use crate::fuse::{Mount, absolute};
 use crate::meta::DatasetId;
 
 /// The snapshots of a dataset, or of the whole filesystem.
@@ -32,7 +32,7 @@ impl Series {
         let (series, shown) = (Self::locate(target, path)?, escape::path(dir));
         if !series.located.exists || (series.is_outdated && !dir.exists()) {
             return Err(Error::Refused(format!(
-                "there is no {shown}; `oncefs dataset list` shows the datasets"
+                "there is no {shown}; name a mount point, a dataset or a store"
             )));
         }
         if series.is_whole() && series.inside().first().is_some_and(|top| *top != SNAPSHOTS) {
@@ -45,6 +45,18 @@ impl Series {
 
     /// For a command that acts on one path, at which there may be nothing.
     pub fn around(path: &Path) -> Result<Self> {
+        // The snapshots may have a folder of that name.
+        let whole = std::path::absolute(path).at("find", path)?;
+        for link in waiting::looking_at(path, || {
+            Vec::from_iter(whole.ancestors().skip(1).filter(|it| it.is_symlink()))
+        }) {
+            if Mount::containing(&absolute(link.parent().unwrap_or(link))?)?.is_some() {
+                return Err(Error::Usage(format!(
+                    "{} is a symlink; give the path that it leads to, or STORE/PATH for the path as it is written",
+                    escape::path(link)
+                )));
+            }
+        }
         let (target, path) = Target::find_within(path, Symlink::Itself)?;
         Self::locate(target, path)
     }
@@ -62,11 +74,13 @@ impl Series {
     /// can stand for a snapshot.
     pub fn of_snapshot(path: &Path) -> Result<Option<(Self, Vec<u8>)>> {
         let Ok(path) = std::path::absolute(path) else { return Ok(None) };
-        let folder =
-            path.parent().and_then(|folder| waiting::looking_at(folder, || folder.canonicalize().ok()));
-        let Some((folder, name)) = folder.zip(path.file_name()) else { return Ok(None) };
-        let Some(mount) = Mount::containing(&folder)? else { return Ok(None) };
-        let series = Self::locate(Target::of(&mount)?, mount.inner_path(&folder))?;
+        let Some((folder, name)) = path.parent().zip(path.file_name()) else { return Ok(None) };
+        let real = waiting::looking_at(folder, || absolute(folder))?;
+        if !real.ends_with(OsStr::from_bytes(SNAPSHOTS)) && Mount::at(&real)?.is_none() {
+            return Ok(None);
+        }
+        let (target, inside) = Target::find_within(&real, Symlink::Followed)?;
+        let series = Self::locate(target, inside)?;
         Ok((series.inside() == [SNAPSHOTS]).then(|| (series, name.as_bytes().to_vec())))
     }
 

@@ -2,18 +2,18 @@
 
 mod plan;
 
-use std::time::SystemTime;
+use std::cell::RefCell;
 
 use self::plan::{Plan, Step};
 use super::compare::Attributes;
 use super::diff::{Change, Difference};
-use super::directories::{attach, require_free};
+use super::directories::attach;
 use super::paths::{Name, Paths, names_of};
-use super::snapshots::{SnapshotRef, referred_to, require_history};
+use super::snapshots::{SnapshotRef, name_from_time, referred_to, require_history};
 use super::trees::{Copies, Notify, Outdated, Remover};
 use super::{Fs, METADATA_ROOM};
-use crate::error::{Error, Result};
-use crate::meta::{DatasetId, Ino, Inode, Meta, Time};
+use crate::error::Result;
+use crate::meta::{Ino, Inode, Meta, Time};
 use crate::progress::Progress;
 
 impl Fs {
@@ -55,35 +55,29 @@ impl Fs {
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<Vec<u8>> {
-        let (volume, mut taken) = (&self.volume, Vec::new());
-        self.with_room(|| {
-            volume.admit(METADATA_ROOM)?;
-            let (mut before, mut remover) = (None, Remover::new(self, progress));
-            let made = volume.commit_all_or_nothing(|| {
-                let view = volume.db.view()?;
-                let target = referred_to(&view, snapshot)?;
-                let view = &before.insert((view, target.clone())).0;
-                let plan = Plan::new(view, path, target)?;
-                taken = safety_name(view, plan.dataset)?;
-                self.add_snapshot(plan.dataset, &taken, None)?;
-                self.carry_out(&plan, &mut remover, progress)
-            });
-            if let Some((view, target)) = before {
-                // The same steps again, so that no list of them has to be kept.
-                let told =
-                    Plan::new(&view, path, target).and_then(|plan| self.notify_of(&plan, &taken, notify));
-                remover.notify(notify);
-                if let (Ok(()), Err(error)) = (&made, told) {
-                    log::error!("mount the store again to see all that the rollback has changed: {error}");
-                }
-            }
-            // The view has kept the log from being emptied.
-            if made.as_ref().is_err_and(Error::is_no_room) {
-                volume.trim_log()?;
-            }
-            made
-        })?;
-        Ok(taken)
+        let taken = RefCell::new(Vec::new());
+        let change = |before: &Meta, remover: &mut Remover<'_>| {
+            self.volume.admit(METADATA_ROOM)?;
+            let plan = Plan::new(before, path, referred_to(before, snapshot)?)?;
+            let names = Vec::from_iter(before.snapshots(plan.dataset)?.into_iter().map(|it| it.name));
+            taken.replace(name_from_time("before-rollback", Time::now().seconds, &names));
+            self.add_snapshot(plan.dataset, &taken.borrow(), None)?;
+            self.carry_out(&plan, remover, progress)
+        };
+        let tell = |before: &Meta| {
+            let plan = Plan::new(before, path, referred_to(before, snapshot)?)?;
+            notify(Outdated::Name(plan.dataset.folder(), &taken.borrow()));
+            plan.each_step(&Progress::default(), |step| {
+                notify(match step {
+                    Step::Remove((folder, name), _) | Step::Restore((folder, name), _) => {
+                        Outdated::Name(*folder, name)
+                    }
+                    Step::Reset { live, .. } => Outdated::Attributes(live.ino),
+                });
+                Ok(())
+            })
+        };
+        self.replace_names(progress, notify, change, tell).map(|()| taken.take())
     }
 
     fn carry_out(&self, plan: &Plan<'_>, remover: &mut Remover<'_>, progress: &Progress) -> Result<()> {
@@ -106,31 +100,6 @@ impl Fs {
         })?;
         self.volume.admit(METADATA_ROOM)
     }
-
-    fn notify_of(&self, plan: &Plan<'_>, taken: &[u8], notify: Notify<'_>) -> Result<()> {
-        notify(Outdated::Name(plan.dataset.folder(), taken));
-        plan.each_step(&Progress::default(), |step| {
-            match step {
-                Step::Remove((folder, name), _) | Step::Restore((folder, name), _) => {
-                    notify(Outdated::Name(*folder, name));
-                }
-                Step::Reset { live, .. } => notify(Outdated::Attributes(live.ino)),
-            }
-            Ok(())
-        })
-    }
-}
-
-/// For the snapshot of the present.
-fn safety_name(meta: &Meta, dataset: DatasetId) -> Result<Vec<u8>> {
-    let now = chrono::DateTime::<chrono::Utc>::from(SystemTime::from(Time::now()));
-    let first = now.format("before-rollback-%Y-%m-%d-%H%M%S").to_string();
-    let (mut name, mut number) = (first.clone(), 1);
-    while meta.snapshot_named(dataset, name.as_bytes())?.is_some() {
-        number += 1;
-        name = format!("{first}-{number}");
-    }
-    Ok(name.into_bytes())
 }
 
 fn reset(meta: &mut Meta, ino: Ino, old: &Inode) -> Result<()> {
@@ -176,7 +145,6 @@ impl Restorer<'_, '_> {
             self.remover.relinked.insert(number.0);
         }
         let ino = db.change(|meta| {
-            require_free(meta, folder, name)?;
             let mut inode = match known {
                 Some(ino) => meta.inode(ino)?,
                 None => meta.copy_inode(old, dataset)?,

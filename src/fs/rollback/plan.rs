@@ -8,6 +8,7 @@ use std::cell::RefCell;
 use lru::LruCache;
 
 use super::super::compare::{Attributes, is_stored_alike};
+use super::super::names::SNAPSHOTS;
 use super::super::paths::{LivePath, Name, REMEMBERED_FOLDERS, climb, descend, linked, names_of};
 use crate::error::{Error, Result};
 use crate::escape;
@@ -64,7 +65,8 @@ impl<'a> Plan<'a> {
         progress: &Progress,
         mut visit: impl FnMut(Step<'_>) -> Result<()>,
     ) -> Result<()> {
-        let (old, visit) = (&self.old_top, &mut visit as &mut dyn FnMut(Step<'_>) -> Result<()>);
+        let (old, visit) =
+            (&self.old_top, &mut |step: Step<'_>| self.require_possible(&step).and_then(|()| visit(step)));
         match (&self.live_top, &self.name) {
             (Some(live), _) if live.is_directory() && old.is_directory() => {
                 if live.ino != old.ino.number() {
@@ -82,6 +84,22 @@ impl<'a> Plan<'a> {
                 visit(Step::Restore(name, old))
             }
             (_, None) => Err(Error::Damaged("the root is not a folder".into())),
+        }
+    }
+
+    /// A folder may have had an entry `.snapshots` before it became a dataset.
+    fn require_possible(&self, step: &Step<'_>) -> Result<()> {
+        match step {
+            Step::Restore((folder, name), _)
+                if name == SNAPSHOTS && self.view.dataset_at(&self.view.inode(*folder)?).is_some() =>
+            {
+                Err(Error::Refused(format!(
+                    "the snapshot `{}` has something named .snapshots where a dataset now shows its own; roll back \
+                     the other folders one by one, or use `oncefs clone`",
+                    escape::name(&self.snapshot.name)
+                )))
+            }
+            _ => Ok(()),
         }
     }
 

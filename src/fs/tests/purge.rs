@@ -73,16 +73,37 @@ fn neither_name_nor_bytes_are_left_in_any_file() {
 
 #[test]
 fn a_collection_says_so_while_the_file_is_open_and_the_next_one_wipes_it() {
+    for is_deleted in [false, true] {
+        let fs = Fixture::new();
+        fs.folder("", "folder");
+        let (key, secret) = (fs.put("folder/key", &noise(1, 50)), noise(1, 50));
+        fs.put("neighbour", &noise(2, 50_000));
+        fs.lookup(key, b".").unwrap();
+        if is_deleted {
+            fs.create_snapshot(b"then").unwrap();
+            fs.delete("folder/key");
+        }
+        purge(&fs, "folder");
+        assert!(fs.gc(&Progress::default()).unwrap().wipe_failure.unwrap().contains("open"));
+        assert_eq!(fs.read(key, 0, 100).unwrap(), secret);
+        fs.forget(key, 1);
+        fs.collect();
+        assert_eq!(traces(fs.layout.root(), &secret), [""; 0]);
+    }
+}
+
+#[test]
+fn what_was_only_deleted_is_wiped_on_request() {
     let fs = Fixture::new();
-    let (key, secret) = (fs.put(NAME, &noise(1, 50)), noise(1, 50));
+    fs.put(NAME, &noise(1, 50));
     fs.put("neighbour", &noise(2, 50_000));
-    fs.lookup(key, b".").unwrap();
-    purge(&fs, NAME);
-    assert!(fs.gc(&Progress::default()).unwrap().wipe_failure.unwrap().contains("open"));
-    assert_eq!(fs.read(key, 0, 100).unwrap(), secret);
-    fs.forget(key, 1);
+    fs.commit();
+    fs.delete(NAME);
     fs.collect();
-    assert_eq!(traces(fs.layout.root(), &secret), [""; 0]);
+    assert!(!traces(fs.layout.root(), &noise(1, 50)).is_empty());
+    fs.ask_for_wipe().unwrap();
+    fs.collect();
+    assert_eq!([&noise(1, 50), NAME.as_bytes()].map(|it| traces(fs.layout.root(), it).len()), [0, 0]);
 }
 
 #[test]
@@ -106,5 +127,14 @@ fn it_tells_of_the_other_names() {
     fs.create_snapshot(b"then").unwrap();
     fs.rename((Ino::ROOT, b"old name"), (Ino::ROOT, b"key"), Replace::Never).unwrap();
     fs.link(fs.ino("key"), Ino::ROOT, b"link").unwrap();
+    fs.create_snapshot(b"later").unwrap();
     assert_eq!(fs.foresee_purge(b"key").unwrap().other_names, ["/link", "/.snapshots/then/old name"]);
+
+    fs.folder("", "old");
+    fs.put("old/key", b"first");
+    fs.create_snapshot(b"moved").unwrap();
+    fs.rename((Ino::ROOT, b"old"), (Ino::ROOT, b"new"), Replace::Never).unwrap();
+    fs.delete("new/key");
+    fs.put("new/key", b"second");
+    assert_eq!(fs.foresee_purge(b"new/key").unwrap().other_names, ["/.snapshots/moved/old/key"]);
 }

@@ -73,7 +73,7 @@ fn whatever_can_be_derived_is_restored() {
         (
             "INSERT INTO snapshots VALUES (2, NULL, 0, 0, 0, 8, 8, 0, 1, 0, 0, NULL);
              UPDATE totals SET next_snapshot = 3;
-             INSERT INTO old_file_runs VALUES (99, 0, 0, 0, 2, 2)",
+             INSERT INTO old_file_runs VALUES (99, 0, 0, 0, 2, 2, 0)",
             "of deleted snapshots",
         ),
         ("UPDATE file_runs SET start = start | (1 << 63)", "misplaced run"),

@@ -97,6 +97,8 @@ pub enum Request {
     Purge {
         path: Vec<u8>,
     },
+    /// Has the next collection wipe, as after a purge.
+    AskForWipe,
     ListDatasets,
     CreateDataset {
         name: Vec<u8>,

@@ -10,6 +10,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::escape;
 use crate::fs::{Comparison, DatasetRef, Fs, Notify, Outdated, Requester, SnapshotRef};
 use crate::progress::Progress;
+use crate::store::PATH_IN_LOG;
 
 /// The items of a long answer that go in one message.
 const PART_LEN: usize = 256;
@@ -99,21 +100,24 @@ impl Context<'_> {
                 self.in_parts(|report| fs.foresee_rollback((path, snapshot), progress, report))
             }
             Request::Rollback { path, snapshot } => {
-                let line = format!("rolled back `{}` to {}", escape::name(path), describe(dataset, snapshot));
+                let line = format!(
+                    "rolled back to {}{PATH_IN_LOG}{}",
+                    describe(dataset, snapshot),
+                    escape::name(path)
+                );
                 self.logged(fs.roll_back((path, snapshot), progress, notify), [line])
             }
             Request::ForeseePurge { path } => json(fs.foresee_purge(path)?),
             Request::Purge { path } => {
-                let purged = self.logged(
+                // First, since a purge that is made cannot be repeated.
+                let layout = &fs.foresee_purge(path).map(|_| &fs.volume.layout)?;
+                layout.strike_from_log(&escape::name(path)).at("strike the name from", &layout.log())?;
+                self.logged(
                     fs.purge(path, progress, notify),
                     [format!("purged a path of {}", owner(dataset))],
-                )?;
-                let layout = &fs.volume.layout;
-                layout
-                    .strike_from_log(&escape::name(path))
-                    .at("strike the purged name from", &layout.log())
-                    .map(|()| purged)
+                )
             }
+            Request::AskForWipe => json(fs.ask_for_wipe()?),
 
             Request::ListDatasets => json(fs.datasets(progress)?),
             Request::CreateDataset { name, quota } => {
@@ -149,11 +153,11 @@ impl Context<'_> {
     ) -> Result<Value> {
         let remark = match &outcome {
             Err(Error::Refused(_) | Error::Usage(_)) => return outcome.and_then(json),
-            Err(error) => format!(", or tried to: {error}"),
+            Err(error) => format!(" failed ({error}), and may have"),
             Ok(_) => String::new(),
         };
         let (now, (uid, _)) = (humantime::format_rfc3339_seconds(SystemTime::now()), self.caller);
-        for line in lines.into_iter().map(|what| format!("[{now} HISTORY] user {uid} {what}{remark}")) {
+        for line in lines.into_iter().map(|what| format!("[{now} HISTORY] user {uid}{remark} {what}")) {
             if let Err(error) = self.fs.volume.layout.append_to_log(format!("{line}\n").as_bytes()) {
                 log::warn!("the store's log does not take this line ({error}): {line}");
             }

@@ -55,7 +55,7 @@ pub fn verify(root: Ino, old: &Tree, new: &Tree, found: &[Difference]) {
         assert_ne!(former, new[path], "{path}");
         assert_eq!(*contents, Some(former.1.contents != new[path].1.contents), "{path}");
     }
-    let differs = |path: &&String| applied.get(*path) != new.get(*path);
+    let differs = |path: &&String| applied.get(*path).map(|it| &it.1) != new.get(*path).map(|it| &it.1);
     assert_eq!(applied.keys().chain(new.keys()).find(differs), None, "{found:#?}");
 }
 
