@@ -1,86 +1,14 @@
 //! Writable copies of files and trees. They share all their data with the original.
 
-use super::acl::{self, Acl};
 use super::directories::{attach, directory, require_free};
 use super::quotas::require_quota;
+use super::requester::{Requester, SEARCH, WRITE};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::escape;
-use crate::meta::{Ino, Inode, Kind, Meta, Time};
-
-const READ: u8 = 4;
-const WRITE: u8 = 2;
-const SEARCH: u8 = 1;
-
-/// Who asks for a clone. No system call stands between them and us, so the checks are ours to make.
-#[derive(Clone, Debug, Default)]
-pub struct Requester {
-    pub uid: u32,
-    pub gid: u32,
-    pub groups: Vec<u32>,
-}
-
-impl Requester {
-    pub fn is_member(&self, gid: u32) -> bool {
-        self.uid == 0 || self.gid == gid || self.groups.contains(&gid)
-    }
-
-    fn may(&self, meta: &Meta, inode: &Inode, wanted: u8) -> Result<bool> {
-        let mode_allows = |shift: u32| (inode.mode >> shift) as u8 & wanted == wanted;
-        if self.uid == 0 || self.uid == inode.uid {
-            return Ok(self.uid == 0 || mode_allows(6));
-        }
-        Ok(match Acl::load(meta, inode.ino, acl::ACCESS)? {
-            Some(acl) => acl.grants(inode, self.uid, |gid| self.is_member(gid), wanted),
-            None => mode_allows(if self.is_member(inode.gid) { 3 } else { 0 }),
-        })
-    }
-
-    /// Whether `cp -a` would let them copy it.
-    pub(super) fn may_copy(&self, meta: &Meta, inode: &Inode) -> Result<bool> {
-        match inode.kind() {
-            Kind::File => self.may(meta, inode, READ),
-            Kind::Directory => self.may(meta, inode, READ | SEARCH),
-            Kind::CharDevice | Kind::BlockDevice => Ok(self.uid == 0),
-            Kind::Symlink | Kind::Fifo | Kind::Socket => Ok(true),
-        }
-    }
-
-    /// As with `cp -a`, only root can make files that belong to others or carry their privileges and flags.
-    fn take_over(&self, meta: &mut Meta, copy: &mut Inode) -> Result<()> {
-        if self.uid == 0 {
-            return Ok(());
-        }
-        (copy.flags.immutable, copy.flags.append_only) = (false, false);
-        if copy.uid != self.uid || !self.is_member(copy.gid) {
-            copy.gid = if self.is_member(copy.gid) { copy.gid } else { self.gid };
-            (copy.uid, copy.mode) = (self.uid, copy.mode & !(libc::S_ISUID | libc::S_ISGID));
-        }
-        for name in meta.xattr_names(copy.ino)? {
-            if name.starts_with(b"trusted.") || name == b"security.capability" {
-                meta.remove_xattr(copy.ino, &name)?;
-            }
-        }
-        Ok(())
-    }
-}
+use crate::meta::{Ino, Inode, Meta, Time};
 
 impl Fs {
-    /// The inode at a path from the root, which has no symlink, `.` or `..` in it.
-    pub fn resolve(&self, path: &[u8], requester: &Requester) -> Result<Inode> {
-        Self::resolve_in(&self.volume.db.lock(), path, requester)
-    }
-
-    pub(super) fn resolve_in(meta: &Meta, path: &[u8], requester: &Requester) -> Result<Inode> {
-        let mut inode = meta.inode(Ino::ROOT)?;
-        for name in path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()) {
-            require(inode.is_directory(), libc::ENOTDIR)?;
-            require(requester.may(meta, &inode, SEARCH)?, libc::EACCES)?;
-            inode = Self::find(meta, inode.ino, name)?.ok_or(Error::Posix(libc::ENOENT))?;
-        }
-        Ok(inode)
-    }
-
     /// Copies `source` to `name` in `parent`, all in one commit.
     pub fn clone_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
         if source.snapshots_of().is_some() {

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::meta::{Ino, Inode, Time};
 
 pub(super) const CAPABILITY: &[u8] = b"security.capability";
-const SETID: u32 = libc::S_ISUID | libc::S_ISGID;
+pub(super) const SETID: u32 = libc::S_ISUID | libc::S_ISGID;
 
 /// Who makes a change.
 #[derive(Clone, Debug)]

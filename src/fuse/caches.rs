@@ -27,6 +27,8 @@ const MAPPABLE: u64 = 1 << 32;
 pub const DIRECT: u64 = 1 << 33;
 /// It was opened with `O_SYNC` or `O_DSYNC`, which `fcntl` cannot change, and only a write's request repeats.
 pub const SYNCHRONOUS: u64 = 1 << 34;
+/// `__FMODE_EXEC`, which Linux adds to the flags of the `open` that `execve` makes.
+const FOR_EXEC: i32 = 0x20;
 
 pub struct Caches {
     fs: Arc<Fs>,
@@ -154,6 +156,9 @@ impl Caches {
     }
 
     pub fn open(&self, request: &Request, ino: Ino, flags: i32) -> Result<(FileHandle, FopenFlags)> {
+        if flags & FOR_EXEC != 0 {
+            self.fs.require_may_run(ino, || translate::requester(request))?;
+        }
         self.behind.stop(ino);
         let may_map = self.fs.open_file(ino, translate::purpose(flags))?;
         if may_map || flags & libc::O_ACCMODE != libc::O_RDWR {

@@ -4,7 +4,7 @@ use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Request, TimeOrNow};
 
 use super::process::{self, Capability};
 use crate::error::Error;
-use crate::fs::{Caller, Purpose};
+use crate::fs::{Caller, Purpose, Requester};
 use crate::meta::{Ino, Inode, Kind, Time};
 
 /// The unit of `df`.
@@ -97,4 +97,9 @@ pub fn caller(request: &Request, has_fsetid: Option<bool>) -> Caller {
     let mut groups = process::groups_of(request.pid());
     groups.extend(request.gid());
     Caller { groups, has_fsetid }
+}
+
+pub fn requester(request: &Request) -> Requester {
+    let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(u32::MAX));
+    Requester { uid, gid, groups: process::groups_of(request.pid()) }
 }

@@ -263,10 +263,7 @@ impl Meta {
         ] {
             self.change(sql, params![ino, seen, self.epoch()])?;
         }
-        self.change(
-            "UPDATE snapshots SET first_new = min(first_new, ?) WHERE id >= ?",
-            params![ino, orphaned],
-        )
-        .map(drop)
+        // Not only those since: a purge may have taken it out of earlier ones.
+        self.change("/* scan */ UPDATE snapshots SET first_new = ?1 WHERE first_new > ?1", [ino]).map(drop)
     }
 }

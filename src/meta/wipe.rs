@@ -62,9 +62,9 @@ impl Meta {
         };
         let ranges = match kind {
             ROOT | BELOW_A_ROOT => unused_ranges(&page).ok_or_else(malformed)?,
-            FIRST_OVERFLOW | LATER_OVERFLOW if field(&page, 0) == 0 => {
-                Vec::from_iter([4 + self.len_of_last_overflow(number)?.ok_or_else(malformed)?..BODY])
-            }
+            FIRST_OVERFLOW | LATER_OVERFLOW if field(&page, 0) == 0 => Vec::from_iter(std::iter::once(
+                4 + self.len_of_last_overflow(number)?.ok_or_else(malformed)?..BODY,
+            )),
             _ => return Ok(None),
         };
         Ok(Some((page, ranges)))

@@ -211,3 +211,21 @@ fn a_purged_file_that_was_open_is_wiped_once_it_is_closed() {
     });
     assert_eq!(sandbox.shell("grep -rlaE 'leaked-key|its-bytes' store || true"), "");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_user_who_is_in_a_snapshot_already_cannot_run_its_setuid_programs_once_it_is_closed() {
+    let sandbox = Sandbox::new();
+    sandbox.mount(&["-o", "allow_other,suid"]);
+    sandbox.shell("install -m 4755 /usr/bin/id mnt/privileged && install /usr/bin/id mnt/plain");
+    sandbox.run(&["snapshot", "create", "mnt", "one"]);
+    let run = |program| {
+        sandbox.script(&format!(
+            "cd mnt/.snapshots/one && chroot --skip-chdir --userspec={NOBODY} / ./{program} -u"
+        ))
+    };
+    assert_eq!(succeed(&mut run("privileged")), "0\n");
+    sandbox.shell("chmod 700 mnt/.snapshots");
+    fail(&mut run("privileged"), 126, "Permission denied");
+    assert_eq!(succeed(&mut run("plain")), format!("{NOBODY}\n"));
+}

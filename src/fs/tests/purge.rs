@@ -138,3 +138,14 @@ fn it_tells_of_the_other_names() {
     fs.put("new/key", b"second");
     assert_eq!(fs.foresee_purge(b"new/key").unwrap().other_names, ["/.snapshots/moved/old/key"]);
 }
+
+#[test]
+fn an_open_file_that_gets_a_name_again_is_new_to_the_snapshots() {
+    let fs = Fixture::new();
+    let key = fs.put("key", b"text");
+    fs.create_snapshot(b"then").unwrap();
+    fs.lookup(key, b".").unwrap();
+    purge(&fs, "key");
+    fs.link(key, Ino::ROOT, b"again").unwrap();
+    assert_eq!(Vec::from_iter(fs.differences("then", None).iter().map(|it| &*it.path)), ["/again"]);
+}
