@@ -34,6 +34,8 @@ pub fn mend(
     done.repairs.extend((format != Format::CURRENT).then(|| MIGRATED.to_owned()));
     let db =
         Database::of_store(layout, disk, Access::ReadWrite, options.budget.database(), &Default::default())?;
+    // A copy that has fallen behind vouches for its pages only until the next commit.
+    db.view()?.verify_checksums(0..u32::MAX, progress)?;
     upgrade(&db, layout, disk, &Default::default())?;
     mend_rows(layout, &db, options, progress).map(|mended| done.repairs.extend(mended))
 }

@@ -67,6 +67,11 @@ fn forty_seeds_with_damage() {
 }
 
 #[test]
+fn a_repair_takes_its_pages_from_a_copy_that_is_behind_before_it_commits() {
+    assert!(run(DAMAGING + 31_420).0.calls > 0);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let seeds = || (0..10).chain(DAMAGING..DAMAGING + 2);
     let runs: Vec<_> = seeds().map(run).collect();
