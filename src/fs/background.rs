@@ -56,6 +56,7 @@ impl Fs {
             volume,
             aliases,
             purged: Default::default(),
+            untold: Default::default(),
             collector: Default::default(),
             lookups: Default::default(),
             forgotten: Default::default(),

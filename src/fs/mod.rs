@@ -56,6 +56,8 @@ pub use stats::{Activity, Stats};
 pub use trees::{Notify, Outdated};
 pub use versions::Version;
 
+use std::sync::atomic::AtomicUsize;
+
 use roaring::RoaringTreemap;
 
 use crate::counters::Counter;
@@ -78,6 +80,8 @@ pub struct Fs {
     aliases: RwLock<aliases::Aliases>,
     /// The purged files that the kernel still had. Their bytes cannot be wiped until they are reaped.
     purged: Mutex<RoaringTreemap>,
+    /// How many commands are replacing names, and have yet to tell the kernel.
+    untold: AtomicUsize,
     /// Grows whenever the kernel forgets an inode, which may be an orphan.
     forgotten: Counter,
     chores: chores::Chores,

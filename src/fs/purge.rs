@@ -212,13 +212,19 @@ impl Fs {
         self.reap(progress)?;
         let inodes = self.purged.lock().clone();
         for ino in inodes.iter().map(Ino) {
-            if self.volume.db.read(|meta| meta.is_orphan(ino))? {
+            if self.volume.db.read(|meta| is_left(meta, ino))? {
                 return Ok(true);
             }
             self.purged.lock().remove(ino.0);
         }
         Ok(false)
     }
+}
+
+/// The kernel may keep a deleted folder for as long as it likes, and that has nothing to wipe but xattrs.
+fn is_left(meta: &Meta, ino: Ino) -> Result<bool> {
+    Ok(meta.is_orphan(ino)?
+        && (meta.find_inode(ino)?.is_none_or(|it| !it.is_directory()) || !meta.xattr_names(ino)?.is_empty()))
 }
 
 fn count_purge(meta: &mut Meta) -> Result<()> {

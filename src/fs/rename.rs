@@ -27,7 +27,10 @@ type DirName<'a> = (Ino, &'a [u8]);
 impl Fs {
     pub fn rename(&self, from: DirName<'_>, to: DirName<'_>, replace: Replace) -> Result<()> {
         self.admit_change()?;
-        self.volume.change(|meta| move_name(meta, from, to, replace))
+        self.volume.change(|meta| {
+            [from, to].into_iter().try_for_each(|name| self.require_known(meta, name))?;
+            move_name(meta, from, to, replace)
+        })
     }
 
     /// Renames, and puts a whiteout under the old name in the same step.
@@ -40,6 +43,7 @@ impl Fs {
     ) -> Result<()> {
         self.admit(METADATA_ROOM)?;
         self.volume.change(|meta| {
+            self.require_known(meta, from)?;
             // First, since nothing may be refused once the name has moved.
             let parent = directory(meta, from.0)?;
             let mut whiteout = new_inode(meta, &parent, libc::S_IFCHR, (uid, gid))?;

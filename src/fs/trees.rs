@@ -1,10 +1,12 @@
 //! Walking, copying and removing whole trees, for the commands that do so in one commit.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use roaring::RoaringTreemap;
 
 use super::Fs;
 use super::directories::detach;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::meta::{DatasetId, Entry, Ino, Inode, Listing, Meta, Scratch, Time};
 use crate::progress::Progress;
 
@@ -156,6 +158,13 @@ impl Fs {
         Ok(())
     }
 
+    /// For a name that the kernel is about to move. If a command has just given it to another inode, the kernel would
+    /// keep the old one under the new name. With ESTALE it looks again.
+    pub(super) fn require_known(&self, meta: &Meta, (folder, name): (Ino, &[u8])) -> Result<()> {
+        let named = if self.untold.load(SeqCst) > 0 { meta.entry(folder, name)? } else { None };
+        require(named.is_none_or(|ino| self.is_looked_up(ino)), libc::ESTALE)
+    }
+
     /// Makes a change of any size as a commit of its own. Its cost is not known beforehand, so `change` counts it as
     /// it comes, and all is undone if it is too much.
     pub(super) fn all_or_nothing(&self, mut change: impl FnMut() -> Result<()>) -> Result<()> {
@@ -178,6 +187,7 @@ impl Fs {
     ) -> Result<()> {
         self.with_room(|| {
             let (mut view, mut remover) = (None, Remover::new(self, progress));
+            self.untold.fetch_add(1, SeqCst);
             let made = self.try_all_or_nothing(|| change(view.insert(self.volume.db.view()?), &mut remover));
             if let Some(view) = view
                 && let Err(error) = remover.notify(&view, notify).and_then(|()| tell(&view))
@@ -185,6 +195,7 @@ impl Fs {
             {
                 log::error!("mount the store again to see all that a command has changed: {error}");
             }
+            self.untold.fetch_sub(1, SeqCst);
             // The view has kept the log from being emptied.
             if made.as_ref().is_err_and(Error::is_no_room) {
                 self.volume.trim_log()?;

@@ -149,3 +149,12 @@ fn an_open_file_that_gets_a_name_again_is_new_to_the_snapshots() {
     fs.link(key, Ino::ROOT, b"again").unwrap();
     assert_eq!(Vec::from_iter(fs.differences("then", None).iter().map(|it| &*it.path)), ["/again"]);
 }
+
+#[test]
+fn a_purged_folder_that_the_kernel_keeps_is_in_nobodys_way() {
+    let fs = Fixture::new();
+    fs.folder("", "folder");
+    fs.lookup(Ino::ROOT, b"folder").unwrap();
+    fs.purge(b"folder", &Progress::default(), &|_| {}).unwrap();
+    assert_eq!(fs.gc(&Progress::default()).unwrap().wipe_failure, None);
+}

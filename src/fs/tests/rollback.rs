@@ -1,7 +1,9 @@
 //! What a rollback costs, and what it foretells. The simulator holds it to the model.
 
+use std::cell::Cell;
+
 use super::Fixture;
-use crate::fs::{Change, Changes, Replace};
+use crate::fs::{Change, Changes, Outdated, Replace};
 use crate::meta::{DatasetId, Ino};
 use crate::progress::Progress;
 
@@ -50,4 +52,23 @@ fn a_dry_run_lists_the_steps_below_the_path() {
         [("/folder", Change::Changed), ("/folder/gone", Change::Added), ("/folder/new", Change::Removed)];
     assert_eq!(steps, expected.map(|(path, change)| (path.to_owned(), change)));
     assert_eq!(fs.snapshots(DatasetId::WHOLE).unwrap().len(), 1);
+}
+
+#[test]
+fn a_rename_is_sent_back_until_the_kernel_knows_what_has_the_name_now() {
+    let fs = Fixture::new();
+    let file = fs.put("file", b"old");
+    fs.create_snapshot(b"then").unwrap();
+    fs.write_all(file, 0, b"new");
+    fs.lookup(Ino::ROOT, b"file").unwrap();
+    let rename = || fs.rename((Ino::ROOT, b"file"), (Ino::ROOT, b"moved"), Replace::Allowed);
+    let (snapshot, refusals) = (fs.snapshot_ref(DatasetId::WHOLE, b"then").unwrap(), Cell::new(0));
+    let notify = |_: Outdated<'_>| {
+        assert_eq!(rename().unwrap_err().errno(), libc::ESTALE);
+        refusals.update(|count| count + 1);
+    };
+    fs.roll_back((b"file", &snapshot), &Progress::default(), &notify).unwrap();
+    assert!(refusals.get() > 0);
+    rename().unwrap();
+    fs.expect("moved", b"old");
 }
