@@ -31,6 +31,12 @@ pub fn name(bytes: &[u8]) -> String {
     text
 }
 
+/// For text from another machine. That should have escaped its names already, so a backslash stays single.
+pub fn foreign(text: &str) -> String {
+    const LONGEST: usize = 2000;
+    name(&text.as_bytes()[..text.len().min(LONGEST)]).replace(r"\\", r"\")
+}
+
 pub fn path(path: &Path) -> String {
     name(real_path(path).as_os_str().as_bytes())
 }

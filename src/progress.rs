@@ -76,7 +76,8 @@ impl Progress {
 
     /// Fails if the work has been called off, so call it only where stopping is safe.
     pub fn advance(&self, amount: u64) -> Result<()> {
-        self.stage.lock().done += amount;
+        let stage = &mut *self.stage.lock();
+        stage.done = stage.done.saturating_add(amount);
         if self.cancelled.load(Relaxed) { Err(Error::Posix(libc::ECANCELED)) } else { Ok(()) }
     }
 

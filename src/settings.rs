@@ -64,6 +64,13 @@ impl Secret {
         }
         Self(host::random())
     }
+
+    /// A number that others may see, and that nobody can guess.
+    pub fn derive(&self, purpose: &str, numbers: [u64; 2]) -> i64 {
+        let input = [purpose.as_bytes(), numbers.map(u64::to_le_bytes).as_flattened()].concat();
+        let hash = blake3::keyed_hash(&self.0, &input);
+        i64::from_le_bytes(hash.as_bytes().as_chunks().0[0])
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,11 +1,11 @@
 use std::path::{Path, PathBuf};
 
-use clap::Subcommand;
+use clap::{ArgGroup, Subcommand};
 
 use super::output;
 use super::target::{Symlink, Target};
 use crate::error::{Error, Result};
-use crate::fs::DatasetInfo;
+use crate::fs::{DatasetInfo, Setting};
 use crate::fuse::control::Request;
 use crate::{escape, size};
 
@@ -32,14 +32,24 @@ pub enum Dataset {
         #[arg(long)]
         json: bool,
     },
-    /// Change or remove the quota
+    /// Change the quota, or make a replica writable
+    #[command(group(ArgGroup::new("settings").required(true).multiple(true)))]
     Set {
-        /// The dataset
+        /// The dataset; for all but the quota, DIR alone is the whole filesystem
         #[arg(value_name = "DIR/NAME")]
         path: PathBuf,
         /// A size, or `none`
-        #[arg(long, value_name = "SIZE", value_parser = quota)]
-        quota: Quota,
+        #[arg(long, value_name = "SIZE", value_parser = quota, group = "settings")]
+        quota: Option<Quota>,
+        /// Let programs change a replica; if a transfer was cut short, it goes back to its newest snapshot
+        #[arg(long, group = "settings", conflicts_with = "read_only")]
+        writable: bool,
+        /// Make it a replica, which only `oncefs replicate` changes; a snapshot keeps what no other has
+        #[arg(long, group = "settings")]
+        read_only: bool,
+        /// Whether its setuid programs and devices work; those that were replicated do not at first
+        #[arg(long, value_name = "WHETHER", value_parser = ["allow", "deny"], group = "settings")]
+        setuid: Option<String>,
     },
     /// Delete a dataset that has neither files nor snapshots
     Delete {
@@ -72,9 +82,26 @@ impl Dataset {
                 let (target, name) = find(&path)?;
                 target.ask(&Request::CreateDataset { name, quota: quota.and_then(|it| it.0) })
             }
-            Self::Set { path, quota } => {
-                let (target, name) = find(&path)?;
-                target.ask(&Request::SetQuota { name, quota: quota.0 })
+            Self::Set { path, quota, writable, read_only, setuid } => {
+                let (target, name) = find_or_root(&path, quota.is_none())?;
+                if let Some(Quota(quota)) = quota {
+                    target.ask::<()>(&Request::SetQuota { name: name.clone(), quota })?;
+                }
+                let setuid = setuid.map(|whether| Setting::AllowSetuid(whether == "allow"));
+                let settings =
+                    [setuid, writable.then_some(Setting::Writable), read_only.then_some(Setting::ReadOnly)];
+                target.await_unmapped_pages()?;
+                for setting in settings.into_iter().flatten() {
+                    if let Some::<Vec<u8>>(taken) =
+                        target.ask(&Request::SetDataset { name: name.clone(), setting })?
+                    {
+                        output::notice(&format!(
+                            "the snapshot `{}` keeps what it has now",
+                            escape::name(&taken)
+                        ));
+                    }
+                }
+                Ok(())
             }
             Self::Delete { path, force } => {
                 let (target, name) = find(&path)?;
@@ -90,10 +117,15 @@ impl Dataset {
 
 /// The store, and a name in the root of its filesystem.
 fn find(path: &Path) -> Result<(Target, Vec<u8>)> {
+    find_or_root(path, false)
+}
+
+fn find_or_root(path: &Path, may_be_root: bool) -> Result<(Target, Vec<u8>)> {
     let (target, inside) = Target::find_within(path, Symlink::Itself)?;
     let mut names = inside.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
     match (names.next(), names.next()) {
         (Some(name), None) => Ok((target, name.to_vec())),
+        (None, _) if may_be_root => Ok((target, Vec::new())),
         _ => Err(Error::Usage(format!(
             "{} cannot be a dataset, which is a folder right in the root; give DIR/NAME",
             escape::path(path)
@@ -113,7 +145,11 @@ fn table(datasets: &[DatasetInfo]) -> String {
             or_dash(it.freeable_bytes.map(size::human)),
             it.snapshots.to_string(),
             or_dash(it.newest_snapshot_created.map(output::timestamp)),
-            it.name.clone(),
+            match (it.unfinished, it.read_only) {
+                (true, _) => format!("{} (replica, in mid-transfer)", it.name),
+                (_, true) => format!("{} (replica)", it.name),
+                _ => it.name.clone(),
+            },
         ]
     });
     let heads = ["SIZE", "QUOTA", "FREES", "SNAPSHOTS", "NEWEST", "NAME"].map(String::from);

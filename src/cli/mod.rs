@@ -6,17 +6,22 @@ mod check;
 mod clone;
 mod dataset;
 mod du;
+mod errand;
+mod export;
 mod gc;
 mod helper;
 mod init;
 mod logging;
+mod ls;
 mod manual;
 mod mount;
 mod output;
 mod process;
 mod remote;
 mod remount;
+mod replicate;
 mod restore;
+mod serve;
 mod snapshot;
 mod stats;
 mod store_flags;
@@ -60,6 +65,10 @@ enum Command {
     #[command(subcommand)]
     Dataset(dataset::Dataset),
     Clone(clone::CloneTree),
+    Replicate(replicate::Replicate),
+    Serve(serve::Serve),
+    Ls(ls::Ls),
+    Export(export::Export),
     #[command(subcommand)]
     Remote(remote::Remote),
     Restore(restore::Restore),
@@ -81,6 +90,10 @@ impl Command {
             Self::Snapshot(command) => command.run(),
             Self::Dataset(command) => command.run(),
             Self::Clone(command) => command.run(),
+            Self::Replicate(command) => command.run(),
+            Self::Serve(command) => command.run(),
+            Self::Ls(command) => command.run(),
+            Self::Export(command) => command.run(),
             Self::Remote(command) => command.run(),
             Self::Restore(command) => command.run(),
             Self::Completions(command) => command.run(),

@@ -162,6 +162,7 @@ impl Mount {
             upload_limit: options.upload_limit,
             recompress: options.recompress,
             scrub: options.scrub,
+            opens_devices: options.opens_devices(),
             ..Options::default()
         };
         let threads = Threads { workers: workers.unwrap_or(Threads::default().workers), timers: true };

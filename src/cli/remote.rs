@@ -2,6 +2,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand, ValueHint};
 
+use super::bar::with_progress;
 use super::output;
 use super::target::{Holder, Target};
 use crate::error::{Error, Result};
@@ -10,9 +11,10 @@ use crate::fuse::absolute;
 use crate::size::human;
 use crate::store::Layout;
 use crate::store::remote::{Location, NewRemote, Passphrase};
+use crate::upkeep::{Detached, detach};
 use crate::volume::{Options, Volume};
 
-/// Give a store a remote, or change its passphrase
+/// Give a store a remote, follow or remove it, or change its passphrase
 #[derive(Subcommand)]
 pub enum Remote {
     /// Give an existing store a remote
@@ -30,6 +32,34 @@ pub enum Remote {
 
         #[command(flatten)]
         flags: RemoteFlags,
+    },
+    /// Fetch all that only the remote has, and go on without it
+    ///
+    /// The store must not be mounted, and the remote is left as it is. If that is dead, this works as long as no
+    /// file needs it, and otherwise names those that do.
+    Remove {
+        /// The folder of the store
+        #[arg(value_hint = ValueHint::DirPath)]
+        store: PathBuf,
+
+        /// Go on even if files are lost by it
+        #[arg(long)]
+        force: bool,
+    },
+    /// Follow a remote that has moved
+    ///
+    /// The store must not be mounted. This copies nothing: move or copy all of the remote first.
+    Move {
+        /// The folder of the store
+        #[arg(value_hint = ValueHint::DirPath)]
+        store: PathBuf,
+
+        /// s3://BUCKET/PREFIX or file:///PATH
+        url: String,
+
+        /// Go on even if some objects are missing there
+        #[arg(long)]
+        force: bool,
     },
     /// Change the passphrase of an encrypted remote
     ///
@@ -81,6 +111,12 @@ impl Remote {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Add { store, url, flags } => add(&store, &flags.at(&url)?),
+            Self::Remove { store, force } => remove(&store, force),
+            Self::Move { store, url, force } => {
+                let location = parse_url(&url)?;
+                unmounted(&store, |layout| Volume::move_remote(layout, &location, force))?;
+                output::print(&format!("the remote is {location} now"))
+            }
             Self::Passphrase { store, passphrase_file } => {
                 let passphrase = Passphrase::read(&passphrase_file)?;
                 Volume::change_passphrase(&Layout::new(absolute(&store)?), &passphrase)?;
@@ -90,19 +126,47 @@ impl Remote {
     }
 }
 
-fn add(store: &Path, new: &NewRemote) -> Result<()> {
+fn unmounted<T>(store: &Path, work: impl Fn(&Layout) -> Result<T>) -> Result<T> {
     let target = Target::find(store)?;
-    match target.acquire(|| Volume::add_remote(&target.layout, &Options::default(), new))? {
-        Holder::Us(bytes) => output::print(&format!(
-            "added {}; the next mount uploads {} in the background, and then keeps as much on the local disk as \
-             `-o cache_size` says",
-            new.location,
-            human(bytes)
-        )),
+    match target.acquire(|| work(&target.layout))? {
+        Holder::Us(outcome) => Ok(outcome),
         Holder::Daemon(status) => Err(Error::Refused(format!(
             "the store {} is mounted at {}; unmount it first",
             escape::path(target.layout.root()),
             status.mount_point
         ))),
     }
+}
+
+fn add(store: &Path, new: &NewRemote) -> Result<()> {
+    let bytes = unmounted(store, |layout| Volume::add_remote(layout, &Options::default(), new))?;
+    output::print(&format!(
+        "added {}; the next mount uploads {} in the background, and then keeps as much on the local disk as \
+         `-o cache_size` says",
+        new.location,
+        human(bytes)
+    ))
+}
+
+fn remove(store: &Path, is_forced: bool) -> Result<()> {
+    let work =
+        |layout: &Layout| with_progress(|progress| detach(layout, &Options::default(), is_forced, progress));
+    let Detached { is_done, fetched_bytes, failure, loss } = unmounted(store, work)?;
+    let verb = if is_done { "lost" } else { "would be lost" };
+    loss.damaged_files.iter().try_for_each(|file| output::print(&format!("{verb}: {}", file.path)))?;
+    if !is_done {
+        return Err(Error::Refused(format!(
+            "the remote stays, since {} would be lost without it: {}. Bring it back, or use `oncefs remote move`; \
+             --force gives those up",
+            output::counted(loss.damaged_file_count, "file", "files"),
+            failure.unwrap_or_default()
+        )));
+    }
+    if let Some(failure) = failure {
+        output::notice(&format!("some packs are not whole ({failure}); run `oncefs check --data --repair`"));
+    }
+    output::print(&format!(
+        "removed the remote, after fetching {}; nothing was deleted there",
+        human(fetched_bytes)
+    ))
 }

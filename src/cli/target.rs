@@ -131,7 +131,7 @@ impl Target {
         self.mount.as_ref().map_or(Route::Store(&self.layout), Route::Mount)
     }
 
-    fn just_unmounted(&self) -> Error {
+    pub fn just_unmounted(&self) -> Error {
         Error::Refused(format!("{} has just been unmounted; try again", escape::path(self.layout.root())))
     }
 
@@ -226,14 +226,19 @@ impl Target {
         Ok(list.into_inner())
     }
 
-    fn ask_with_parts<T: DeserializeOwned>(
+    pub fn require_fit_for(&self, request: &Request) -> Result<()> {
+        self.mount
+            .as_ref()
+            .filter(|_| request.needs_a_writable_mount())
+            .map_or(Ok(()), Mount::require_writable)
+    }
+
+    pub fn ask_with_parts<T: DeserializeOwned>(
         &self,
         request: &Request,
         take_part: &dyn Fn(Value) -> Result<()>,
     ) -> Result<T> {
-        if let Some(mount) = self.mount.as_ref().filter(|_| request.needs_a_writable_mount()) {
-            mount.require_writable()?;
-        }
+        self.require_fit_for(request)?;
         // Before the store is opened, with its owner's rights.
         let caller = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
         let access = if request.changes_the_store() { Access::ReadWrite } else { Access::ReadOnly };

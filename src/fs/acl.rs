@@ -34,6 +34,25 @@ impl Acl {
         meta.set_xattr(ino, name, &[&VERSION, self.0.as_flattened()].concat())
     }
 
+    /// As `getfacl --numeric` has it.
+    pub fn text(&self) -> String {
+        let line = |entry: &[u8; 8]| {
+            let id = u32::from_le_bytes([entry[4], entry[5], entry[6], entry[7]]);
+            let whom = match entry[0] {
+                OWNER => "user:".into(),
+                USER => format!("user:{id}"),
+                OWNING_GROUP => "group:".into(),
+                GROUP => format!("group:{id}"),
+                MASK => "mask:".into(),
+                _ => "other:".into(),
+            };
+            let rights = [(4, 'r'), (2, 'w'), (1, 'x')]
+                .map(|(bit, letter)| if entry[2] & bit == 0 { '-' } else { letter });
+            format!("{whom}:{}\n", String::from_iter(rights))
+        };
+        self.0.iter().map(line).collect()
+    }
+
     /// Whether it says more than a mode can.
     pub fn is_extended(&self) -> bool {
         self.0.iter().any(|entry| matches!(entry[0], USER | GROUP | MASK))

@@ -31,7 +31,7 @@ impl Changes {
 
 impl Fs {
     pub fn stat(&self, ino: Ino) -> Result<Inode> {
-        self.volume.db.read(|meta| load(meta, ino))
+        self.volume.db.read(|meta| Ok(self.shown(meta, load(meta, ino)?)))
     }
 
     /// Whether the kernel has the inode, and so may have pages of it.
@@ -60,7 +60,7 @@ impl Fs {
             inode.atime = changes.atime.unwrap_or(inode.atime);
             inode.mtime = changes.mtime.unwrap_or(inode.mtime);
             inode.ctime = Time::now();
-            meta.save(&mut inode).map(|()| inode)
+            meta.save(&mut inode).map(|()| self.shown(meta, inode))
         })
     }
 

@@ -57,6 +57,8 @@ impl Fs {
             aliases,
             purged: Default::default(),
             untold: Default::default(),
+            receiving: Default::default(),
+            opens_devices: options.opens_devices,
             collector: Default::default(),
             lookups: Default::default(),
             forgotten: Default::default(),

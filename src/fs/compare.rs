@@ -37,7 +37,7 @@ pub(super) fn is_stored_alike(view: &Meta, a: &Inode, b: &Inode) -> Result<bool>
 }
 
 /// The parts of a slice that two files do not take from the same place.
-fn stored_apart(view: &Meta, files: [Ino; 2], slice: Range<u64>) -> Result<Vec<Range<u64>>> {
+pub(super) fn stored_apart(view: &Meta, files: [Ino; 2], slice: Range<u64>) -> Result<Vec<Range<u64>>> {
     let map = |ino| -> Result<RangeMap<u64, Option<(BlockId, u64)>>> {
         let extents = view.extents(ino, slice.clone())?.into_iter().filter(|it| it.len > 0);
         let places =

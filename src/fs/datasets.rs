@@ -10,7 +10,7 @@ use super::trees::{Notify, Outdated, Remover};
 use super::{Fs, METADATA_ROOM, Requester, acl};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Dataset, DatasetId, Ino, Inode, Meta, Snapshot};
+use crate::meta::{Dataset, DatasetId, Ino, Inode, Meta, Role, Snapshot};
 use crate::progress::Progress;
 
 /// The names of these fields are those of `dataset list --json` and `stats --json`, and stay as they are.
@@ -25,6 +25,12 @@ pub struct DatasetInfo {
     /// Of the newest, as `prune` counts: its escaped name, and its time in seconds since 1970.
     pub newest_snapshot: Option<String>,
     pub newest_snapshot_created: Option<i64>,
+    /// It is a replica.
+    #[serde(default)]
+    pub read_only: bool,
+    /// A transfer to it is under way, or was cut short.
+    #[serde(default)]
+    pub unfinished: bool,
     /// What deleting it would free. Only `dataset list` finds that out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub freeable_bytes: Option<u64>,
@@ -52,7 +58,15 @@ pub(super) fn describe(meta: &Meta, snapshots: &[Snapshot]) -> Result<Vec<(Datas
         let (files, logical_bytes) = (it.files.0, it.logical_bytes.0);
         Ok((
             it.id,
-            DatasetInfo { name, files, logical_bytes, quota_bytes: it.quota, ..DatasetInfo::default() },
+            DatasetInfo {
+                name,
+                files,
+                logical_bytes,
+                quota_bytes: it.quota,
+                read_only: it.role != Role::Writable,
+                unfinished: it.role == Role::Unfinished,
+                ..DatasetInfo::default()
+            },
         ))
     };
     let mut all = meta.datasets().map(info).collect::<Result<Vec<_>>>()?;
@@ -70,7 +84,7 @@ pub(super) fn describe(meta: &Meta, snapshots: &[Snapshot]) -> Result<Vec<(Datas
     Ok(all)
 }
 
-fn named(meta: &Meta, name: &[u8]) -> Result<Dataset> {
+pub(super) fn named(meta: &Meta, name: &[u8]) -> Result<Dataset> {
     Some(dataset_along(meta, &[name])?).filter(|it| it.id != DatasetId::WHOLE).ok_or_else(|| {
         Error::Refused(format!(
             "there is no dataset `{}`; `oncefs dataset list` shows them",
@@ -107,6 +121,12 @@ impl Fs {
         let mut converted = None;
         let made = self.all_or_nothing(|| {
             self.volume.admit(METADATA_ROOM)?;
+            let whole = db.lock().dataset(DatasetId::WHOLE)?;
+            if whole.role != Role::Writable {
+                return Err(Error::Refused(
+                    "the whole filesystem is a replica; run `oncefs dataset set --writable` on its root first".into(),
+                ));
+            }
             let existing = child(&db.lock(), Ino::ROOT, name)?;
             converted = existing.as_ref().map(|root| root.ino);
             let root = match existing {
@@ -116,7 +136,9 @@ impl Fs {
             let id = db.change(|meta| {
                 let id = meta.add_dataset(root.ino)?;
                 meta.move_into(id, &root)?;
-                meta.change_dataset(id, |it| it.quota = quota).map(|()| id)
+                // What a folder holds is trusted no more for being a dataset.
+                let allows_setuid = whole.allows_setuid.filter(|_| converted.is_some());
+                meta.change_dataset(id, |it| (it.quota, it.allows_setuid) = (quota, allows_setuid)).map(|()| id)
             })?;
             self.take_in(id, root.ino, progress)
         });
@@ -174,6 +196,7 @@ impl Fs {
     ) -> Result<()> {
         let change = |before: &Meta, remover: &mut Remover<'_>| {
             let (db, (dataset, snapshots)) = (&self.volume.db, deletable(before, name, is_forced)?);
+            self.require_no_transfer(dataset.id)?;
             db.change(|meta| snapshots.iter().try_for_each(|snapshot| meta.delete_snapshot(snapshot)))?;
             progress.begin("deleting", dataset.files.0);
             remover.remove(Ino::ROOT, name, &|_| Ok(false))?;

@@ -9,8 +9,8 @@ use crate::error::{Error, Result, require};
 use crate::meta::{DatasetId, Entry, Ino, Inode, Kind, Listing, Meta, SnapshotId, Time};
 
 /// As on ext4.
-const MAX_LINKS: u32 = 65_000;
-const MAX_TARGET: usize = 4095;
+pub(super) const MAX_LINKS: u32 = 65_000;
+pub(super) const MAX_TARGET: usize = 4095;
 /// The entries read in one hold of the database lock.
 const LISTED: u32 = 64;
 
@@ -181,7 +181,8 @@ impl Fs {
                     None => meta.entries(ino, after, LISTED),
                 }
             })?;
-            for entry in entries {
+            for mut entry in entries {
+                entry.inode = self.shown(&meta, entry.inode);
                 if !take(&entry) {
                     return Ok(());
                 }

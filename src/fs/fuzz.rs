@@ -3,12 +3,13 @@
 //! A fuzzer cannot guess a checksum, so each target gives its input the right ones. None may panic, whatever it gets.
 
 use super::acl::Acl;
+use super::replication;
 use crate::volume::Pending;
 use crate::{meta, store, wire};
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 13] = [
+const TARGETS: [(&str, Target); 15] = [
     ("frame", store::fuzz::frame),
     ("pack", store::fuzz::pack),
     ("parity", store::parity::fuzz::parity),
@@ -22,6 +23,8 @@ const TARGETS: [(&str, Target); 13] = [
     ("state", store::remote::fuzz::state),
     ("cipher", store::remote::fuzz::cipher),
     ("acl", acl),
+    ("link", replication::fuzz::frames),
+    ("stream", replication::fuzz::stream),
 ];
 
 pub fn fuzz(target: &str, input: &[u8]) {
@@ -54,7 +57,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for (name, _) in TARGETS {
             assert!(listed.contains(&format!("name = \"{name}\"")), "{name}");
-            for _ in 0..crate::testing::rounds(300) {
+            for _ in 0..crate::testing::rounds(if name == "stream" { 60 } else { 300 }) {
                 // Small numbers get furthest.
                 let (len, most) = (random.usize(..300), [1, 4, 255][random.usize(..3)]);
                 fuzz(name, &Vec::from_iter((0..len).map(|_| random.u8(..=most))));

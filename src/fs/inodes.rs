@@ -1,7 +1,7 @@
 //! Loading the inode that a call is about, and refusing one that the call may not use.
 
 use crate::error::{Result, require};
-use crate::meta::{DatasetId, Ino, Inode, Kind, Meta, Permissions};
+use crate::meta::{DatasetId, Ino, Inode, Kind, Meta, Permissions, Role};
 
 /// Any inode that can be looked at.
 pub(super) fn load(meta: &Meta, ino: Ino) -> Result<Inode> {
@@ -27,10 +27,12 @@ pub(super) fn require_not_deleted(meta: &Meta, ino: Ino) -> Result<()> {
     require(!ino.is_in_snapshot() || !meta.is_deleted(ino.snapshot())?, libc::ESTALE)
 }
 
-/// An inode that may be changed: any but a snapshot's.
+/// An inode that may be changed: any but a snapshot's or a replica's.
 pub(super) fn writable(meta: &Meta, ino: Ino) -> Result<Inode> {
     require(ino.is_live(), libc::EROFS)?;
-    meta.inode(ino)
+    let inode = meta.inode(ino)?;
+    let is_replica = meta.dataset(inode.dataset).is_ok_and(|it| it.role != Role::Writable);
+    require(!is_replica, libc::EROFS).map(|()| inode)
 }
 
 /// A regular file that may be changed.

@@ -14,10 +14,14 @@ mod datasets;
 mod diff;
 mod directories;
 mod du;
+mod errands;
+mod export;
 mod flags;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod inodes;
+pub mod link;
+mod listing;
 mod lookups;
 mod names;
 mod orphans;
@@ -26,6 +30,8 @@ mod privileges;
 mod purge;
 mod quotas;
 mod rename;
+mod replicas;
+mod replication;
 mod requester;
 mod rollback;
 mod room;
@@ -45,10 +51,14 @@ pub use datasets::{DatasetInfo, DatasetRef, Located};
 pub use diff::{Change, Comparison, Difference};
 pub use directories::Node;
 pub use du::{Footprint, Footprints};
+pub use errands::Errand;
+pub use listing::Listed;
 pub use names::{MAX_NAME, SNAPSHOTS};
 pub use privileges::{Caller, Changing};
 pub use purge::{Purge, Purged};
 pub use rename::{Replace, Whiteout};
+pub use replicas::Setting;
+pub use replication::Receiving;
 pub use requester::Requester;
 pub use snapshots::{SnapshotInfo, SnapshotRef, name_from_time, no_snapshot};
 pub use splices::Allocation;
@@ -56,6 +66,7 @@ pub use stats::{Activity, Stats};
 pub use trees::{Notify, Outdated};
 pub use versions::Version;
 
+use std::collections::BTreeSet;
 use std::sync::atomic::AtomicUsize;
 
 use roaring::RoaringTreemap;
@@ -63,6 +74,7 @@ use roaring::RoaringTreemap;
 use crate::counters::Counter;
 use crate::error::{Error, Result};
 use crate::host::{Mutex, RwLock};
+use crate::meta::DatasetId;
 use crate::progress::Progress;
 use crate::settings::Level;
 use crate::upkeep::{self, Collected, Collector, Recompression, Report};
@@ -82,6 +94,10 @@ pub struct Fs {
     purged: Mutex<RoaringTreemap>,
     /// How many commands are replacing names, and have yet to tell the kernel.
     untold: AtomicUsize,
+    /// The datasets that a transfer is changing.
+    receiving: Mutex<BTreeSet<DatasetId>>,
+    /// Whether the kernel would open a device that lies here.
+    opens_devices: bool,
     /// Grows whenever the kernel forgets an inode, which may be an orphan.
     forgotten: Counter,
     chores: chores::Chores,

@@ -24,9 +24,9 @@ pub(super) struct Reaping {
 
 impl Fs {
     /// Counts an inode as handed to the kernel. The database must be locked, or it could be reaped first.
-    pub(super) fn hand_out(&self, _locked: &Meta, inode: Inode) -> Inode {
+    pub(super) fn hand_out(&self, meta: &Meta, inode: Inode) -> Inode {
         self.lookups.lock().add(inode.ino);
-        inode
+        self.shown(meta, inode)
     }
 
     pub fn forget(&self, ino: Ino, count: u64) {

@@ -111,6 +111,18 @@ impl<'a> Paths<'a> {
     }
 }
 
+/// A path of an inode from the root of its snapshot, with no slash in front.
+pub(super) fn path_in(meta: &Meta, snapshot: &Snapshot, inode: &Inode) -> Result<Vec<u8>> {
+    if inode.ino == snapshot.root {
+        return Ok(Vec::new());
+    }
+    let (folder, name) =
+        meta.names(inode)?.pop().ok_or_else(|| Error::Damaged(format!("{} has no name", inode.ino)))?;
+    let (_, mut names) = climb(meta, folder, |folder| Ok(folder == snapshot.root))?;
+    names.push(name);
+    Ok(names.join(&b'/'))
+}
+
 /// Goes up from a folder until one `is_top`. Gives that, and the names that lead down from it.
 pub(super) fn climb(
     view: &Meta,

@@ -6,7 +6,7 @@ use super::Fs;
 use super::flags::{require_may_add, require_may_alter};
 use super::inodes::writable;
 use crate::error::Result;
-use crate::meta::{Ino, Inode, Time};
+use crate::meta::{Ino, Inode, Meta, Time};
 
 pub(super) const CAPABILITY: &[u8] = b"security.capability";
 pub(super) const SETID: u32 = libc::S_ISUID | libc::S_ISGID;
@@ -46,7 +46,20 @@ fn lost_bits(inode: &Inode, changing: Changing, caller: &Caller) -> u32 {
     }
 }
 
+/// Whether it may work as a privileged program or as a device. Of a deleted dataset nobody knows where it came from.
+pub(super) fn is_trusted(meta: &Meta, inode: &Inode) -> bool {
+    meta.dataset(inode.dataset).is_ok_and(|it| it.allows_setuid != Some(false))
+}
+
 impl Fs {
+    /// The kernel opens a device without asking us. So one that must not work shows the number of none.
+    pub(super) fn shown(&self, meta: &Meta, mut inode: Inode) -> Inode {
+        if inode.device != 0 && self.opens_devices && !is_trusted(meta, &inode) {
+            inode.device = 0;
+        }
+        inode
+    }
+
     /// Comes before the change, so that no commit has the change without it. True if the mode changed.
     /// `caller` is asked only about a file that is setuid or setgid.
     pub fn drop_privileges(

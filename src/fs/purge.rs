@@ -13,7 +13,7 @@ use super::snapshots::{require_history, require_not_held};
 use super::trees::{Notify, Outdated, Remover};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
+use crate::meta::{DatasetId, Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
 use crate::progress::Progress;
 
 const MAX_OTHER_NAMES: usize = 20;
@@ -47,6 +47,7 @@ struct Sighting {
 }
 
 struct Plan {
+    dataset: DatasetId,
     name: Vec<u8>,
     /// Oldest first.
     sightings: Vec<Sighting>,
@@ -84,7 +85,12 @@ impl Plan {
                  wipes what is left of it"
             )));
         }
-        Ok(Self { name: name.to_vec(), spans: spans_of(view, &sightings)?, sightings })
+        Ok(Self {
+            dataset: place.dataset.id,
+            name: name.to_vec(),
+            spans: spans_of(view, &sightings)?,
+            sightings,
+        })
     }
 
     fn describe(&self, view: &Meta) -> Result<Purge> {
@@ -170,6 +176,7 @@ impl Fs {
         let mut purge = Purge::default();
         let change = |before: &Meta, remover: &mut Remover<'_>| {
             let plan = Plan::new(before, path)?;
+            self.require_no_transfer(plan.dataset)?;
             purge = plan.describe(before)?;
             self.cut_out(&plan, remover, progress)
         };
@@ -201,6 +208,9 @@ impl Fs {
             }
             // One that was deleted earlier may be open too.
             *self.purged.lock() |= &cut.inodes;
+        }
+        for snapshot in plan.sightings.iter().filter_map(|it| it.snapshot.as_ref()) {
+            db.change(|meta| meta.revise_snapshot(snapshot))?;
         }
         *self.purged.lock() |= &remover.relinked;
         self.volume.admit_without_commit()?;

@@ -4,7 +4,7 @@ use super::Fs;
 use super::acl::{self, Acl};
 use super::inodes::load;
 use super::paths::names_in;
-use super::privileges::{CAPABILITY, SETID};
+use super::privileges::{CAPABILITY, SETID, is_trusted};
 use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Inode, Kind, Meta};
 
@@ -81,13 +81,18 @@ impl Fs {
         Ok(inode)
     }
 
-    /// Refuses a snapshot's privileged program to whom its folder `.snapshots` is closed. The kernel checks only
-    /// the path, and they may have been inside already.
+    /// Refuses a privileged program that another store has sent. It also refuses a snapshot's to whom its folder
+    /// `.snapshots` is closed: the kernel checks only the path, and they may have been inside already.
     pub fn require_may_run(&self, ino: Ino, requester: impl FnOnce() -> Requester) -> Result<()> {
         let db = &self.volume.db;
-        let is_privileged =
-            |meta: &Meta| Ok(load(meta, ino)?.mode & SETID != 0 || meta.xattr(ino, CAPABILITY)?.is_some());
-        if !ino.is_in_snapshot() || !db.read(is_privileged)? {
+        let is_guarded = |meta: &Meta| {
+            let inode = load(meta, ino)?;
+            let is_trusted = is_trusted(meta, &inode);
+            let is_guarded = (ino.is_in_snapshot() || !is_trusted)
+                && (inode.mode & SETID != 0 || meta.xattr(ino, CAPABILITY)?.is_some());
+            require(is_trusted || !is_guarded, libc::EACCES).map(|()| is_guarded)
+        };
+        if !db.read(is_guarded)? {
             return Ok(());
         }
         let (requester, meta) = (requester(), &db.lock());

@@ -6,7 +6,7 @@ use super::names::check_name;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{DatasetId, Meta, Snapshot, SnapshotId};
+use crate::meta::{DatasetId, Meta, Role, Snapshot, SnapshotId};
 use crate::progress::Progress;
 use crate::store::Format;
 use crate::upkeep::Work;
@@ -77,6 +77,16 @@ pub(super) fn require_not_held(meta: &Meta, snapshot: &Snapshot) -> Result<()> {
     )))
 }
 
+fn require_finished(meta: &Meta, dataset: DatasetId) -> Result<()> {
+    if meta.dataset(dataset)?.role != Role::Unfinished {
+        return Ok(());
+    }
+    Err(Error::Refused(
+        "this replica is in the middle of a transfer, so its files are of no one moment; let `oncefs replicate` finish"
+            .into(),
+    ))
+}
+
 pub(super) fn require_history(meta: &Meta) -> Result<()> {
     match meta.format {
         Format::One => Err(Error::Refused(
@@ -124,6 +134,7 @@ impl Fs {
                     "there is a snapshot `{shown}` already; delete it, or choose another name"
                 )));
             }
+            require_finished(&self.volume.db.lock(), dataset)?;
             self.add_snapshot(dataset, name, time)
         })
     }

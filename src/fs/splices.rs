@@ -110,6 +110,11 @@ impl Fs {
         })
     }
 
+    /// Makes a hole of a range, and leaves the inode as it is.
+    pub(super) fn clear(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        self.erase(&self.volume.lock_files([ino]), range, Order::Forwards, |_, _, _| Ok(()))
+    }
+
     /// Empties a range of a chunk map. With each slice, `account` is told how much of it was a hole already.
     /// On a nearly full disk it commits between slices, and stops at one that the history has no room for.
     fn erase(

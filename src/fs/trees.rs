@@ -18,6 +18,8 @@ pub enum Outdated<'a> {
     /// A folder, and a name in it.
     Name(Ino, &'a [u8]),
     Attributes(Ino),
+    /// Those too.
+    Contents(Ino),
 }
 
 /// It is called with no lock held, and after a failure too, since readers may have seen a change that is undone.

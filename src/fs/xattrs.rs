@@ -9,9 +9,9 @@ use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Time};
 
 /// The most that the kernel passes on: of one value, and of all names together.
-const MAX_BYTES: usize = 64 << 10;
+pub(super) const MAX_BYTES: usize = 64 << 10;
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     require(name.len() <= 255, libc::ERANGE)?;
     let rest = [&b"user."[..], b"trusted.", b"security."].iter().find_map(|space| name.strip_prefix(*space));
     require(rest.is_some() || [acl::ACCESS, acl::DEFAULT].contains(&name), libc::EOPNOTSUPP)?;

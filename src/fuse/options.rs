@@ -89,6 +89,10 @@ impl MountOptions {
         self.flags.contains(MountFlags::RDONLY)
     }
 
+    pub fn opens_devices(&self) -> bool {
+        !self.flags.contains(MountFlags::NODEV)
+    }
+
     /// Whether any of them is one that a remount cannot change.
     pub fn has_settings_of_the_daemon(&self) -> bool {
         let Self { flags, allow_other, remount, .. } = *self;

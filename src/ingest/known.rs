@@ -64,6 +64,12 @@ impl<'a> Stored<'a> {
         Ok(())
     }
 
+    /// Whether the bytes of an extent are there. While the gate is held open, they then stay.
+    pub fn holds(&mut self, extent: &Extent) -> bool {
+        extent.block >= self.ingest.blocks.first_unwritten()
+            || self.head(extent.block).is_some_and(|head| head.holds(extent.in_block()))
+    }
+
     fn head(&mut self, id: BlockId) -> Option<&Head> {
         let blocks = &self.ingest.blocks;
         let claim = || match blocks.claim(id).ok()?? {

@@ -5,6 +5,7 @@
 mod delta;
 mod fingerprint;
 mod guard;
+mod import;
 mod index;
 mod job;
 mod known;
@@ -25,6 +26,7 @@ use bytes::Bytes;
 pub use fingerprint::Fingerprinter;
 pub use guard::{FileGuard, LockedFiles, Released};
 pub use index::Index;
+pub use known::Stored;
 pub use matcher::Trail;
 pub use recut::Recutter;
 pub use section::{Plan, Role, Section};

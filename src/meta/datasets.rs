@@ -43,6 +43,27 @@ pub struct Permissions {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    #[default]
+    Writable = 0,
+    /// Only a transfer changes it.
+    Replica = 1,
+    /// A replica whose live tree is on the way from one snapshot to the next.
+    Unfinished = 2,
+}
+
+/// What a dataset has in common with all its copies, and with no other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lineage(i64);
+
+impl Lineage {
+    /// Whether it began as a whole filesystem.
+    pub fn is_whole(self) -> bool {
+        self.0 & 1 == 1
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Dataset {
     pub id: DatasetId,
     pub root: Ino,
@@ -51,6 +72,11 @@ pub struct Dataset {
     pub logical_bytes: Sum,
     /// Of its folder `.snapshots`, once they have been changed.
     pub permissions: Option<Permissions>,
+    pub role: Role,
+    /// That of its source, once it has received anything.
+    pub lineage: Option<Lineage>,
+    /// Whether its privileged programs and its devices work. With `None` they do, until it receives anything.
+    pub allows_setuid: Option<bool>,
 }
 
 impl Dataset {
@@ -66,6 +92,13 @@ impl Dataset {
             files: Wrapping(number(3)?.unwrap_or(0)),
             logical_bytes: Wrapping(number(4)?.unwrap_or(0)),
             permissions: number(5)?.map(|mode| Permissions { mode: mode as u32 & 0o7777, uid, gid }),
+            role: match number(8)? {
+                Some(0) => Role::Writable,
+                Some(1) => Role::Replica,
+                _ => Role::Unfinished,
+            },
+            lineage: row.get::<_, Option<i64>>(9)?.map(Lineage),
+            allows_setuid: row.get(10)?,
         })
     }
 }
@@ -98,6 +131,13 @@ impl Meta {
         let found = *self.datasets.all.get(&id).ok_or(Error::Posix(libc::ESTALE))?;
         let (files, logical_bytes) = (self.totals.files, self.totals.logical_bytes);
         Ok(if id == DatasetId::WHOLE { Dataset { files, logical_bytes, ..found } } else { found })
+    }
+
+    pub fn lineage(&self, dataset: &Dataset) -> Lineage {
+        let own = || {
+            self.secret.derive("lineage", [dataset.id.0, 0]) & !1 | i64::from(dataset.id == DatasetId::WHOLE)
+        };
+        dataset.lineage.unwrap_or_else(|| Lineage(own()))
     }
 
     /// The one whose root this is: for the root of the filesystem, the whole.
@@ -174,7 +214,7 @@ impl Meta {
             let Some(it) = self.datasets.all.get(&id).copied() else { continue };
             let (quota, open) = (it.quota.map(|quota| quota as i64), it.permissions);
             self.change(
-                "REPLACE INTO datasets VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                "REPLACE INTO datasets VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 params![
                     id,
                     it.root,
@@ -183,7 +223,10 @@ impl Meta {
                     it.logical_bytes.0 as i64,
                     open.map(|it| it.mode),
                     open.map(|it| it.uid),
-                    open.map(|it| it.gid)
+                    open.map(|it| it.gid),
+                    it.role as u8,
+                    it.lineage.map(|it| it.0),
+                    it.allows_setuid
                 ],
             )?;
         }

@@ -122,6 +122,28 @@ impl Meta {
         Ok(listing)
     }
 
+    /// The next position that any tree uses in a directory, and what this tree has there. It reads no inode, and so gets
+    /// further in a damaged database.
+    pub fn next_names(&self, directory: Ino, after: u64) -> Result<Option<(u64, Vec<(Vec<u8>, Ino)>)>> {
+        let ((epoch, number), mut found) = (self.locate(directory), None);
+        self.each_until(
+            of_any_epoch!("position, name, inode", "entries", "directory = ?2 AND position > ?3", "position"),
+            params![epoch, number, after],
+            |row| {
+                let here = row.get(1)?;
+                let (position, names) = found.get_or_insert((here, Vec::new()));
+                if *position != here {
+                    return Ok(ControlFlow::Break(()));
+                }
+                if row.get(0)? {
+                    names.push((row.get(2)?, directory.snapshot().ino(row.get(3)?)));
+                }
+                Ok(ControlFlow::Continue(()))
+            },
+        )?;
+        Ok(found)
+    }
+
     fn live_entries(&self, directory: Ino, after: u64, limit: u32) -> Result<Vec<Entry>> {
         self.rows(
             concat!(

@@ -50,7 +50,7 @@ impl fmt::Display for Ino {
 }
 
 /// A time as `stat` has it: any second, before 1970 too, and the nanoseconds after it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Time {
     pub seconds: i64,
     pub nanoseconds: u32,
@@ -123,7 +123,7 @@ impl Kind {
 }
 
 /// What `chattr` sets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Flags {
     pub immutable: bool,
     pub append_only: bool,

@@ -31,6 +31,20 @@ impl Value for u64 {
     }
 }
 
+impl Value for Vec<u8> {
+    fn weight(&self) -> usize {
+        1 + self.len() / 100
+    }
+
+    fn pack(&self) -> Vec<u8> {
+        self.clone()
+    }
+
+    fn unpack(bytes: &[u8]) -> Option<Self> {
+        Some(bytes.into())
+    }
+}
+
 impl Value for Coverage {
     fn weight(&self) -> usize {
         1 + self.steps().len() / 4

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use rusqlite::{Row, params};
+use serde::{Deserialize, Serialize};
 
 use super::{DatasetId, Ino, Meta, Time};
 use crate::error::{Result, require};
@@ -27,6 +28,14 @@ impl SnapshotId {
     }
 }
 
+/// What a snapshot is known by in every store that has it. `format-3.sql` describes the fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub tag: i64,
+    pub revision: i64,
+    pub sequence: i64,
+}
+
 /// `schema.sql` and `format-3.sql` describe the fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Snapshot {
@@ -41,6 +50,10 @@ pub struct Snapshot {
     pub alias: Option<SnapshotId>,
     pub files: u64,
     pub logical_bytes: u64,
+    pub is_received: bool,
+    tag: Option<i64>,
+    revision: i64,
+    sequence: i64,
     pub(super) next_inode: Ino,
     pub(super) first_new: Ino,
 }
@@ -86,10 +99,24 @@ fn read(row: &Row<'_>) -> rusqlite::Result<Snapshot> {
         is_held: row.get(9)?,
         is_backdated: row.get(10)?,
         alias: row.get::<_, Option<i64>>(11)?.map(|alias| SnapshotId(alias as u64)),
+        tag: row.get(12)?,
+        revision: row.get(13)?,
+        sequence: row.get::<_, Option<i64>>(14)?.unwrap_or(id.0 as i64),
+        is_received: row.get(15)?,
     })
 }
 
+fn random() -> i64 {
+    i64::from_le_bytes(host::random())
+}
+
 impl Meta {
+    pub fn identity(&self, snapshot: &Snapshot) -> Identity {
+        let Snapshot { id, created, revision, sequence, .. } = *snapshot;
+        let tag = snapshot.tag.unwrap_or_else(|| self.secret.derive("tag", [id.0, created.seconds as u64]));
+        Identity { tag, revision, sequence }
+    }
+
     /// Those of every dataset, oldest first.
     pub fn all_snapshots(&self) -> Result<Vec<Snapshot>> {
         self.rows("SELECT * FROM snapshots WHERE id > 0 AND name NOT NULL ORDER BY id", [], read)
@@ -159,6 +186,11 @@ impl Meta {
         })
     }
 
+    /// Of the dataset's own series.
+    pub fn newest_snapshot(&self, dataset: DatasetId) -> Option<Snapshot> {
+        self.newest.of.get(&dataset).cloned()
+    }
+
     /// Follows each change to a dataset's list.
     pub(super) fn find_newest(&mut self, dataset: DatasetId) -> Result<()> {
         let newest = self.own_snapshot_before(dataset, SnapshotId::END)?;
@@ -191,8 +223,9 @@ impl Meta {
         let (of, now) = (self.dataset(dataset)?, Time::now().seconds);
         let (id, created) = (self.end_epoch()?, time.unwrap_or(now));
         let next_inode = self.totals.next_inode;
+        let follows = self.newest.of.get(&dataset).map_or(0, |newest| newest.sequence.saturating_add(1));
         self.change(
-            "INSERT INTO snapshots VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7, ?8, 0, ?9, ?10)",
+            "INSERT INTO snapshots VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7, ?8, 0, ?9, ?10, ?11, 0, ?12, 0)",
             params![
                 id,
                 stored_name(dataset, name),
@@ -203,10 +236,32 @@ impl Meta {
                 dataset,
                 of.root,
                 created < now,
-                alias
+                alias,
+                random(),
+                follows.max(id.0 as i64)
             ],
         )?;
         self.find_newest(dataset)
+    }
+
+    /// Makes a dataset's newest snapshot the copy of one in another store.
+    pub fn mark_received(
+        &mut self,
+        dataset: DatasetId,
+        identity: Identity,
+        is_backdated: bool,
+    ) -> Result<()> {
+        let (Identity { tag, revision, sequence }, id) =
+            (identity, self.newest.of.get(&dataset).map(|it| it.id));
+        let sql = "UPDATE snapshots SET (tag, revision, sequence, backdated, received) = (?, ?, ?, ?, 1) WHERE id = ?";
+        self.change(sql, params![tag, revision, sequence, is_backdated, id])?;
+        self.find_newest(dataset)
+    }
+
+    /// For one that may no longer be what other stores have under its tag.
+    pub fn revise_snapshot(&mut self, snapshot: &Snapshot) -> Result<()> {
+        self.change("UPDATE snapshots SET revision = ? WHERE id = ?", params![random(), snapshot.id])?;
+        self.find_newest(snapshot.dataset)
     }
 
     /// Gives a snapshot a record unless it has one. An audit sees to its totals.
@@ -214,7 +269,7 @@ impl Meta {
         let name = stored_name(dataset, format!("lost+found-{}", id.0).as_bytes());
         let (next_inode, root) = (self.totals.next_inode, self.dataset(dataset)?.root);
         self.change(
-            "INSERT OR IGNORE INTO snapshots VALUES (?, ?, ?, 0, 0, ?, 0, ?, ?, 0, 0, NULL)",
+            "INSERT OR IGNORE INTO snapshots VALUES (?, ?, ?, 0, 0, ?, 0, ?, ?, 0, 0, NULL, NULL, 0, NULL, 0)",
             params![id, name, Time::now().seconds, next_inode, dataset, root],
         )?;
         self.find_newest(dataset)

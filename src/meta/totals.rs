@@ -185,6 +185,10 @@ impl Meta {
     pub fn set_has_remote(&mut self) -> Result<()> {
         self.change("INSERT INTO settings VALUES ('remote', 'true')", []).map(drop)
     }
+
+    pub fn forget_remote(&mut self) -> Result<()> {
+        self.change("DELETE FROM settings WHERE name = 'remote'", []).map(drop)
+    }
 }
 
 pub(super) fn load_last_commit(connection: &Connection, format: Format) -> Result<CommitNumber> {

@@ -203,6 +203,7 @@ impl Collector {
         let purges = volume.db.lock().totals.purges;
         let is_open = reap()?;
         volume.settle()?;
+        sweep_received(volume, progress)?;
         let recut_files = recut_scattered(volume, progress)?;
         volume.settle()?;
         run(volume, replace_ailing(volume), progress)?;
@@ -251,6 +252,18 @@ impl Collector {
             wipe_failure: wipe_failures.iter().find(|it| it.0 && purges.0 > 0).map(|it| it.1.into()),
             copy_failure: volume.backup_failure(),
         })
+    }
+}
+
+/// Forgets where the bytes of other stores were put, as far as they are gone.
+fn sweep_received(volume: &Volume, progress: &Progress) -> Result<()> {
+    let mut after = None;
+    loop {
+        volume.admit_without_rows().and_then(|()| progress.advance(0))?;
+        after = volume.change(|meta| meta.sweep_received(after))?;
+        if after.is_none() {
+            return Ok(());
+        }
     }
 }
 

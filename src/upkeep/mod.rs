@@ -2,6 +2,7 @@
 
 mod check;
 mod compact;
+mod detach;
 mod gc;
 mod recompress;
 mod recut;
@@ -11,6 +12,7 @@ pub mod scrub;
 mod wipe;
 
 pub use check::{Report, check, check_store};
+pub use detach::{Detached, detach};
 pub use gc::{Collected, Collector, Pace, Recompression};
 pub use repair::{foresee_repair, rehearse_repair, repair, repair_store};
 

@@ -17,7 +17,7 @@ use crate::progress::Progress;
 use crate::store::{Aside, Disk, Format, Layout, Reserve, StoreLock};
 
 /// Its database may be half replaced.
-pub(super) fn require_no_repair(layout: &Layout) -> Result<()> {
+pub fn require_no_repair(layout: &Layout) -> Result<()> {
     match layout.repaired().exists() {
         true => Err(Error::Damaged("a repair of the database was cut short".into())),
         false => Ok(()),

@@ -17,10 +17,10 @@ use std::time::Duration;
 use lru::LruCache;
 
 pub use contents::Whence;
-pub use migration::upgrade;
+pub use migration::{require_no_repair, upgrade};
 #[cfg(any(test, fuzzing))]
 pub use remote::Pending;
-pub use remote::{RemoteStats, Survey};
+pub use remote::{RemoteStats, Survey, require_remote};
 
 use self::commit::Committer;
 use self::remote::Uplink;
@@ -59,6 +59,8 @@ pub struct Options {
     pub scrub: Option<Duration>,
     /// The store is a stand-in for another, whose remote it reads and must not change.
     pub is_rehearsal: bool,
+    /// It is mounted with the option `dev`.
+    pub opens_devices: bool,
 }
 
 impl Default for Options {
@@ -74,6 +76,7 @@ impl Default for Options {
             recompress: true,
             scrub: Some(30 * DAY),
             is_rehearsal: false,
+            opens_devices: false,
         }
     }
 }

@@ -20,7 +20,7 @@ const MIB: u64 = 1 << 20;
 const MARGIN: u64 = 8 * MIB;
 /// Enough for the unstored writes, or to compact a pack.
 const MAX_RESERVE: u64 = 48 * MIB;
-/// What a remote is said to have free, since it does not tell.
+/// What a bucket is said to have free, since it does not tell.
 const REMOTE_ROOM: u64 = 64 << 40;
 const OVERHEAD_LIFE: Duration = Duration::from_millis(250);
 
@@ -280,8 +280,8 @@ impl Volume {
     /// The bytes that may still be written in the long run, which a remote takes off the local disk.
     pub fn available(&self) -> Result<u64> {
         let room = self.room()?;
-        let under_cap =
-            self.space.cap.map_or(REMOTE_ROOM, |cap| cap.saturating_sub(self.stored_bytes() + MARGIN));
-        Ok(if self.has_remote() && room > 0 { under_cap } else { room })
+        let Some(cache) = self.pack_cache().filter(|_| room > 0) else { return Ok(room) };
+        let under_cap = self.space.cap.map(|cap| cap.saturating_sub(self.stored_bytes() + MARGIN));
+        Ok(under_cap.into_iter().chain(cache.room()).min().unwrap_or(REMOTE_ROOM))
     }
 }

@@ -12,8 +12,8 @@ use super::paths::{Name, Paths, names_of};
 use super::snapshots::{SnapshotRef, name_from_time, referred_to, require_history};
 use super::trees::{Copies, Notify, Outdated, Remover};
 use super::{Fs, METADATA_ROOM};
-use crate::error::Result;
-use crate::meta::{Ino, Inode, Meta, Time};
+use crate::error::{Error, Result};
+use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Time};
 use crate::progress::Progress;
 
 impl Fs {
@@ -51,22 +51,53 @@ impl Fs {
     /// Gives the name of the snapshot that it has taken first.
     pub fn roll_back(
         &self,
-        (path, snapshot): (&[u8], &SnapshotRef),
+        to: (&[u8], &SnapshotRef),
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<Vec<u8>> {
-        let taken = RefCell::new(Vec::new());
+        let taken = RefCell::new(None);
+        let prepare = |before: &Meta, dataset| {
+            self.require_no_transfer(dataset)?;
+            if before.dataset(dataset)?.role != Role::Writable {
+                return Err(Error::Refused(
+                    "that lies in a replica, which is read-only; `oncefs dataset set --writable` ends that"
+                        .into(),
+                ));
+            }
+            taken.replace(Some((dataset, self.save_present(dataset, "before-rollback")?)));
+            Ok(())
+        };
+        let outcome = self.roll_back_after(prepare, to, progress, notify);
+        let (dataset, name) = taken.take().unwrap_or_default();
+        if !name.is_empty() {
+            notify(Outdated::Name(dataset.folder(), &name));
+        }
+        outcome.map(|()| name)
+    }
+
+    /// Takes a snapshot whose name is `prefix` and the time, and gives that. The gate must be closed.
+    pub(super) fn save_present(&self, dataset: DatasetId, prefix: &str) -> Result<Vec<u8>> {
+        let names = Vec::from_iter(self.volume.db.lock().snapshots(dataset)?.into_iter().map(|it| it.name));
+        let name = name_from_time(prefix, Time::now().seconds, &names);
+        self.add_snapshot(dataset, &name, None).map(|()| name)
+    }
+
+    /// `prepare` is given the dataset that the path lies in. What it changes is part of the same commit.
+    pub(super) fn roll_back_after(
+        &self,
+        prepare: impl Fn(&Meta, DatasetId) -> Result<()>,
+        (path, snapshot): (&[u8], &SnapshotRef),
+        progress: &Progress,
+        notify: Notify<'_>,
+    ) -> Result<()> {
         let change = |before: &Meta, remover: &mut Remover<'_>| {
             self.volume.admit(METADATA_ROOM)?;
             let plan = Plan::new(before, path, referred_to(before, snapshot)?)?;
-            let names = Vec::from_iter(before.snapshots(plan.dataset)?.into_iter().map(|it| it.name));
-            taken.replace(name_from_time("before-rollback", Time::now().seconds, &names));
-            self.add_snapshot(plan.dataset, &taken.borrow(), None)?;
+            prepare(before, plan.dataset)?;
             self.carry_out(&plan, remover, progress)
         };
         let tell = |before: &Meta| {
             let plan = Plan::new(before, path, referred_to(before, snapshot)?)?;
-            notify(Outdated::Name(plan.dataset.folder(), &taken.borrow()));
             plan.each_step(&Progress::default(), |step| {
                 notify(match step {
                     Step::Remove((folder, name), _) | Step::Restore((folder, name), _) => {
@@ -77,7 +108,7 @@ impl Fs {
                 Ok(())
             })
         };
-        self.replace_names(progress, notify, change, tell).map(|()| taken.take())
+        self.replace_names(progress, notify, change, tell)
     }
 
     fn carry_out(&self, plan: &Plan<'_>, remover: &mut Remover<'_>, progress: &Progress) -> Result<()> {

@@ -16,6 +16,7 @@ mod recompress;
 mod recut;
 mod remote;
 mod repair;
+mod replication;
 mod rollback;
 mod salvage;
 mod sampling;

@@ -71,7 +71,7 @@ fn whatever_can_be_derived_is_restored() {
         ("UPDATE inodes SET born = 2 WHERE id = 1", "without a root"),
         ("UPDATE runs SET refs = 2", "runs with a wrong"),
         (
-            "INSERT INTO snapshots VALUES (2, NULL, 0, 0, 0, 8, 8, 0, 1, 0, 0, NULL);
+            "INSERT INTO snapshots VALUES (2, NULL, 0, 0, 0, 8, 8, 0, 1, 0, 0, NULL, NULL, 0, NULL, 0);
              UPDATE totals SET next_snapshot = 3;
              INSERT INTO old_file_runs VALUES (99, 0, 0, 0, 2, 2, 0)",
             "of deleted snapshots",

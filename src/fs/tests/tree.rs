@@ -260,7 +260,7 @@ impl Tree {
         Ok(tree)
     }
 
-    fn read_from(fs: &Fs, root: Ino) -> Result<Self> {
+    pub fn read_from(fs: &Fs, root: Ino) -> Result<Self> {
         let (mut tree, mut inodes) = (Self::default(), vec![fs.stat(root)?]);
         while let Some(inode) = inodes.pop() {
             let number = inode.ino.number();

@@ -13,6 +13,7 @@ use super::address::Peer;
 use super::{Message, Request, Route};
 use crate::error::{Error, Result};
 use crate::escape;
+use crate::fs::link;
 use crate::fuse::process;
 use crate::progress::Stage;
 
@@ -103,6 +104,14 @@ impl Client {
             let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_PATIENCE));
         }
         result
+    }
+
+    /// For an errand. Gives the socket, and what has been read of it beyond the answer.
+    pub fn into_link(mut self) -> Result<(UnixStream, Vec<u8>)> {
+        while self.next::<()>(&|_| Ok(()))?.is_err() {}
+        let ahead = self.answers.buffer().to_vec();
+        let socket = self.answers.into_inner();
+        socket.set_read_timeout(None).map_err(link::cut).map(|()| (socket, ahead))
     }
 
     pub fn wait<T: DeserializeOwned>(self, show: impl FnMut(&Stage)) -> Result<T> {

@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::{DatasetRef, SnapshotRef};
+use crate::fs::{DatasetRef, Errand, Setting, SnapshotRef};
 use crate::settings::Level;
 
 /// Names and paths are bytes. A path starts at the root of the filesystem.
@@ -112,6 +112,18 @@ pub enum Request {
         name: Vec<u8>,
         is_forced: bool,
     },
+    /// With an empty name, for the whole filesystem. Gives the name of a snapshot that it has had to take.
+    SetDataset {
+        name: Vec<u8>,
+        setting: Setting,
+    },
+    /// Gives a list, in parts. Each item is a [`Listed`](crate::fs::Listed) or a complaint.
+    List {
+        path: Vec<u8>,
+        is_recursive: bool,
+    },
+    /// After the daemon's answer, the socket is a [`Link`](crate::fs::link::Link).
+    Errand(Errand),
 }
 
 impl Request {
@@ -121,6 +133,9 @@ impl Request {
     }
 
     pub fn changes_the_store(&self) -> bool {
+        if let Self::Errand(errand) = self {
+            return errand.changes_the_store();
+        }
         !matches!(
             self.plain(),
             Self::Status
@@ -136,6 +151,7 @@ impl Request {
                 | Self::ForeseeRollback { .. }
                 | Self::ForeseePurge { .. }
                 | Self::ListDatasets
+                | Self::List { .. }
         )
     }
 
@@ -153,6 +169,7 @@ impl Request {
                 | Self::CreateSnapshotAt { .. }
                 | Self::Clone { .. }
                 | Self::Rollback { .. }
+                | Self::SetDataset { .. }
         )
     }
 }

@@ -61,7 +61,9 @@ impl Context<'_> {
             self.in_parts(|report| fs.diff(comparison, progress, report))
         };
         match request {
-            Request::Status | Request::AwaitClose => Err(Error::Refused("the store is not mounted".into())),
+            Request::Status | Request::AwaitClose | Request::Errand(_) => {
+                Err(Error::Refused("the store is not mounted".into()))
+            }
             Request::Commit => json(fs.fsync()?),
             Request::Upload => json(fs.upload(progress)?),
             Request::Rest => json(fs.rest(progress)?),
@@ -122,6 +124,10 @@ impl Context<'_> {
             Request::ListDatasets => json(fs.datasets(progress)?),
             Request::CreateDataset { name, quota } => {
                 json(fs.create_dataset(name, *quota, caller, progress, notify)?)
+            }
+            Request::SetDataset { name, setting } => json(fs.set_dataset(name, *setting, progress, notify)?),
+            Request::List { path, is_recursive } => {
+                self.in_parts(|report| fs.list_path(path, *is_recursive, progress, report))
             }
             Request::SetQuota { name, quota } => json(fs.set_quota(name, *quota)?),
             Request::DeleteDataset { name, is_forced } => {

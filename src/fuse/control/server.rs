@@ -21,7 +21,8 @@ use super::address::{Peer, Route, StoreSocket};
 use super::{Context, Message, Request, Status, json};
 use crate::error::{Error, IoContext, Result, require};
 use crate::escape;
-use crate::fs::{Fs, Outdated, Requester};
+use crate::fs::link::{Link, Report};
+use crate::fs::{Errand, Fs, Outdated, Requester};
 use crate::fuse::Mount;
 use crate::meta::Access;
 use crate::progress::{Progress, Stage};
@@ -172,31 +173,71 @@ impl Shared {
                 can_upload: true,
                 knows_datasets: true,
             }),
+            Ok(Request::Errand(errand)) => match self.run_errand(&client, &errand) {
+                Ok(()) => return,
+                Err(error) => Err(error),
+            },
             Ok(request) => self.run(&client, &request, requester),
             Err(error) => Err(error),
         };
         send(&client, &outcome(result.as_ref().map(Value::clone)));
     }
 
+    /// This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
+    fn notify(&self, fs: &Fs, outdated: Outdated<'_>) {
+        let (notifier, number) = (&self.connection.notifier, |ino| INodeNo(fs.number_of(ino)));
+        match outdated {
+            Outdated::Name(directory, name) => {
+                let _ = notifier.inval_entry(number(directory), OsStr::from_bytes(name));
+                let _ = notifier.inval_inode(number(directory), 0, 0);
+            }
+            Outdated::Attributes(ino) => _ = notifier.inval_inode(number(ino), -1, 0),
+            Outdated::Contents(ino) => _ = notifier.inval_inode(number(ino), 0, 0),
+        }
+    }
+
+    /// It fails only before the socket has become a link.
+    fn run_errand(&self, client: &UnixStream, errand: &Errand) -> Result<()> {
+        let fs = self.fs.read();
+        let fs = fs.as_ref().ok_or_else(closing)?;
+        if errand.changes_the_store() {
+            self.connection.require_writable()?;
+        }
+        require(send(client, &Message::Done(Value::Null)), libc::EPIPE)?;
+        // The other end has its own patience.
+        let _ = (client.set_read_timeout(None), client.set_write_timeout(None));
+        let (mut input, mut output) = (BufReader::new(client), client);
+        let (link, notify) =
+            (&mut Link::new(&mut input, &mut output), &|it: Outdated<'_>| self.notify(fs, it));
+        let mut looks_since_end = 0;
+        Progress::watch(
+            |progress| {
+                let outcome = fs.run_errand(errand, link, progress, notify);
+                let _ = link.report(&Report::of(progress.advance(0).map_err(|_| closing()).and(outcome)));
+            },
+            |progress| {
+                if self.connection.has_ended() {
+                    progress.cancel();
+                    // First so that it can still say why it stops.
+                    let how = if looks_since_end < 10 { Shutdown::Read } else { Shutdown::Both };
+                    let _ = rustix::net::shutdown(client, how);
+                    looks_since_end += 1;
+                }
+            },
+        );
+        Ok(())
+    }
+
     fn run(&self, client: &UnixStream, request: &Request, requester: &Requester) -> Result<Value> {
         let fs = self.fs.read();
-        let fs =
-            fs.as_ref().ok_or_else(|| Error::Refused("the store is being unmounted; try again".into()))?;
+        let fs = fs.as_ref().ok_or_else(closing)?;
         if request.needs_a_writable_mount() {
             self.connection.require_writable()?;
         }
         if request.copies_the_files() {
             self.connection.await_received_writes();
         }
-        // This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
-        let (notifier, number) = (&self.connection.notifier, |ino| INodeNo(fs.number_of(ino)));
-        let notify = |outdated: Outdated<'_>| match outdated {
-            Outdated::Name(directory, name) => {
-                let _ = notifier.inval_entry(number(directory), OsStr::from_bytes(name));
-                let _ = notifier.inval_inode(number(directory), 0, 0);
-            }
-            Outdated::Attributes(ino) => _ = notifier.inval_inode(number(ino), -1, 0),
-        };
+        let notify = |outdated: Outdated<'_>| self.notify(fs, outdated);
         // Two threads write to it, each a whole line at a time.
         let client = Mutex::new(client);
         let send_part = &|items| require(send(&client.lock(), &Message::Part(items)), libc::EPIPE);
@@ -211,6 +252,10 @@ impl Shared {
             },
         )
     }
+}
+
+fn closing() -> Error {
+    Error::Refused("the store is being unmounted; try again".into())
 }
 
 /// Lets in the mount's owner and root.

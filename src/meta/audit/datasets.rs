@@ -32,7 +32,7 @@ impl Auditor<'_> {
              WHERE dataset NOT IN (SELECT id FROM datasets) AND dataset >> 63 - $BITS = 0 AND root BETWEEN 3 AND $NUMBER
                AND root NOT IN (SELECT root FROM datasets)
              GROUP BY dataset",
-            "INSERT INTO datasets SELECT id, value, NULL, 0, 0, NULL, NULL, NULL FROM found",
+            "INSERT INTO datasets (id, root, files, logical_bytes, setuid) SELECT id, value, 0, 0, 0 FROM found",
         )?;
         self.rule(
             "snapshots that have another root than their dataset",

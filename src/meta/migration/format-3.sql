@@ -18,14 +18,17 @@ ALTER TABLE totals ADD COLUMN purges INTEGER NOT NULL DEFAULT 0;
 -- A dataset is a folder in the root with a series of snapshots of its own. Dataset 0 is the whole filesystem, whose
 -- snapshots see the rows of all; those of any other see only its own. An inode never leaves its dataset.
 CREATE TABLE datasets (
-    id            INTEGER PRIMARY KEY,  -- an epoch that no snapshot has; 0 has a row only for the last three columns
+    id            INTEGER PRIMARY KEY,  -- an epoch that no snapshot has; 0 has a row only for the columns from `mode` on
     root          INTEGER NOT NULL,
     quota         INTEGER,              -- for logical_bytes
     files         INTEGER NOT NULL,     -- as in totals
     logical_bytes INTEGER NOT NULL,
     mode          INTEGER,              -- of its folder `.snapshots`; NULL until one of the three is changed
     uid           INTEGER,
-    gid           INTEGER
+    gid           INTEGER,
+    role          INTEGER NOT NULL DEFAULT 0,   -- 0 writable; 1 a replica; 2 one whose live tree is between two snapshots
+    lineage       INTEGER,              -- that of its source, if it has received a snapshot; odd for a whole filesystem
+    setuid        INTEGER               -- whether privileged programs and devices work; NULL until that matters
 ) STRICT;
 
 ALTER TABLE inodes ADD COLUMN dataset INTEGER NOT NULL DEFAULT 0;
@@ -43,4 +46,20 @@ ALTER TABLE snapshots ADD COLUMN held INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE snapshots ADD COLUMN backdated INTEGER NOT NULL DEFAULT 0;
 -- What st_ino has in its high bits, if not the id.
 ALTER TABLE snapshots ADD COLUMN alias INTEGER;
+-- Random, and the same in each store that has the snapshot. NULL if from an older format.
+ALTER TABLE snapshots ADD COLUMN tag INTEGER;
+-- Random again after each purge or repair that may have changed the snapshot.
+ALTER TABLE snapshots ADD COLUMN revision INTEGER NOT NULL DEFAULT 0;
+-- Its place in its series, in each store that has it. NULL for its id.
+ALTER TABLE snapshots ADD COLUMN sequence INTEGER;
+ALTER TABLE snapshots ADD COLUMN received INTEGER NOT NULL DEFAULT 0;
 CREATE INDEX snapshots_by_dataset ON snapshots (dataset);
+
+-- Where the bytes of other stores' blocks have been put here.
+CREATE TABLE received (
+    scope   INTEGER NOT NULL,           -- the dataset that the sender was confined to, or -1
+    origin  INTEGER NOT NULL,           -- a hash of that store's secret and of the block's stamp
+    block   INTEGER NOT NULL,           -- its id there
+    extents BLOB NOT NULL,              -- as if the block were a file; they hold no reference
+    PRIMARY KEY (scope, origin, block)
+) STRICT, WITHOUT ROWID;

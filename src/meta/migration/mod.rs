@@ -170,7 +170,10 @@ impl<'a> Migration<'a> {
             "SELECT id, name, created, files, logical_bytes FROM main.snapshots WHERE id > 0 AND id < ?";
         old.each(sql, [SnapshotId::END], |row| {
             insert_row(
-                &mut *new.prepare("INSERT INTO snapshots VALUES (?, ?, ?, ?, ?, 0, 0, 0, 1, 0, 0, NULL)")?,
+                &mut *new.prepare(
+                    "INSERT INTO snapshots (id, name, created, files, logical_bytes, next_inode, first_new)
+                     VALUES (?, ?, ?, ?, ?, 0, 0)",
+                )?,
                 row,
                 &[],
             )

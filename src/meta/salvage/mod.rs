@@ -202,9 +202,8 @@ impl Database {
         new_files.close(&new)?;
         Self::destroy(&layout.unpacked(), disk)?;
 
-        // Fingerprints only save space.
-        let torn_tables =
-            gaps.0.into_iter().map(|(table, _)| table).filter(|it| it != "chunk_lists").collect();
+        let only_saves = |table: &String| ["chunk_lists", "received"].contains(&&table[..]);
+        let torn_tables = gaps.0.into_iter().map(|(table, _)| table).filter(|it| !only_saves(it)).collect();
         let has_strange_copy = is_strange && !is_of_copy;
         let copied = copied.filter(|_| !has_strange_copy);
         Ok(Salvaged { format, is_of_copy, has_strange_copy, copied, lacks_log, torn_tables, outdated })
@@ -239,8 +238,9 @@ fn tables(new: &Connection) -> Result<Vec<String>> {
 /// Into the tables of `new` whose names have this `prefix`.
 fn copy_tables(source: &Source, new: &Connection, prefix: &str, progress: &Progress) -> Result<Gaps> {
     let mut gaps = Gaps::default();
-    // Format 2 has no such table, and a schema that stands in for its own would take some other page for it.
-    for table in tables(new)?.into_iter().filter(|table| table != "datasets" || source.format > Format::Two) {
+    // A schema that stands in for that of format 2 would take some other page for a table that it lacks.
+    let has = |table: &String| source.format > Format::Two || !["datasets", "received"].contains(&&table[..]);
+    for table in tables(new)?.into_iter().filter(has) {
         let lost = copy_rows(source, &table, (new, &format!("{prefix}{table}")), progress)?;
         gaps.0.extend((!lost.is_empty()).then_some((table, lost)));
     }

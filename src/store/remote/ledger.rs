@@ -97,6 +97,10 @@ impl Ledger {
         self.write(Page::Head, head)?;
         self.write(Page::Next, &State::default())?;
         self.write(Page::Uploads, &State::default())?;
+        self.write_link(link)
+    }
+
+    pub fn write_link(&self, link: &Link) -> Result<()> {
         self.replace(LINK, &serde_json::to_vec_pretty(link).expect("strings always serialise"))
     }
 

@@ -48,7 +48,7 @@ use self::bucket::Bucket;
 pub use self::bucket::Location;
 #[cfg(test)]
 pub(crate) use self::bucket::faults;
-pub use self::cache::{PackCache, RunningCache, Writer};
+pub use self::cache::{PackCache, Pieces, RunningCache, Writer};
 use self::cipher::Cipher;
 pub use self::collect::Keep;
 use self::config::Terms;
@@ -111,6 +111,27 @@ impl Remote {
         let ledger = Ledger::new(folder);
         let bucket = Bucket::new(ledger.link()?.url.parse()?)?;
         Self::load(ledger, bucket)
+    }
+
+    /// Points the ledger in `folder` at the place that its remote has moved to. Unless it `is_forced`, all the objects
+    /// must be there.
+    pub fn follow(folder: &Path, location: &Location, is_forced: bool) -> Result<()> {
+        let this = Self::load(Ledger::new(folder), Bucket::new(location.clone())?)?;
+        let refuse = |why: String| Err(Error::Setup(format!("nothing was changed: {location} {why}")));
+        match this.bucket().expect_remote().and_then(|()| this.verify()) {
+            Err(error) if error.is_outage() && location.folder().is_none() => return Err(error),
+            Err(error) => return refuse(format!("does not hold what this store has last sent ({error})")),
+            Ok(()) => {}
+        }
+        if let faults @ 1.. = this.audit()?.len()
+            && !is_forced
+        {
+            return refuse(format!(
+                "lacks {faults} of the objects, or has them cut short; finish copying them there, or give --force and \
+                 then run `oncefs check --repair`"
+            ));
+        }
+        this.ledger.write_link(&Link { url: location.to_string(), ..this.ledger.link()? })
     }
 
     /// For the remote of an open store, whose ledger may draw on the reserve.

@@ -14,7 +14,7 @@ pub use report::Report;
 
 use crate::error::{Error, Result};
 use crate::meta::backup::Backup;
-use crate::meta::{Access, Database};
+use crate::meta::{Access, Database, Meta};
 use crate::progress::Progress;
 use crate::store::{BlockId, Format, Layout, PackName, PackRef};
 use crate::volume::backup::Effort;
@@ -48,7 +48,7 @@ pub(super) enum Verdict {
 
 /// Ranges of blocks, on one line. The blocks of a missing pack merge, and take next to no memory.
 #[derive(Default)]
-struct Lost(RangeSet<u128>);
+pub(super) struct Lost(RangeSet<u128>);
 
 impl Lost {
     fn at(block: BlockId, offset: u32) -> u128 {
@@ -56,7 +56,7 @@ impl Lost {
     }
 
     /// `len` is the block's.
-    fn insert(&mut self, block: BlockId, range: Range<u32>, len: u32) {
+    pub fn insert(&mut self, block: BlockId, range: Range<u32>, len: u32) {
         let end = if range.end < len { Self::at(block, range.end) } else { Self::at(block.next(), 0) };
         self.0.insert(Self::at(block, range.start)..end);
     }
@@ -65,6 +65,15 @@ impl Lost {
         let Range { start, end } = Self::at(block, range.start)..Self::at(block, range.end);
         self.0.overlapping(start..end).map(move |lost| lost.start.max(start) as u32..lost.end.min(end) as u32)
     }
+}
+
+/// A report of the files that would be damaged without these bytes.
+pub(super) fn foresee_loss(view: &Meta, lost: Lost, progress: &Progress) -> Result<Report> {
+    let mut findings = Findings { lost, ..Findings::default() };
+    if !findings.lost.0.is_empty() {
+        files::name_damaged(view, &mut findings, progress)?;
+    }
+    Ok(findings.report)
 }
 
 impl Findings {

@@ -141,6 +141,7 @@ fn describe(salvaged: &Salvaged) -> Vec<String> {
 
 fn mend_rows(layout: &Layout, db: &Database, options: &Options, progress: &Progress) -> Result<Vec<String>> {
     let faults = db.change(|meta| meta.mend(progress))?;
+    db.change(|meta| meta.all_snapshots()?.iter().try_for_each(|snapshot| meta.revise_snapshot(snapshot)))?;
     let mut repairs = Vec::from_iter(faults.into_iter().map(|fault| format!("mended {fault}")));
     let packs = Packs::at(layout, &options.disk);
     place_blocks(&packs, db, progress)?;

@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::check::Survey;
 pub use self::pending::Pending;
+pub use self::setup::require_remote;
 use super::{Options, Volume};
 use crate::bell::Bell;
 use crate::error::{Error, Result};

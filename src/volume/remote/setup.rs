@@ -1,4 +1,4 @@
-//! Giving a store a remote, and a remote another passphrase.
+//! Giving a store a remote, and a remote another place or passphrase.
 
 use std::fs;
 
@@ -44,7 +44,7 @@ impl Volume {
         if let Some(cache) = volume.pack_cache() {
             let (store, url) = (escape::path(layout.root()), cache.remote.location());
             return Err(Error::Refused(format!(
-                "the store {store} has a remote already, {url}; it can have only one"
+                "the store {store} has a remote already, {url}; it can have only one, and `oncefs remote remove` ends that"
             )));
         }
         // With the folder under its name the store has a remote, so it must be whole by then.
@@ -62,19 +62,30 @@ impl Volume {
         Ok(volume.db.lock().totals.pack_bytes.0)
     }
 
+    /// Has a store that nobody has open look for its remote at another place.
+    pub fn move_remote(layout: &Layout, location: &Location, is_forced: bool) -> Result<()> {
+        layout.verify().and_then(|()| require_apart(layout, location))?;
+        let _lock = layout.lock()?;
+        require_remote(layout)?;
+        Ok(Remote::follow(&layout.remote(), location, is_forced)?)
+    }
+
     /// The store may be mounted meanwhile.
     pub fn change_passphrase(layout: &Layout, passphrase: &Passphrase) -> Result<()> {
         layout.verify()?;
         layout.as_owner(|| {
-            if !layout.remote().exists() {
-                let store = escape::path(layout.root());
-                return Err(Error::Refused(format!(
-                    "the store {store} has no remote; `oncefs remote add` gives it one"
-                )));
-            }
+            require_remote(layout)?;
             Ok(Remote::open(&layout.remote())?.change_passphrase(passphrase)?)
         })
     }
+}
+
+pub fn require_remote(layout: &Layout) -> Result<()> {
+    if layout.remote().exists() {
+        return Ok(());
+    }
+    let store = escape::path(layout.root());
+    Err(Error::Refused(format!("the store {store} has no remote; `oncefs remote add` gives it one")))
 }
 
 /// Whether this is a store of that remote which has never had a copy there.

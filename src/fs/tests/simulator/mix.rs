@@ -158,6 +158,8 @@ pub struct Mix {
     pub fills_folders: bool,
     /// What the disk damages as it goes. Such a run ends with a wreck.
     pub damage: Option<Side>,
+    /// Whether its snapshots go to two more stores.
+    pub replicates: bool,
     pub mounts: u32,
     pub callers: u32,
     /// For each caller in each mount.
@@ -228,6 +230,7 @@ impl Mix {
             migrates: random.u8(..8) == 0,
             fills_folders: false,
             damage: None,
+            replicates: false,
             mounts: random.u32(1..=8),
             callers: random.u32(1..=4),
             activities: 0,
@@ -249,6 +252,13 @@ impl Mix {
         self.weights.extend([(CreateDataset, datasets), (Snapshot, 8), (DeleteSnapshot, 4), (Make, 6)]);
         self.weights.extend(some_of(random, &HISTORY));
         Self { migrates: false, ..self }
+    }
+
+    pub fn with_replicas(self, random: &mut Rng) -> Self {
+        let mut this = if random.bool() { self.with_datasets(random) } else { self };
+        this.weights.retain(|(activity, _)| *activity != SetClock);
+        this.weights.extend([(Snapshot, 8), (Rename, 8), (Link, 3), (Pause, 6)]);
+        Self { replicates: true, migrates: false, tree_files: this.tree_files.min(150), ..this }
     }
 
     /// The other faults stay as far as they leave the damaged side a twin.

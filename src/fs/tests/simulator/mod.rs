@@ -6,6 +6,7 @@ mod damage;
 mod dice;
 mod differences;
 pub mod disk;
+mod fleet;
 mod history;
 mod journal;
 pub mod medium;
@@ -14,6 +15,7 @@ mod model;
 mod mount;
 mod op;
 mod past;
+mod pipe;
 mod quiet;
 mod run;
 mod wreck;
@@ -26,6 +28,8 @@ use self::disk::Role;
 use self::mix::{Mix, Theme};
 use self::run::{Tally, simulate};
 
+/// The seeds from this one on, up to the next, have two more stores to replicate to.
+const REPLICATING: u64 = 500_000_000_000_000;
 /// The seeds from this one on have a disk that damages the store.
 const DAMAGING: u64 = 1_000_000_000_000_000;
 
@@ -33,7 +37,11 @@ fn mix_of(seed: u64) -> Mix {
     let random = &mut fastrand::Rng::with_seed(!seed);
     let mix = Mix::new(random);
     let mix = if seed % 3 == 2 { mix.with_datasets(&mut random.clone()) } else { mix };
-    if seed >= DAMAGING { mix.with_damage(random) } else { mix }
+    match seed {
+        DAMAGING.. => mix.with_damage(random),
+        REPLICATING.. => mix.with_replicas(random),
+        _ => mix,
+    }
 }
 
 fn run(seed: u64) -> (Tally, Duration) {
@@ -67,13 +75,20 @@ fn forty_seeds_with_damage() {
 }
 
 #[test]
+fn thirty_seeds_with_replicas() {
+    let tallies = Vec::from_iter((REPLICATING..REPLICATING + 30).map(|seed| run(seed).0));
+    assert!(tallies.iter().map(|it| it.received).sum::<u64>() > 100);
+    assert!(tallies.iter().map(|it| it.cuts).sum::<u64>() > 30);
+}
+
+#[test]
 fn a_repair_takes_its_pages_from_a_copy_that_is_behind_before_it_commits() {
     assert!(run(DAMAGING + 31_420).0.calls > 0);
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    let seeds = || (0..10).chain(DAMAGING..DAMAGING + 2);
+    let seeds = || (0..10).chain(REPLICATING..REPLICATING + 2).chain(DAMAGING..DAMAGING + 2);
     let runs: Vec<_> = seeds().map(run).collect();
     assert_eq!(runs, Vec::from_iter(seeds().map(run)));
     assert_ne!(runs[0], runs[1]);
@@ -126,12 +141,15 @@ fn seeds_until_the_time_is_up() {
     }
     let sum = |part: fn(&Tally) -> u64| passed.iter().map(|(tally, _)| part(tally)).sum::<u64>();
     println!(
-        "{} seeds from {first} on pass: {} days, {} calls, {} crashes, {} failing disks",
+        "{} seeds from {first} on pass: {} days, {} calls, {} crashes, {} failing disks, {} snapshots received, \
+         {} links cut",
         passed.len(),
         passed.iter().map(|(_, time)| time).sum::<Duration>().as_secs() / 86_400,
         sum(|tally| tally.calls),
         sum(|tally| tally.crashes),
         sum(|tally| tally.failures),
+        sum(|tally| tally.received),
+        sum(|tally| tally.cuts),
     );
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }

@@ -13,6 +13,7 @@ use super::caller::Caller;
 use super::damage::{DATABASE, Damage, FORMS, LOG, Side};
 use super::dice::Dice;
 use super::disk::{Role, SimulatedDisk, Trap};
+use super::fleet::Fleet;
 use super::history::History;
 use super::medium::Luck;
 use super::mix::{Activity, Mix};
@@ -38,6 +39,9 @@ pub struct Tally {
     pub calls: u64,
     pub crashes: u64,
     pub failures: u64,
+    /// Snapshots that a replica has been found to have, and transfers whose link was cut.
+    pub received: u64,
+    pub cuts: u64,
     /// It differs between two runs if any change to the disk does, or its time.
     pub trace: u64,
 }
@@ -50,6 +54,7 @@ struct Run {
     /// As the last mount has left them. `None` before the first.
     past: Option<(Tree, History)>,
     record: Rc<RefCell<Record>>,
+    fleet: Option<Rc<RefCell<Fleet>>>,
     is_cornered: bool,
     tally: Tally,
 }
@@ -63,6 +68,9 @@ pub fn simulate(seed: u64, mix: Mix, ignored_syncs: Option<Role>) -> (Tally, Dur
         let mut run = Run::new(&root, seed, mix);
         run.disk.state().ignored_syncs = ignored_syncs;
         (0..run.mix.mounts).for_each(|_| run.one_mount());
+        if let Some(fleet) = run.fleet.take() {
+            (run.tally.received, run.tally.cuts) = fleet.borrow_mut().end();
+        }
         run.last_mount();
         if run.mix.damage.is_some() {
             run.wreck();
@@ -83,6 +91,7 @@ impl Run {
         disk.state().slack = mix.most_under_way();
         mix.capacity.inspect(|capacity| disk.state().capacity = *capacity);
         Self {
+            fleet: mix.replicates.then(|| Rc::new(Fleet::new(root, seed, &mix).into())),
             root: root.to_owned(),
             mix,
             dice,
@@ -203,7 +212,14 @@ impl Run {
             scheduler::spawn("caller", move || caller.run())
         };
         let callers: Vec<_> = (0..self.mix.callers).map(|_| start(self.dice.fork())).collect();
+        let is_over = Rc::new(Cell::new(false));
+        let replicating = self.fleet.clone().map(|fleet| {
+            let (mount, is_over) = (Rc::clone(&mount), Rc::clone(&is_over));
+            scheduler::spawn("replicate", move || fleet.borrow_mut().follow(&mount, &is_over))
+        });
         callers.into_iter().for_each(scheduler::Task::join);
+        is_over.set(true);
+        replicating.into_iter().for_each(scheduler::Task::join);
         self.verify_punctuality(&mount);
 
         if self.mix.crashes && self.dice.one_in(3) {

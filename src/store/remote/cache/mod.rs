@@ -7,6 +7,7 @@ mod ahead;
 mod fetch;
 mod piece;
 mod queue;
+mod room;
 mod shelf;
 mod upload;
 
@@ -17,6 +18,8 @@ use std::thread::{self, JoinHandle};
 use parking_lot::{Condvar, Mutex};
 
 use self::fetch::Fetches;
+pub use self::piece::Pieces;
+use self::room::Gauge;
 use self::shelf::Shelf;
 use self::upload::Outbox;
 use super::Remote;
@@ -48,6 +51,7 @@ pub struct PackCache {
     fetches: Mutex<Fetches>,
     fetch_queued: Condvar,
     fetched: Condvar,
+    gauge: Arc<Gauge>,
 }
 
 /// A cache with its threads, which end when it is dropped.
@@ -88,6 +92,7 @@ impl PackCache {
             outbox_changed: Condvar::new(),
             fetches: Mutex::default(),
             fetch_queued: Condvar::new(),
+            gauge: Arc::default(),
         });
         cache.take_stock(packs, limit);
         let mut running = RunningCache { cache, threads: Vec::new() };
@@ -118,6 +123,12 @@ impl PackCache {
         let (cached, limit) = self.shelf.lock().usage();
         let (unsent, failure) = self.outbox.lock().usage();
         Usage { unsent, cached, limit, failure: failure.or_else(|| self.outage().map(|it| it.to_string())) }
+    }
+
+    /// What a remote in a folder can take beyond what waits to be sent. `None` for any other, which does not tell.
+    pub fn room(&self) -> Option<u64> {
+        let free = self.gauge.read(self.remote.location().folder()?);
+        Some(free.saturating_sub(self.outbox.lock().unsent()))
     }
 
     /// Ends every request and every wait, now and from now on.

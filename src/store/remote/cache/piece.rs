@@ -1,8 +1,10 @@
 //! The stretches of a pack that are fetched and cached.
 
+use std::collections::HashMap;
 use std::ops::{BitAnd, BitOr, Range, Sub};
+use std::path::PathBuf;
 
-use crate::store::PackName;
+use crate::store::{Disk, Layout, PackName};
 
 pub const PIECE: u64 = 1 << 20;
 /// The least that is fetched. It is a segment of the cipher, which could not open less.
@@ -18,6 +20,35 @@ pub struct Piece {
 /// Some units of a piece, at a bit for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Units(u64);
+
+/// The files in the cache of a store that is not open.
+pub struct Pieces(HashMap<PackName, Vec<(Piece, Units, PathBuf)>>);
+
+impl Pieces {
+    pub fn list(layout: &Layout, disk: &Disk) -> Self {
+        let mut all = HashMap::<_, Vec<_>>::new();
+        for path in disk.list(&layout.pieces()).unwrap_or_default() {
+            if let Some((piece, units)) = path.file_name().and_then(|name| Piece::parse(name.to_str()?)) {
+                all.entry(piece.pack).or_default().push((piece, units, path));
+            }
+        }
+        Self(all)
+    }
+
+    /// Puts into `pack` whatever of it they have.
+    pub fn fill(&self, name: PackName, disk: &Disk, pack: &mut [u8]) {
+        for (piece, units, path) in self.0.get(&name).into_iter().flatten() {
+            let bytes = disk.read(path, PIECE).unwrap_or_default();
+            for range in units.rows().map(|row| piece.range_of(row)) {
+                let from = bytes
+                    .iter()
+                    .skip((range.start - piece.start()) as usize)
+                    .take((range.end - range.start) as usize);
+                pack.iter_mut().skip(range.start as usize).zip(from).for_each(|(to, byte)| *to = *byte);
+            }
+        }
+    }
+}
 
 impl Piece {
     /// The pieces that hold a range of a pack, each with its units that do.

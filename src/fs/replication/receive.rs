@@ -1,0 +1,422 @@
+//! The receiver: it decides what to ask for, and whether it may change its dataset at all.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::super::METADATA_ROOM;
+use super::super::link::{Link, Report};
+use super::super::names::check_name;
+use super::super::paths::{dataset_along, linked, names_in, path_in};
+use super::super::replicas::{Transfer, require_no_datasets_within};
+use super::super::snapshots::{SnapshotInfo, name_from_time, require_history};
+use super::super::trees::{Notify, Outdated};
+use super::build::{Base, Builder};
+use super::changes::touched;
+use super::choice::{Pair, Sides};
+use super::contents::{Importer, Order};
+use super::feed::Feed;
+use super::protocol::{Form, MAX_PATH, NONSENSE, Offer, Question, Record, explain, sensible};
+use super::tree::Tree;
+use super::verify::{Comparer, Digests, Fault};
+use crate::error::{Error, Result, require};
+use crate::fs::Fs;
+use crate::meta::{Dataset, DatasetId, Ino, Lineage, Meta, Role, Scope, Time};
+use crate::progress::{Progress, Stage};
+use crate::{escape, host, size};
+
+/// Longer than a transfer whose link is dead takes to end.
+const PATIENCE: Duration = Duration::from_secs(90);
+const POLL: Duration = Duration::from_millis(100);
+/// How often in a row a transfer starts over because a snapshot has changed under it.
+const ATTEMPTS: u32 = 16;
+/// In seconds. A time further ahead would have `prune` keep that snapshot in place of real ones.
+const CLOCK_SLACK: i64 = 24 * 3600;
+const SPOILED_BYTES: usize = 256 << 10;
+/// What a record that waits is taken to need, beside what it holds.
+const RECORD_WEIGHT: usize = 512;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Receiving {
+    pub is_dry_run: bool,
+    pub verifies: bool,
+    /// The sender may use no bytes but those that it has sent to this very dataset.
+    pub is_confined: bool,
+}
+
+/// A record that waits for its turn.
+enum Step {
+    Record(Record),
+    Order(Order),
+}
+
+struct Receiver<'a, 'b> {
+    fs: &'a Fs,
+    /// Empty for the whole filesystem.
+    name: &'a [u8],
+    how: Receiving,
+    feed: Feed<'a, 'b>,
+    progress: &'a Progress,
+    notify: Notify<'a>,
+    transfer: Option<(DatasetId, Transfer<'a>)>,
+    has_told_of_privileges: bool,
+}
+
+impl Fs {
+    pub(in crate::fs) fn receive(
+        &self,
+        path: &[u8],
+        how: Receiving,
+        link: &mut Link<'_>,
+        progress: &Progress,
+        notify: Notify<'_>,
+    ) -> Result<()> {
+        require_history(&self.volume.db.lock())?;
+        let name = match names_in(path)[..] {
+            [] => b"",
+            [name] => name,
+            _ => {
+                return Err(Error::Usage(format!(
+                    "{} cannot be a dataset, which is a folder right in the root; give STORE/NAME or DIR/NAME",
+                    escape::name(path)
+                )));
+            }
+        };
+        let (feed, (transfer, has_told_of_privileges)) = (Feed::new(link), Default::default());
+        let mut receiver =
+            Receiver { fs: self, name, how, feed, progress, notify, transfer, has_told_of_privileges };
+        receiver.run().map_err(|error| match error {
+            Error::Posix(libc::ENOSPC) => Error::Refused(
+                "there is no room left; free some, and run the command again, which goes on from here".into(),
+            ),
+            Error::Posix(libc::ESTALE) => Error::Refused(
+                "the snapshots or the dataset keep changing under the transfer; run the command again".into(),
+            ),
+            _ => explain(error),
+        })
+    }
+}
+
+fn info(offer: &Offer, name: &[u8]) -> SnapshotInfo {
+    let Offer { created, files, logical_bytes, .. } = *offer;
+    SnapshotInfo { name: escape::name(name), created, files, logical_bytes, held: false }
+}
+
+impl Receiver<'_, '_> {
+    fn run(&mut self) -> Result<()> {
+        let (mut attempts, mut uses_base) = (1, true);
+        loop {
+            let (lineage, offers) = self.feed.offers()?;
+            if offers.is_empty() {
+                return Err(Error::Refused(
+                    "the source has no snapshot, and only those are sent; take one with `oncefs snapshot create`".into(),
+                ));
+            }
+            let mut has_got_on = false;
+            let outcome = loop {
+                match self.receive_next(lineage, &offers, uses_base) {
+                    Ok(true) => (has_got_on, uses_base) = (true, true),
+                    Ok(false) if self.how.verifies => break self.verify(&offers),
+                    outcome => break outcome.map(drop),
+                }
+            };
+            attempts = if has_got_on { 1 } else { attempts + 1 };
+            match outcome {
+                Err(Error::Posix(libc::ESTALE)) if attempts <= ATTEMPTS => {}
+                Err(Error::Posix(libc::ENAMETOOLONG)) if uses_base => uses_base = false,
+                _ => return outcome,
+            }
+        }
+    }
+
+    fn dataset(&self, meta: &Meta) -> Result<Option<Dataset>> {
+        if let Some((id, _)) = self.transfer {
+            return meta.dataset(id).map(Some);
+        }
+        let dataset = dataset_along(meta, &names_in(self.name))?;
+        Ok(Some(dataset).filter(|it| self.name.is_empty() || it.id != DatasetId::WHOLE))
+    }
+
+    fn sides<'o>(&self, meta: &Meta, offers: &'o [Offer]) -> Result<Sides<'o>> {
+        let own = self.dataset(meta)?.map_or(Ok(Vec::new()), |it| meta.snapshots(it.id))?;
+        Ok(Sides::new(offers, own.into_iter().map(|it| (it.clone(), meta.identity(&it))).collect()))
+    }
+
+    /// False if there is none.
+    fn receive_next(&mut self, lineage: Lineage, offers: &[Offer], uses_base: bool) -> Result<bool> {
+        let (volume, db) = (&self.fs.volume, &self.fs.volume.db);
+        let sides = self.sides(&db.lock(), offers)?;
+        self.require_related(&db.lock(), lineage, &sides)?;
+        let Some(offer) = sides.wanted().next() else { return Ok(false) };
+        let Some((id, _)) = self.transfer else {
+            let view = volume.view()?;
+            self.require_nothing_lost(&view, &sides)?;
+            drop(view);
+            if self.how.is_dry_run {
+                sides
+                    .wanted()
+                    .try_for_each(|it| self.feed.link.report(&Report::Snapshot(info(it, &it.name))))?;
+                return Ok(false);
+            }
+            return self.claim().map(|()| true);
+        };
+        self.require_acceptable(offer)?;
+        self.fs.admit(METADATA_ROOM)?;
+        // With the gate closed, so that nothing is written between the look and the change.
+        volume.commit_all_or_nothing(|| {
+            if db.lock().dataset(id)?.role == Role::Writable {
+                self.require_nothing_lost(&db.view()?, &sides)?;
+            }
+            db.change(|meta| {
+                meta.change_dataset(id, |it| {
+                    (it.role, it.lineage) = (Role::Unfinished, Some(lineage));
+                    it.allows_setuid.get_or_insert(false);
+                })
+            })
+        })?;
+        let scope = if self.how.is_confined { Scope::confined_to(id) } else { Scope::SHARED };
+        let mut importer = Importer::new(self.fs, scope);
+        let built = self.build(id, (offer, sides.base().filter(|_| uses_base)), &mut importer);
+        let saved = importer.places.save();
+        if built.is_err() {
+            // Whatever has arrived need not come again.
+            saved.and_then(|()| self.fs.fsync()).unwrap_or_else(|error| log::info!("{error}"));
+            return built.map(|()| true);
+        }
+        saved.and_then(|()| self.conclude(id, offer)).map(|()| true)
+    }
+
+    /// Makes the dataset if need be, and waits until no other transfer has it.
+    fn claim(&mut self) -> Result<()> {
+        let (db, deadline) = (&self.fs.volume.db, host::now() + PATIENCE);
+        if self.dataset(&db.lock())?.is_none() {
+            self.fs.create_dataset(self.name, None, (0, 0), self.progress, self.notify)?;
+        }
+        let id = self.dataset(&db.lock())?.ok_or(Error::Posix(libc::ESTALE))?.id;
+        while host::now() < deadline {
+            if let Some(transfer) = self.fs.begin_transfer(id) {
+                self.transfer = Some((id, transfer));
+                return Ok(());
+            }
+            self.progress.enter(Stage::waiting_for("another transfer to the same dataset"));
+            self.feed.link.advance(self.progress, 0)?;
+            host::sleep(POLL);
+        }
+        Err(Error::Refused(
+            "another transfer to this dataset is under way; try again once it has ended".into(),
+        ))
+    }
+
+    fn require_related(&self, meta: &Meta, lineage: Lineage, sides: &Sides<'_>) -> Result<()> {
+        let Some(dataset) = self.dataset(meta)? else {
+            let old = meta.entry(Ino::ROOT, self.name)?;
+            return match old.map_or(Ok(false), |old| meta.has_entries(old))? {
+                true => Err(Error::Refused(
+                    "a folder of this name has files of its own; choose another name".into(),
+                )),
+                false => Ok(()),
+            };
+        };
+        if self.name.is_empty() && !lineage.is_whole() {
+            return Err(Error::Usage(
+                "this is a whole filesystem; name a dataset in it, as STORE/NAME".into(),
+            ));
+        }
+        require_no_datasets_within(meta, &dataset)?;
+        let is_unused =
+            !sides.has_own() && (dataset.role == Role::Unfinished || !meta.has_entries(dataset.root)?);
+        if is_unused || meta.lineage(&dataset) == lineage || sides.common().next().is_some() {
+            return Ok(());
+        }
+        Err(Error::Refused(
+            "it has files or snapshots that did not come from this source; choose another name, which takes little \
+             room for what both have"
+                .into(),
+        ))
+    }
+
+    /// A transfer replaces the live tree.
+    fn require_nothing_lost(&self, view: &Meta, sides: &Sides<'_>) -> Result<()> {
+        let Some(dataset) = self.dataset(view)?.filter(|it| it.role == Role::Writable) else { return Ok(()) };
+        let common = sides.common().next_back().map(|pair| pair.own);
+        if !self.fs.has_changed_since(view, &dataset, common)? {
+            return Ok(());
+        }
+        let since =
+            common.map_or(String::new(), |it| format!(" since the snapshot `{}`", escape::name(&it.name)));
+        Err(Error::Refused(format!(
+            "it is writable, and has changes{since} that the source lacks. To replace them, run `oncefs dataset set \
+             --read-only` on it, which keeps them in a snapshot, and try again. To keep them, replicate the other way \
+             round, or to another name"
+        )))
+    }
+
+    fn require_acceptable(&self, offer: &Offer) -> Result<()> {
+        sensible(check_name(&offer.name).is_ok())?;
+        let (shown, quota) =
+            (escape::name(&offer.name), self.dataset(&self.fs.volume.db.lock())?.and_then(|it| it.quota));
+        if offer.created > Time::now().seconds.saturating_add(CLOCK_SLACK) {
+            return Err(Error::Refused(format!(
+                "the time of the snapshot `{shown}` lies in the future; set the clocks right, or delete it at the source"
+            )));
+        }
+        match quota.filter(|quota| offer.logical_bytes > *quota) {
+            Some(quota) => Err(Error::Refused(format!(
+                "the snapshot `{shown}` holds {}, and the quota is {}; `oncefs dataset set` raises it",
+                size::human(offer.logical_bytes),
+                size::human(quota)
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Tells the sender of all that the live tree no longer has as the base has it.
+    fn start_from(&mut self, pair: Pair<'_>) -> Result<Base> {
+        let (db, snapshot) = (&self.fs.volume.db, pair.own.clone());
+        let (touched, mut paths, mut bytes) = (touched(self.fs, &snapshot, None)?, Vec::new(), 0);
+        for number in touched.iter().map(Ino) {
+            self.feed.link.advance(self.progress, 0)?;
+            let path = db.read(|meta| {
+                require(!meta.is_deleted(snapshot.id)?, libc::ESTALE)?;
+                linked(meta, snapshot.id.ino(number))?.map(|old| path_in(meta, &snapshot, &old)).transpose()
+            })?;
+            let Some(path) = path else { continue };
+            require(path.len() <= MAX_PATH, libc::ENAMETOOLONG)?;
+            bytes += path.len() + size_of_val(&path);
+            paths.push(path);
+            if bytes > SPOILED_BYTES {
+                self.feed.tell(&Question::Spoiled(std::mem::take(&mut paths)))?;
+                bytes = 0;
+            }
+        }
+        // A deletion takes away the rows that tell what is touched.
+        require(!db.read(|meta| meta.is_deleted(snapshot.id))?, libc::ESTALE)?;
+        self.feed.tell(&Question::Spoiled(paths)).map(|()| Base { snapshot, touched })
+    }
+
+    /// Makes the live tree what the snapshot has.
+    fn build(
+        &mut self,
+        id: DatasetId,
+        (offer, base): (&Offer, Option<Pair<'_>>),
+        importer: &mut Importer<'_>,
+    ) -> Result<()> {
+        let (volume, stage) = (&self.fs.volume, format!("receiving {}", escape::name(&offer.name)));
+        self.progress.begin(&stage, 0);
+        self.feed.choose(offer.pick, base.map(|pair| pair.offer.pick), Form::Extents)?;
+        let base = base.map(|pair| self.start_from(pair)).transpose()?;
+        let dataset = volume.db.lock().dataset(id)?;
+        let mut builder =
+            Builder::new(self.fs, Tree::open(self.fs, dataset, self.notify)?, base, offer.logical_bytes);
+        let (mut steps, mut weight, mut file) = (VecDeque::new(), 0, None);
+        loop {
+            while weight < volume.budget.dirty() / 2
+                && let Some(record) = self.feed.next_record(steps.is_empty())?
+            {
+                let (step, bytes) = match record {
+                    Record::Extents(stretch) => {
+                        let order = importer.order(file.ok_or(NONSENSE)?, &stretch, &mut self.feed)?;
+                        let bytes = order.weight();
+                        (Step::Order(order), bytes)
+                    }
+                    _ => {
+                        if let Record::Put(put) = &record
+                            && file.replace(put.number).is_none()
+                        {
+                            self.progress.begin_bytes(&stage, self.feed.total);
+                        }
+                        let bytes = record.weight();
+                        (Step::Record(record), bytes)
+                    }
+                };
+                weight += RECORD_WEIGHT + bytes;
+                steps.push_back((step, RECORD_WEIGHT + bytes));
+            }
+            let Some((step, bytes)) = steps.pop_front() else { break };
+            let passed = match step {
+                Step::Record(record) => builder.apply(record)?,
+                Step::Order(order) => builder.fill((order.range.clone(), order.data()), |file| {
+                    importer.store(file, &order, &mut self.feed)
+                })?,
+            };
+            weight -= bytes;
+            volume.counters.calls.add(1);
+            self.feed.link.advance(self.progress, passed)?;
+        }
+        let has_privileges = builder.has_privileges && dataset.allows_setuid == Some(false);
+        builder.finish()?.close(|| self.feed.link.advance(self.progress, 0))?;
+        if has_privileges && !std::mem::replace(&mut self.has_told_of_privileges, true) {
+            let notice =
+                "its setuid programs and devices do not work until `oncefs dataset set --setuid allow`";
+            self.feed.link.report(&Report::Notice(notice.into()))?;
+        }
+        Ok(())
+    }
+
+    /// Takes the snapshot. Until this commit, nothing of it counts.
+    fn conclude(&mut self, id: DatasetId, offer: &Offer) -> Result<()> {
+        let (db, mut name) = (&self.fs.volume.db, offer.name.clone());
+        self.fs.admit(METADATA_ROOM)?;
+        let taken = self.fs.volume.commit_with(|_| {
+            let dataset = db.lock().dataset(id)?;
+            sensible((dataset.files.0, dataset.logical_bytes.0) == (offer.files, offer.logical_bytes))?;
+            if db.lock().snapshot_named(id, &name)?.is_some() {
+                let taken = Vec::from_iter(db.lock().snapshots(id)?.into_iter().map(|it| it.name));
+                let prefix = String::from_iter(String::from_utf8_lossy(&name).chars().take(50));
+                name = name_from_time(&prefix, offer.created, &taken);
+            }
+            self.fs.add_snapshot(id, &name, Some(offer.created))?;
+            db.change(|meta| {
+                meta.mark_received(id, offer.pick.identity, offer.is_backdated)?;
+                meta.change_dataset(id, |it| it.role = Role::Replica)
+            })
+        });
+        (self.notify)(Outdated::Name(id.folder(), &name));
+        taken?;
+        if name != offer.name {
+            let (old, new) = (escape::name(&offer.name), escape::name(&name));
+            let notice = format!("it has another snapshot `{old}`, so the new one is called `{new}`");
+            self.feed.link.report(&Report::Notice(notice))?;
+        }
+        self.feed.link.report(&Report::Snapshot(info(offer, &name)))
+    }
+
+    fn verify(&mut self, offers: &[Offer]) -> Result<()> {
+        let sides = self.sides(&self.fs.volume.db.lock(), offers)?;
+        let digests = &mut Digests::new(self.fs);
+        for Pair { offer, own, is_equal } in sides.common() {
+            let (shown, mut is_right) = (escape::name(&own.name), true);
+            self.progress.begin_bytes(&format!("comparing {shown}"), offer.logical_bytes);
+            self.feed.choose(offer.pick, None, Form::Digests)?;
+            let mut comparer = Comparer::new(self.fs, own, digests);
+            while let Some(record) = self.feed.next_record(true)? {
+                if let Some((path, fault)) = comparer.compare(&record)? {
+                    let path = format!(".snapshots/{shown}{}", escape::name(&path));
+                    self.feed.link.report(&match fault {
+                        Fault::Differs(what) if is_equal => {
+                            Report::Problem(format!("{path} differs in {what}"))
+                        }
+                        Fault::Differs(what) => Report::Notice(format!(
+                            "{path} differs in {what}, after a purge or a repair on one side"
+                        )),
+                        Fault::DamagedThere => Report::Problem(format!("{path} is damaged at the source")),
+                        Fault::DamagedHere => Report::Problem(format!("{path} is damaged here")),
+                    })?;
+                    is_right = false;
+                }
+                let passed = if let Record::Digest { range, .. } = record {
+                    range.end.saturating_sub(range.start)
+                } else {
+                    0
+                };
+                self.feed.link.advance(self.progress, passed)?;
+            }
+            comparer.finish()?;
+            if is_right {
+                self.feed.link.report(&Report::Verified(shown))?;
+            }
+        }
+        Ok(())
+    }
+}
