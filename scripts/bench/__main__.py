@@ -18,6 +18,7 @@ import crowds
 import datasets
 import history
 import limits
+import replication
 import rot
 import savings
 import scale
@@ -38,6 +39,9 @@ BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
     "files": limits.files,
     "history": history.history,
     "datasets": datasets.datasets,
+    "replication": replication.replication,
+    "replication-night": replication.night,
+    "replication-link": replication.link,
     "rot": rot.rot,
     "scale": scale.scale,
     "night": scale.night,
@@ -68,6 +72,7 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="+", choices=BENCHMARKS)
     parser.add_argument("--large", nargs="+", type=Path, default=[], help="versions of a large file, oldest first")
     parser.add_argument("--tree", type=Path, help="a folder of many small files")
+    parser.add_argument("--trees", nargs="+", type=Path, default=[], help="versions of a folder, for `replication`")
     parser.add_argument("--binaries", type=Path, help="a folder of programs and libraries, for `cold`")
     parser.add_argument("--only", nargs="+", default=[], help="the filesystems that `peers` runs [all installed]")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the size of generated data")
@@ -81,7 +86,7 @@ def main() -> None:
     for name in arguments.benchmarks:
         with tempfile.TemporaryDirectory(prefix="oncefs-bench-", dir=arguments.dir) as scratch:
             inputs = (arguments.large, arguments.tree, arguments.only, arguments.scale, arguments.keep)
-            setup = Setup(Path(scratch), *inputs, arguments.binaries)
+            setup = Setup(Path(scratch), *inputs, arguments.binaries, arguments.trees)
             try:
                 show(BENCHMARKS[name](setup))
             except Failure as failure:

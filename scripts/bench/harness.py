@@ -36,6 +36,7 @@ class Setup:
     scale: float
     keep: Path | None
     binaries: Path | None
+    trees: list[Path]
 
     def scaled(self, amount: int, unit: int = 1) -> int:
         return max(1, round(amount * self.scale / unit)) * unit

@@ -49,7 +49,7 @@ fn run(fs: Running, errand: &Errand, socket: &UnixStream) {
     let (mut input, mut output, progress) = (BufReader::new(socket), socket, &Progress::default());
     let link = &mut Link::new(&mut input, &mut output);
     let outcome = fs.run_errand(errand, link, progress, &|_| {});
-    // Nobody would read it, and a sender that is held up must not keep the link from showing that it is alive.
+    // Closing may take long, and whoever still writes to it must not be held up.
     let _ = socket.shutdown(Shutdown::Read);
     let closed = fs.close_with(progress);
     let _ = link.report(&Report::of(outcome.and(closed)));

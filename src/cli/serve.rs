@@ -95,8 +95,11 @@ impl Serve {
             None => return Err(Error::Usage("this is for `oncefs replicate` to talk to".into())),
         }
         let task = serde_json::from_slice(&read_line(&mut input)?).map_err(|_| garbled());
-        task.and_then(|task| self.serve(&task, input, &mut output))
-            .or_else(|error| Report::of(Err(error)).write(&mut output))
+        if let Err(error) = task.and_then(|task| self.serve(&task, input, &mut output)) {
+            // If that fails, the other side has gone, and has said why.
+            let _ = Report::of(Err(error)).write(&mut output);
+        }
+        Ok(())
     }
 
     fn serve(&self, task: &Task, mut input: BufReader<Input>, output: &mut File) -> Result<()> {

@@ -148,13 +148,6 @@ fn what_cannot_be_a_dataset_is_refused_with_its_cause() {
     assert_eq!(sandbox.json(&["dataset", "list", "mnt"]).as_array().unwrap().len(), 2);
 }
 
-/// The shell scripts of a section of the manual, for the sandbox's store and mount point.
-fn recipe(sandbox: &Sandbox, page: &str, heading: &str) -> Vec<String> {
-    let section = page.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
-    let scripts = section.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-    scripts.map(|script| script.replace("/mnt/data", sandbox.point.to_str().unwrap())).collect()
-}
-
 #[test]
 #[ignore = "needs rsync"]
 fn the_recipe_for_a_backup_server_works_as_written() {

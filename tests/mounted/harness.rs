@@ -360,6 +360,13 @@ pub fn assert_errno<T: Debug>(result: Result<T, impl Into<io::Error>>, errno: i3
     assert_eq!(error.raw_os_error(), Some(errno), "{error}");
 }
 
+/// The shell scripts of a section of the manual, for the sandbox's store and mount point.
+pub fn recipe(sandbox: &Sandbox, page: &str, heading: &str) -> Vec<String> {
+    let section = page.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
+    let scripts = section.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    scripts.map(|script| script.replace("/mnt/data", sandbox.point.to_str().unwrap())).collect()
+}
+
 /// Bytes that neither compress nor repeat.
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];

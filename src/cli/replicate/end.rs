@@ -5,11 +5,18 @@ use std::io::{BufReader, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::super::serve::{GREETING, Task, VERSION, read_line};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
-use crate::fs::link::garbled;
+use crate::fs::link::{FrameHead, FrameKind, garbled};
+
+const BEAT: Duration = Duration::from_secs(5);
 
 /// `PATH` or `HOST:PATH`.
 pub struct Address<'a> {
@@ -62,7 +69,7 @@ impl<'a> Address<'a> {
         let mut output = BufReader::with_capacity(1 << 18, output);
         let (line, shown) = (read_line(&mut output)?, &self.shown);
         let refusal = match line.strip_prefix(GREETING.as_bytes()) {
-            Some(version) if version == VERSION.as_bytes() => return Ok(End { process, input, output }),
+            Some(version) if version == VERSION.as_bytes() => return Ok(End::new(process, input, output)),
             Some(version) => format!(
                 "the oncefs at {shown} speaks version {:.20} of the link, and this one version {VERSION}; upgrade the older",
                 escape::name(version)
@@ -85,8 +92,27 @@ impl<'a> Address<'a> {
 
 pub struct End {
     pub process: Child,
-    pub input: ChildStdin,
+    pub input: Arc<Input>,
     pub output: BufReader<ChildStdout>,
+}
+
+/// `None` once it has been closed. Its lock is held for a whole frame.
+pub type Input = Mutex<Option<ChildStdin>>;
+
+impl End {
+    /// From now on it is shown that the link is alive, however long the other side takes.
+    fn new(process: Child, input: ChildStdin, output: BufReader<ChildStdout>) -> Self {
+        let input = Arc::new(Mutex::new(Some(input)));
+        let (open, frame) = (Arc::downgrade(&input), FrameHead { kind: FrameKind::Beat, len: 0 }.bytes());
+        let beat =
+            move |input: Arc<Input>| input.lock().as_mut().is_some_and(|it| it.write_all(&frame).is_ok());
+        thread::spawn(move || {
+            while open.upgrade().is_some_and(beat) {
+                thread::sleep(BEAT);
+            }
+        });
+        Self { process, input, output }
+    }
 }
 
 #[cfg(test)]

@@ -1,20 +1,17 @@
 //! Passing frames between the two sides, and keeping their reports.
 
 use std::io::{BufRead, Write};
-use std::process::{Child, ChildStdin};
+use std::process::Child;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
-use super::end::End;
+use super::end::{End, Input};
 use crate::error::{Error, Result};
 use crate::fs::link::{FrameHead, FrameKind, Report, cut};
 
-const BEAT: Duration = Duration::from_secs(5);
 /// For the other side, once one has ended. A local one is waited for, since it may be closing its store.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// With a limit: how much is sent at once, and how much of a pause is made up for.
@@ -22,9 +19,6 @@ const BURST: Duration = Duration::from_millis(50);
 
 pub const SOURCE: usize = 0;
 pub const DESTINATION: usize = 1;
-
-/// `None` once it has been closed.
-type Input = Mutex<Option<ChildStdin>>;
 
 /// Bytes a second, and when the next may go.
 struct Limit(u64, Instant);
@@ -53,14 +47,13 @@ impl Relay {
         let (mut processes, mut inputs, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
         for End { process, input, output } in ends {
             processes.push(process);
-            inputs.push(Arc::new(Mutex::new(Some(input))));
+            inputs.push(input);
             outputs.push(output);
         }
         for (side, mut output) in outputs.into_iter().enumerate() {
-            let (own, other) = (Arc::clone(&inputs[side]), Arc::clone(&inputs[1 - side]));
-            let (reporter, bytes) = (reporter.clone(), Arc::clone(&bytes));
+            let (other, reporter, bytes) =
+                (Arc::clone(&inputs[1 - side]), reporter.clone(), Arc::clone(&bytes));
             let limit = limit.map(|rate| Limit(rate, Instant::now()));
-            thread::spawn(move || beat(&own));
             thread::spawn(move || {
                 let outcome = forward(&mut output, &other, limit, &bytes, (side, &reporter));
                 let _ = reporter.send((side, outcome.unwrap_or_else(|error| Report::of(Err(error)))));
@@ -105,17 +98,6 @@ impl Relay {
         }
         let unfinished = || (DESTINATION, cut(std::io::ErrorKind::TimedOut.into()));
         failure.or((!has_ended[DESTINATION]).then(unfinished)).map_or(Ok(self.bytes.load(Relaxed)), Err)
-    }
-}
-
-/// Shows a side that the link is alive, however long the other takes.
-fn beat(input: &Input) {
-    let frame = FrameHead { kind: FrameKind::Beat, len: 0 }.bytes();
-    loop {
-        thread::sleep(BEAT);
-        if input.lock().as_mut().is_none_or(|input| input.write_all(&frame).is_err()) {
-            return;
-        }
     }
 }
 

@@ -73,10 +73,9 @@ fn source(meta: &Meta, path: &[u8]) -> Result<Dataset> {
     if names.len() == usize::from(dataset.id != DatasetId::WHOLE) {
         return Ok(dataset);
     }
-    Err(Error::Refused(format!(
-        "{} is neither a dataset nor the root of the filesystem; `oncefs dataset list` shows what there is",
-        escape::name(path)
-    )))
+    Err(Error::Refused(
+        "it is neither a dataset nor a whole filesystem; `oncefs dataset list` shows what there is".into(),
+    ))
 }
 
 /// The link is to take no more than the store does.

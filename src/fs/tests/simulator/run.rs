@@ -356,8 +356,11 @@ impl Run {
 
     /// The faults stop, and all pending work must end.
     fn last_mount(&mut self) {
-        let is_healthy =
-            !(self.mix.crashes || self.mix.fails || self.mix.may_lack_room() || self.mix.damage.is_some());
+        let is_healthy = !(self.mix.crashes
+            || self.mix.fails
+            || self.mix.may_lack_room()
+            || self.mix.damage.is_some()
+            || self.mix.replicates);
         let fs = self.open(Access::ReadWrite).or_else(|error| {
             assert!(self.is_cornered, "it does not mount: {error}");
             self.disk.state().empty();
