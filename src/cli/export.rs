@@ -48,7 +48,10 @@ fn copy(from_store: &mut dyn Read) -> Result<()> {
     while let Some(head) = FrameHead::read(from_store)? {
         let body = head.read_body(from_store)?;
         if head.kind != FrameKind::Report {
-            archive.write_all(&link.open(head.kind, &body).ok_or_else(garbled)?).at("write to", stdout)?;
+            match archive.write_all(&link.open(head.kind, &body).ok_or_else(garbled)?) {
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return ls::incomplete(problems),
+                written => written.at("write to", stdout)?,
+            }
             continue;
         }
         match Report::decode(&body)? {

@@ -61,7 +61,9 @@ pub(super) struct Walk<'a> {
 
 /// Whether the rest of the tree may still be read.
 pub(super) fn is_local(error: &Error) -> bool {
-    error.is_damage() || error.is_bad_sector() || matches!(error, Error::Posix(libc::ENOENT | libc::ESTALE))
+    error.is_damage()
+        || error.is_bad_sector()
+        || matches!(error, Error::Posix(libc::ENOENT | libc::ESTALE) | Error::Remote(_) | Error::Stale(_))
 }
 
 pub(super) fn complaint(path: &[u8], error: &Error) -> String {

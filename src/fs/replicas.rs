@@ -1,5 +1,6 @@
 //! Replicas: datasets that only a transfer changes.
 
+use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
 use super::compare::Attributes;
@@ -8,7 +9,7 @@ use super::paths::{linked, names_of};
 use super::trees::{Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
-use crate::meta::{Dataset, DatasetId, Ino, Meta, Role, Snapshot};
+use crate::meta::{Dataset, DatasetId, Ino, Kind, Meta, Role, Snapshot};
 use crate::progress::Progress;
 
 /// What `dataset set` can change, beside the quota.
@@ -20,29 +21,31 @@ pub enum Setting {
 }
 
 /// While it lasts, no other command changes the dataset's live tree.
-pub(super) struct Transfer<'a>(&'a Fs, DatasetId);
+pub(super) struct Transfer<'a> {
+    fs: &'a Fs,
+    pub dataset: DatasetId,
+}
 
 impl Drop for Transfer<'_> {
     fn drop(&mut self) {
-        self.0.receiving.lock().remove(&self.1);
+        self.fs.receiving.lock().remove(&self.dataset);
     }
+}
+
+fn in_transfer() -> Error {
+    Error::Refused("`oncefs replicate` is changing that just now; try again once it has ended".into())
 }
 
 impl Fs {
     /// `None` while there is another. A command that had begun has ended by the next commit.
     pub(super) fn begin_transfer(&self, dataset: DatasetId) -> Option<Transfer<'_>> {
         let is_free = self.receiving.lock().insert(dataset);
-        is_free.then(|| Transfer(self, dataset))
+        is_free.then(|| Transfer { fs: self, dataset })
     }
 
     /// For a command that changes what the snapshots of `dataset` see. The gate must be closed.
     pub(super) fn require_no_transfer(&self, dataset: DatasetId) -> Result<()> {
-        if !self.receiving.lock().iter().any(|it| dataset.covers(*it)) {
-            return Ok(());
-        }
-        Err(Error::Refused(
-            "`oncefs replicate` is changing that just now; try again once it has ended".into(),
-        ))
+        if self.receiving.lock().iter().any(|it| dataset.covers(*it)) { Err(in_transfer()) } else { Ok(()) }
     }
 
     /// Whether the live tree has anything that `snapshot` has not, or lacks anything. Without one: whether it has a file.
@@ -81,7 +84,7 @@ impl Fs {
             |meta: &Meta| if name.is_empty() { meta.dataset(DatasetId::WHOLE) } else { named(meta, name) };
         let dataset = find(&db.lock())?;
         if (setting, dataset.role) == (Setting::Writable, Role::Unfinished) {
-            return self.abandon_transfer(name, &dataset, progress, notify).map(|()| None);
+            return self.abandon_transfer(dataset.id, Role::Writable, progress, notify).map(|()| None);
         }
         let outcome = self.all_or_nothing(|| {
             self.require_no_transfer(dataset.id).and_then(|()| self.volume.admit(METADATA_ROOM))?;
@@ -105,32 +108,59 @@ impl Fs {
         outcome.map(|()| taken)
     }
 
-    /// Makes a replica writable as its newest snapshot has it.
-    fn abandon_transfer(
+    /// Empties the files that transfers have left between two snapshots, so that a full disk has room for another.
+    pub(super) fn empty_leftovers(&self, transfer: &Transfer<'_>, progress: &Progress) -> Result<()> {
+        let (db, id, mut leftovers) = (&self.volume.db, transfer.dataset, RoaringTreemap::new());
+        let view = self.volume.view()?;
+        let mut note = |ino: Ino| progress.advance(0).map(|()| _ = leftovers.insert(ino.0));
+        match (view.dataset(id)?, view.newest_snapshot(id)) {
+            (dataset, _) if dataset.role != Role::Unfinished => {}
+            (_, Some(newest)) => view.each_touched_inode(&newest, None, note)?,
+            (dataset, None) => self.walk((dataset.root, ()), |(), entry| note(entry.inode.ino).map(Some))?,
+        }
+        drop(view);
+        for ino in leftovers.iter().map(Ino) {
+            let file = db.read(|meta| linked(meta, ino))?.filter(|it| it.kind() == Kind::File && it.size > 0);
+            let Some(file) = file else { continue };
+            self.admit_removal(|meta| meta.is_in_snapshot(ino, 0..file.size))?;
+            self.clear(ino, 0..file.size)?;
+            self.volume.change(|meta| {
+                let mut file = meta.inode(ino)?;
+                (file.size, file.holes) = (0, 0);
+                meta.save(&mut file)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Makes a replica what its newest snapshot has, and gives it a role.
+    pub(super) fn abandon_transfer(
         &self,
-        name: &[u8],
-        dataset: &Dataset,
+        id: DatasetId,
+        role: Role,
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<()> {
         let db = &self.volume.db;
-        let newest = db.lock().newest_snapshot(dataset.id).ok_or_else(|| {
+        let name = if id == DatasetId::WHOLE { Vec::new() } else { db.lock().dataset_name(id)? };
+        let newest = db.lock().newest_snapshot(id).ok_or_else(|| {
             Error::Refused(
                 "this replica has no snapshot, and some of its files are incomplete; let `oncefs replicate` finish, or \
                  copy out what you need"
                     .into(),
             )
         })?;
+        let transfer = self.begin_transfer(id).ok_or_else(in_transfer)?;
+        self.empty_leftovers(&transfer, progress)?;
         let prepare = |before: &Meta, id| {
-            self.require_no_transfer(id)?;
             if before.newest_snapshot(id).as_ref() != Some(&newest)
                 || before.dataset(id)?.role != Role::Unfinished
             {
                 return Err(Error::Refused("the replica has just changed; try again".into()));
             }
-            db.change(|meta| meta.change_dataset(id, |it| it.role = Role::Writable))
+            db.change(|meta| meta.change_dataset(id, |it| it.role = role))
         };
-        self.roll_back_after(prepare, (name, &newest.clone().into()), progress, notify)
+        self.roll_back_after(prepare, (&name, &newest.clone().into()), progress, notify)
     }
 }
 

@@ -2,6 +2,7 @@
 //! a store that does not use it needs no migration. Nothing else decides this.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rusqlite::{Connection, OptionalExtension};
 
@@ -71,12 +72,19 @@ impl Meta {
             // That drops the disguise.
             self.connection.execute_batch("PRAGMA temp_store = MEMORY")?;
             self.begin()?;
-            self.connection.execute_batch(FORMAT_3)?;
+            self.change_schema(FORMAT_3)?;
             (self.format, self.features) = identify(&self.files, &self.connection)?;
             self.totals.stamps = self.add_up_stamps()?;
             self.save_totals()?;
         }
         Ok(())
+    }
+
+    fn change_schema(&self, sql: &str) -> Result<()> {
+        self.files.gains_tables.store(true, Relaxed);
+        let changed = self.connection.execute_batch(sql);
+        self.files.gains_tables.store(false, Relaxed);
+        Ok(changed?)
     }
 
     pub(super) fn use_datasets(&mut self) -> Result<()> {
@@ -87,7 +95,7 @@ impl Meta {
         let sql = "/* scan */ SELECT 1 FROM sqlite_schema WHERE name = 'old_inodes_by_epoch'";
         if self.value::<bool>(sql, [])?.is_some() {
             let before = self.size()?;
-            self.connection.execute_batch(&format!(
+            self.change_schema(&format!(
                 "PRAGMA temp_store = FILE; {INDEXES_BY_DATASET} PRAGMA temp_store = MEMORY"
             ))?;
             self.count_long_values(self.size()?.saturating_sub(before));

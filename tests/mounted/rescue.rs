@@ -130,6 +130,8 @@ fn a_dead_remote_is_left_only_by_force_if_a_file_needs_it() {
     sandbox.assert_holds("read", noise(1, 6 * MIB));
     sandbox.umount();
     sandbox.shell("rm -r usb");
+    fail(&mut sandbox.session("oncefs export store / > all.tar"), 1, "./unread: ");
+    assert_same(&sandbox.script("tar -xOf all.tar ./read").output().unwrap().stdout, &noise(1, 6 * MIB));
     let refused = sandbox.oncefs(&["remote", "remove", "store"]).output().unwrap();
     assert_eq!((refused.status.code(), &refused.stdout[..]), (Some(1), &b"would be lost: /unread\n"[..]));
     assert!(sandbox.run(&["remote", "remove", "store", "--force"]).starts_with("lost: /unread\n"));

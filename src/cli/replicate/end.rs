@@ -43,7 +43,7 @@ impl<'a> Address<'a> {
         let (host, path) = (OsStr::from_bytes(&bytes[..colon]), OsStr::from_bytes(&bytes[colon + 1..]));
         // The shell there does not see the path, and starts in the home folder.
         let path = Path::new(path).strip_prefix("~").unwrap_or(Path::new(path));
-        Ok(Self { host: Some(host), path, shown })
+        Ok(Self { host: Some(host), path, shown: shown.trim_end_matches(':').into() })
     }
 
     fn command(&self, rsh: &[String]) -> Result<Command> {

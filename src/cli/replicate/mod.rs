@@ -79,6 +79,16 @@ struct Outcome {
 
 impl Replicate {
     pub fn run(self) -> Result<()> {
+        let mut outcome = Outcome::default();
+        let ended = self.transfer(&mut outcome);
+        outcome.error = ended.as_ref().err().map(Error::to_string);
+        if self.json || ended.is_ok() {
+            output::report(&outcome, self.json, |outcome| self.summary(outcome))?;
+        }
+        ended
+    }
+
+    fn transfer(&self, outcome: &mut Outcome) -> Result<()> {
         let addresses = [Address::parse(&self.source)?, Address::parse(&self.destination)?];
         let rsh = shlex::split(&self.rsh).filter(|words| !words.is_empty());
         let rsh = rsh.ok_or_else(|| Error::Usage("--rsh needs a command, with each quote closed".into()))?;
@@ -93,37 +103,23 @@ impl Replicate {
         };
         let ends = [start(&addresses[0], Side::Send { packs })?, start(&addresses[1], Side::Receive(how))?];
 
-        let (mut outcome, mut bar) = (Outcome::default(), Bar::default());
+        let mut bar = Bar::default();
         let ended = Relay::start(ends, self.limit).wait(is_local, |side, report| match side {
-            DESTINATION => self.show(report, &addresses[side].shown, &mut outcome, &mut bar),
+            DESTINATION => self.show(report, &addresses[side].shown, outcome, &mut bar),
             _ => Ok(()),
         });
-        drop(bar);
-        let failure = match ended {
-            Ok(bytes) => {
-                outcome.transferred_bytes = bytes;
-                (!outcome.problems.is_empty()).then(|| {
-                    Error::Refused(
-                        "the two sides are not equal; run `oncefs check --data --repair` on both stores, and if that \
-                         does not mend the copy, replicate to another name"
-                            .into(),
-                    )
-                })
-            }
-            Err((side, error)) => {
-                let reason = format!("{}: {}", addresses[side].shown, foreign(&error.to_string()));
-                Some(if matches!(error, Error::Usage(_)) {
-                    Error::Usage(reason)
-                } else {
-                    Error::Refused(reason)
-                })
-            }
-        };
-        outcome.error = failure.as_ref().map(Error::to_string);
-        if self.json || failure.is_none() {
-            output::report(&outcome, self.json, |outcome| self.summary(outcome))?;
+        outcome.transferred_bytes = ended.map_err(|(side, error)| {
+            let reason = format!("{}: {}", addresses[side].shown, foreign(&error.to_string()));
+            if matches!(error, Error::Usage(_)) { Error::Usage(reason) } else { Error::Refused(reason) }
+        })?;
+        if outcome.problems.is_empty() {
+            return Ok(());
         }
-        failure.map_or(Ok(()), Err)
+        Err(Error::Refused(
+            "the two sides are not equal. Run `oncefs check --data --repair` on both stores; the next snapshot that is \
+             sent then brings what the destination has lost"
+                .into(),
+        ))
     }
 
     fn show(&self, report: Report, destination: &str, outcome: &mut Outcome, bar: &mut Bar) -> Result<()> {

@@ -153,7 +153,14 @@ impl Exporter<'_, '_> {
             let (mut at, mut careful_until) = (range.start, 0);
             while at < range.end {
                 let len = if at < careful_until { PAGE } else { PIECE }.min(range.end - at);
-                let mut bytes = match self.fs.read(file.ino, at, len as u32) {
+                // Each try at a remote that is down takes seconds.
+                let is_hopeless = cause.as_ref().is_some_and(|cause: &Error| !cause.is_damage());
+                let read = if is_hopeless {
+                    Err(Error::Posix(libc::ESTALE))
+                } else {
+                    self.fs.read(file.ino, at, len as u32)
+                };
+                let mut bytes = match read {
                     Err(error) if error.is_damage() && len > PAGE => {
                         careful_until = at + len;
                         continue;

@@ -186,7 +186,9 @@ impl<'a> Importer<'a> {
         (mapped, missing): (&RangeSet<u64>, &RangeSet<u64>),
     ) -> Result<Vec<Extent>> {
         let (len, new) = (buffer.bytes.len() as u64, missing.iter().map(|it| it.end - it.start).sum::<u64>());
-        if new >= len.div_ceil(4) && len >= WORTH_CUTTING.min(size) && self.read_known(&known, &mut buffer) {
+        // Only what is cut can put back the lost bytes of older snapshots.
+        let least = if self.fs.volume.db.lock().totals.damaged { 1 } else { len.div_ceil(4) };
+        if new >= least && len >= WORTH_CUTTING.min(size) && self.read_known(&known, &mut buffer) {
             let [ino] = file.files();
             if self.trail.0 != ino {
                 self.trail = (ino, Trail::default());

@@ -51,6 +51,13 @@ enum Step {
     Order(Order),
 }
 
+enum Progressed {
+    /// It has its dataset to itself now, and has to look again.
+    Claimed,
+    Received,
+    UpToDate,
+}
+
 struct Receiver<'a, 'b> {
     fs: &'a Fs,
     /// Empty for the whole filesystem.
@@ -59,7 +66,9 @@ struct Receiver<'a, 'b> {
     feed: Feed<'a, 'b>,
     progress: &'a Progress,
     notify: Notify<'a>,
-    transfer: Option<(DatasetId, Transfer<'a>)>,
+    transfer: Option<Transfer<'a>>,
+    /// An earlier transfer was cut short, and what it has left takes room.
+    has_leftovers: bool,
     has_told_of_privileges: bool,
 }
 
@@ -83,9 +92,18 @@ impl Fs {
                 )));
             }
         };
-        let (feed, (transfer, has_told_of_privileges)) = (Feed::new(link), Default::default());
-        let mut receiver =
-            Receiver { fs: self, name, how, feed, progress, notify, transfer, has_told_of_privileges };
+        let (feed, (transfer, has_leftovers, has_told_of_privileges)) = (Feed::new(link), Default::default());
+        let mut receiver = Receiver {
+            fs: self,
+            name,
+            how,
+            feed,
+            progress,
+            notify,
+            transfer,
+            has_leftovers,
+            has_told_of_privileges,
+        };
         receiver.run().map_err(|error| match error {
             Error::Posix(libc::ENOSPC) => Error::Refused(
                 "there is no room left; free some, and run the command again, which goes on from here".into(),
@@ -105,7 +123,8 @@ fn info(offer: &Offer, name: &[u8]) -> SnapshotInfo {
 
 impl Receiver<'_, '_> {
     fn run(&mut self) -> Result<()> {
-        let (mut attempts, mut uses_base) = (1, true);
+        // With a base, a file that has not changed would stay as damaged as it is.
+        let (mut attempts, mut uses_base) = (1, !self.fs.volume.db.lock().totals.damaged);
         loop {
             let (lineage, offers) = self.feed.offers()?;
             if offers.is_empty() {
@@ -116,8 +135,11 @@ impl Receiver<'_, '_> {
             let mut has_got_on = false;
             let outcome = loop {
                 match self.receive_next(lineage, &offers, uses_base) {
-                    Ok(true) => (has_got_on, uses_base) = (true, true),
-                    Ok(false) if self.how.verifies => break self.verify(&offers),
+                    Ok(Progressed::Claimed) => {}
+                    Ok(Progressed::Received) => {
+                        (has_got_on, uses_base, self.has_leftovers) = (true, true, false)
+                    }
+                    Ok(Progressed::UpToDate) if self.how.verifies => break self.verify(&offers),
                     outcome => break outcome.map(drop),
                 }
             };
@@ -125,14 +147,17 @@ impl Receiver<'_, '_> {
             match outcome {
                 Err(Error::Posix(libc::ESTALE)) if attempts <= ATTEMPTS => {}
                 Err(Error::Posix(libc::ENAMETOOLONG)) if uses_base => uses_base = false,
+                Err(Error::Posix(libc::ENOSPC)) if std::mem::take(&mut self.has_leftovers) => {
+                    self.transfer.iter().try_for_each(|it| self.fs.empty_leftovers(it, self.progress))?;
+                }
                 _ => return outcome,
             }
         }
     }
 
     fn dataset(&self, meta: &Meta) -> Result<Option<Dataset>> {
-        if let Some((id, _)) = self.transfer {
-            return meta.dataset(id).map(Some);
+        if let Some(transfer) = &self.transfer {
+            return meta.dataset(transfer.dataset).map(Some);
         }
         let dataset = dataset_along(meta, &names_in(self.name))?;
         Ok(Some(dataset).filter(|it| self.name.is_empty() || it.id != DatasetId::WHOLE))
@@ -143,13 +168,12 @@ impl Receiver<'_, '_> {
         Ok(Sides::new(offers, own.into_iter().map(|it| (it.clone(), meta.identity(&it))).collect()))
     }
 
-    /// False if there is none.
-    fn receive_next(&mut self, lineage: Lineage, offers: &[Offer], uses_base: bool) -> Result<bool> {
+    fn receive_next(&mut self, lineage: Lineage, offers: &[Offer], uses_base: bool) -> Result<Progressed> {
         let (volume, db) = (&self.fs.volume, &self.fs.volume.db);
         let sides = self.sides(&db.lock(), offers)?;
         self.require_related(&db.lock(), lineage, &sides)?;
-        let Some(offer) = sides.wanted().next() else { return Ok(false) };
-        let Some((id, _)) = self.transfer else {
+        let Some(offer) = sides.wanted().next() else { return self.tidy_up().map(|()| Progressed::UpToDate) };
+        let Some(id) = self.transfer.as_ref().map(|it| it.dataset) else {
             let view = volume.view()?;
             self.require_nothing_lost(&view, &sides)?;
             drop(view);
@@ -157,12 +181,12 @@ impl Receiver<'_, '_> {
                 sides
                     .wanted()
                     .try_for_each(|it| self.feed.link.report(&Report::Snapshot(info(it, &it.name))))?;
-                return Ok(false);
+                return Ok(Progressed::UpToDate);
             }
-            return self.claim().map(|()| true);
+            return self.claim().map(|()| Progressed::Claimed);
         };
         self.require_acceptable(offer)?;
-        self.fs.admit(METADATA_ROOM)?;
+        self.fs.admit_change()?;
         // With the gate closed, so that nothing is written between the look and the change.
         volume.commit_all_or_nothing(|| {
             if db.lock().dataset(id)?.role == Role::Writable {
@@ -182,9 +206,22 @@ impl Receiver<'_, '_> {
         if built.is_err() {
             // Whatever has arrived need not come again.
             saved.and_then(|()| self.fs.fsync()).unwrap_or_else(|error| log::info!("{error}"));
-            return built.map(|()| true);
+            return built.map(|()| Progressed::Received);
         }
-        saved.and_then(|()| self.conclude(id, offer)).map(|()| true)
+        saved.and_then(|()| self.conclude(id, offer)).map(|()| Progressed::Received)
+    }
+
+    /// The snapshot that a transfer was cut short in may be gone from the source.
+    fn tidy_up(&mut self) -> Result<()> {
+        let dataset = self.dataset(&self.fs.volume.db.lock())?;
+        let Some(dataset) = dataset.filter(|it| it.role == Role::Unfinished && !self.how.is_dry_run) else {
+            return Ok(());
+        };
+        self.transfer = None;
+        match self.fs.require_no_transfer(dataset.id) {
+            Ok(()) => self.fs.abandon_transfer(dataset.id, Role::Replica, self.progress, self.notify),
+            Err(_) => Ok(()),
+        }
     }
 
     /// Makes the dataset if need be, and waits until no other transfer has it.
@@ -196,7 +233,8 @@ impl Receiver<'_, '_> {
         let id = self.dataset(&db.lock())?.ok_or(Error::Posix(libc::ESTALE))?.id;
         while host::now() < deadline {
             if let Some(transfer) = self.fs.begin_transfer(id) {
-                self.transfer = Some((id, transfer));
+                self.transfer = Some(transfer);
+                self.has_leftovers = db.lock().dataset(id)?.role == Role::Unfinished;
                 return Ok(());
             }
             self.progress.enter(Stage::waiting_for("another transfer to the same dataset"));
@@ -210,11 +248,11 @@ impl Receiver<'_, '_> {
 
     fn require_related(&self, meta: &Meta, lineage: Lineage, sides: &Sides<'_>) -> Result<()> {
         let Some(dataset) = self.dataset(meta)? else {
-            let old = meta.entry(Ino::ROOT, self.name)?;
-            return match old.map_or(Ok(false), |old| meta.has_entries(old))? {
-                true => Err(Error::Refused(
-                    "a folder of this name has files of its own; choose another name".into(),
-                )),
+            let is_taken = |old| Ok::<_, Error>(meta.has_entries(old)? || !meta.inode(old)?.is_directory());
+            return match meta.entry(Ino::ROOT, self.name)?.map_or(Ok(false), is_taken)? {
+                true => {
+                    Err(Error::Refused("that is a file, or has files of its own; choose another name".into()))
+                }
                 false => Ok(()),
             };
         };
@@ -394,12 +432,10 @@ impl Receiver<'_, '_> {
                 if let Some((path, fault)) = comparer.compare(&record)? {
                     let path = format!(".snapshots/{shown}{}", escape::name(&path));
                     self.feed.link.report(&match fault {
-                        Fault::Differs(what) if is_equal => {
-                            Report::Problem(format!("{path} differs in {what}"))
+                        Fault::Differs(what) if is_equal => Report::Problem(format!("{path} {what}")),
+                        Fault::Differs(what) => {
+                            Report::Notice(format!("{path} {what}, after a purge or a repair on one side"))
                         }
-                        Fault::Differs(what) => Report::Notice(format!(
-                            "{path} differs in {what}, after a purge or a repair on one side"
-                        )),
                         Fault::DamagedThere => Report::Problem(format!("{path} is damaged at the source")),
                         Fault::DamagedHere => Report::Problem(format!("{path} is damaged here")),
                     })?;

@@ -97,8 +97,10 @@ impl<'a> Tree<'a> {
         Ok(())
     }
 
+    /// As with `mv` and `rm`, this and [`Self::unlink`] work on a full disk.
     fn rename(&self, from: Place<'_>, to: Place<'_>, ino: Ino) -> Result<()> {
-        self.change(0, |meta| {
+        self.fs.admit_change()?;
+        self.fs.volume.change(|meta| {
             let mut inode = meta.inode(ino)?;
             let moved = i32::from(inode.is_directory());
             meta.remove_entry(from.0, from.1)?;
@@ -134,7 +136,8 @@ impl<'a> Tree<'a> {
     }
 
     fn unlink(&self, (folder, name): Place<'_>, ino: Ino) -> Result<()> {
-        self.change(0, |meta| {
+        self.fs.admit_change()?;
+        self.fs.volume.change(|meta| {
             let mut inode = meta.inode(ino)?;
             meta.remove_entry(folder, name)?;
             relink(meta, folder, -i32::from(inode.is_directory()))?;

@@ -65,6 +65,7 @@ impl<'a> Digests<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
+    /// With what to say of the path.
     Differs(&'static str),
     DamagedThere,
     DamagedHere,
@@ -142,7 +143,7 @@ impl<'a, 'b> Comparer<'a, 'b> {
                 return self.enter(name, |this, own| {
                     differs(
                         this.linked.update([number >> 1, number & 1, 0], |it| *it)? == own.ino.0,
-                        "its hard links",
+                        "differs in its hard links",
                     )
                 });
             }
@@ -154,14 +155,17 @@ impl<'a, 'b> Comparer<'a, 'b> {
         match record {
             Record::Xattr { name, value } => {
                 *xattrs += 1;
-                differs(db.read(|meta| meta.xattr(own.ino, name))?.as_ref() == Some(value), "its xattrs")
+                differs(
+                    db.read(|meta| meta.xattr(own.ino, name))?.as_ref() == Some(value),
+                    "differs in its xattrs",
+                )
             }
             Record::Digest { digest: None, .. } => Ok(Some(Fault::DamagedThere)),
             Record::Digest { range, digest } => {
                 sensible(range.start < range.end && range.end <= MAX_FILE_SIZE)?;
                 match self.digests.of(own.ino, range.clone())? {
                     None => Ok(Some(Fault::DamagedHere)),
-                    own => differs(own == *digest, "its contents"),
+                    own => differs(own == *digest, "differs in its contents"),
                 }
             }
             Record::Leave => {
@@ -171,9 +175,9 @@ impl<'a, 'b> Comparer<'a, 'b> {
                     (next, count) = (rest, count + entries.len() as u64);
                 }
                 if count > *entries {
-                    return differs(false, "what it holds");
+                    return differs(false, "has more names here");
                 }
-                differs(db.read(|meta| meta.xattr_names(own.ino))?.len() <= *xattrs, "its xattrs")
+                differs(db.read(|meta| meta.xattr_names(own.ino))?.len() <= *xattrs, "differs in its xattrs")
             }
             _ => Err(NONSENSE),
         }
@@ -192,7 +196,7 @@ impl<'a, 'b> Comparer<'a, 'b> {
             _ => Some(self.root),
         };
         let own = ino.map_or(Ok(None), |ino| db.read(|meta| meta.find_inode(ino)))?;
-        let Some(own) = own else { return Ok(Some(Fault::Differs("being missing here"))) };
+        let Some(own) = own else { return Ok(Some(Fault::Differs("is missing here"))) };
         let fault = compare(self, &own);
         self.open.last_mut().into_iter().for_each(|it| it.own = Some(own.clone()));
         fault
@@ -206,11 +210,11 @@ impl<'a, 'b> Comparer<'a, 'b> {
         }
         let is_symlink = own.kind() == Kind::Symlink;
         let what = if Stat::of(own) != put.stat {
-            "its attributes"
+            "differs in its attributes"
         } else if is_symlink && self.fs.volume.db.read(|meta| meta.symlink_target(own.ino))? != put.target {
-            "its target"
+            "differs in its target"
         } else if !has_same_links {
-            "its hard links"
+            "differs in its hard links"
         } else {
             return Ok(None);
         };

@@ -12,7 +12,7 @@ use super::super::names::SNAPSHOTS;
 use super::super::paths::{LivePath, Name, REMEMBERED_FOLDERS, climb, descend, linked, names_of};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{DatasetId, Ino, Inode, Meta, Snapshot};
+use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Snapshot};
 use crate::progress::Progress;
 
 pub(super) enum Step<'a> {
@@ -87,8 +87,18 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// A folder may have had an entry `.snapshots` before it became a dataset.
+    /// Only a transfer changes a replica. And a folder may have had an entry `.snapshots` before it became a dataset.
     fn require_possible(&self, step: &Step<'_>) -> Result<()> {
+        let dataset = match step {
+            Step::Remove(_, live) | Step::Reset { live, .. } => live.dataset,
+            Step::Restore((folder, _), _) => self.view.inode(*folder)?.dataset,
+        };
+        if dataset != self.dataset && self.view.dataset(dataset)?.role != Role::Writable {
+            return Err(Error::Refused(format!(
+                "that would change the replica `{}`; roll back the other folders one by one",
+                escape::name(&self.view.dataset_name(dataset)?)
+            )));
+        }
         match step {
             Step::Restore((folder, name), _)
                 if name == SNAPSHOTS && self.view.dataset_at(&self.view.inode(*folder)?).is_some() =>

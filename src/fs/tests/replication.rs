@@ -395,3 +395,54 @@ fn privileges_that_were_sent_work_only_once_they_are_allowed() {
         pair.set(Setting::AllowSetuid(true));
     }
 }
+
+#[test]
+fn a_transfer_whose_snapshot_is_gone_is_undone_and_no_rollback_of_the_whole_brings_it_back() {
+    let pair @ Pair { source, replica, .. } = &Pair::new();
+    let file = source.put("file", b"old");
+    pair.night();
+    source.write_all(file, 0, &noise(1, 30 * MIB));
+    pair.snapshot();
+    pair.cut_after(25 * MIB);
+    replica.create_snapshot(b"whole").unwrap();
+    source.delete_snapshot(b"2").unwrap();
+    pair.send();
+    replica.expect("copy/file", b"old");
+    replica.take_snapshot(pair.id(), b"own", None).unwrap();
+    let whole = replica.snapshot_ref(DatasetId::WHOLE, b"whole").unwrap();
+    let refusal = replica.roll_back((b"", &whole), &Progress::default(), &|_| {}).unwrap_err();
+    assert!(refusal.to_string().contains("replica `copy`"), "{refusal}");
+}
+
+#[test]
+fn what_has_filled_the_disk_makes_way_for_a_snapshot_that_fits() {
+    for has_snapshot in [false, true] {
+        let capped = Options { size: Some(40 * MIB as u64), ..Options::default() };
+        let pair @ Pair { source, replica, .. } =
+            &Pair::of(Fixture::new(), Fixture::with(&Default::default(), capped));
+        has_snapshot.then(|| pair.night());
+        source.put("too large", &noise(1, 50 * MIB));
+        source.create_snapshot(b"too large").unwrap();
+        pair.is_refused("no room");
+        source.delete("too large");
+        source.delete_snapshot(b"too large").unwrap();
+        source.put("fits", &noise(2, 15 * MIB));
+        pair.night();
+        replica.expect("copy/fits", &noise(2, 15 * MIB));
+    }
+}
+
+#[test]
+fn the_next_snapshot_heals_a_replica() {
+    let mut pair = Pair::of(Fixture::new(), Fixture::without_parity());
+    let bytes = noise(1, 5 * MIB);
+    pair.source.put("file", &bytes);
+    pair.night();
+    pair.replica.close().unwrap();
+    let (pack, _) = super::files_in(&pair.replica.layout.packs()).pop_first().unwrap();
+    edit_file(&pack, |stored| stored[3 * MIB..][..200_000].fill(0));
+    assert_eq!(pair.replica.repair_closed(true).unwrap().damaged_file_count, 2);
+    pair.replica.open().unwrap();
+    assert!(pair.night() < MIB);
+    ["1", "2"].iter().for_each(|name| pair.replica.expect(&format!("copy/.snapshots/{name}/file"), &bytes));
+}

@@ -63,7 +63,10 @@ fn a_rename_is_sent_back_until_the_kernel_knows_what_has_the_name_now() {
     fs.lookup(Ino::ROOT, b"file").unwrap();
     let rename = || fs.rename((Ino::ROOT, b"file"), (Ino::ROOT, b"moved"), Replace::Allowed);
     let (snapshot, refusals) = (fs.snapshot_ref(DatasetId::WHOLE, b"then").unwrap(), Cell::new(0));
-    let notify = |_: Outdated<'_>| {
+    let notify = |outdated: Outdated<'_>| {
+        if matches!(outdated, Outdated::Name(Ino::SNAPSHOTS, _)) {
+            return;
+        }
         assert_eq!(rename().unwrap_err().errno(), libc::ESTALE);
         refusals.update(|count| count + 1);
     };

@@ -83,6 +83,7 @@ pub(super) struct Files {
     pub failed_page: Mutex<Option<u32>>,
     /// While it makes tables, SQLite reads pages that it has yet to write.
     is_being_made: bool,
+    pub gains_tables: AtomicBool,
     frames: Mutex<Frames>,
     is_main_unsynced: AtomicBool,
     /// Where the last write that lengthened or restarted the log ended.
@@ -116,6 +117,7 @@ impl Files {
             leniency: Mutex::default(),
             failed_page: Mutex::new(None),
             is_being_made: false,
+            gains_tables: AtomicBool::new(false),
             frames: Mutex::default(),
             is_main_unsynced: AtomicBool::new(false),
             log_end: AtomicU64::new(0),
@@ -259,7 +261,10 @@ impl Files {
 
     pub fn is_sound(&self, number: u32, page: &Page) -> bool {
         let is_expected = || self.healer.as_ref().is_none_or(|healer| healer.expects(number, page));
-        (page::is_intact(number, page) && is_expected()) || (self.is_being_made && *page == [0; PAGE])
+        let may_be_unwritten = || {
+            self.is_being_made || (self.gains_tables.load(Relaxed) && u64::from(number) >= self.main_pages())
+        };
+        (page::is_intact(number, page) && is_expected()) || (may_be_unwritten() && *page == [0; PAGE])
     }
 
     pub fn has_bare_totals(&self) -> bool {
