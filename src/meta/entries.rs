@@ -26,6 +26,9 @@ pub struct Entry {
     pub inode: Inode,
 }
 
+/// An entry whose inode has not been read.
+type Named = (Vec<u8>, Ino);
+
 /// Some of the entries of a directory.
 pub struct Listing {
     pub entries: Vec<Entry>,
@@ -124,7 +127,7 @@ impl Meta {
 
     /// The next position that any tree uses in a directory, and what this tree has there. It reads no inode, and so gets
     /// further in a damaged database.
-    pub fn next_names(&self, directory: Ino, after: u64) -> Result<Option<(u64, Vec<(Vec<u8>, Ino)>)>> {
+    pub fn next_names(&self, directory: Ino, after: u64) -> Result<Option<(u64, Vec<Named>)>> {
         let ((epoch, number), mut found) = (self.locate(directory), None);
         self.each_until(
             of_any_epoch!("position, name, inode", "entries", "directory = ?2 AND position > ?3", "position"),

@@ -7,7 +7,7 @@ use rangemap::{RangeMap, RangeSet};
 use super::super::METADATA_ROOM;
 use super::feed::Feed;
 use super::places::Places;
-use super::protocol::Stretch;
+use super::protocol::{ForeignExtent, Stretch};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::ingest::{Released, Stored, Trail};
@@ -20,7 +20,7 @@ const WORTH_CUTTING: u64 = 2048;
 type Address = (ForeignBlock, u32);
 
 /// Those of a part of an extent, given as a range of its file.
-fn addresses((extent, origin): (Extent, i64), part: &Range<u64>) -> Range<Address> {
+fn addresses((extent, origin): ForeignExtent, part: &Range<u64>) -> Range<Address> {
     let address =
         |at: u64| (ForeignBlock { origin, id: extent.block }, extent.offset + (at - extent.at) as u32);
     address(part.start)..address(part.end)
@@ -41,8 +41,7 @@ pub struct Order {
     /// The sender's number for it.
     file: u64,
     pub range: Range<u64>,
-    /// The sender's, each with its origin.
-    extents: Vec<(Extent, i64)>,
+    extents: Vec<ForeignExtent>,
     /// What has been asked for: its addresses, and where it starts in the file.
     asked: Vec<(Range<Address>, u64)>,
 }
@@ -61,7 +60,7 @@ impl Order {
     /// The memory that it takes, with its bytes.
     pub fn weight(&self) -> usize {
         let bytes: usize = self.asked.iter().map(|(it, _)| (it.end.1 - it.start.1) as usize + 200).sum();
-        bytes + self.extents.len() * size_of::<(Extent, i64)>()
+        bytes + self.extents.len() * size_of::<ForeignExtent>()
     }
 }
 

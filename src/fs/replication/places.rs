@@ -7,6 +7,7 @@ use std::ops::Range;
 use rangemap::RangeMap;
 
 use super::super::METADATA_ROOM;
+use super::protocol::ForeignExtent;
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::ingest::Stored;
@@ -71,7 +72,7 @@ impl<'a> Places<'a> {
     }
 
     /// Our extents for as much of the sender's as is `stored`.
-    pub fn find(&mut self, (theirs, origin): (Extent, i64), stored: &mut Stored<'_>) -> Result<Vec<Extent>> {
+    pub fn find(&mut self, (theirs, origin): ForeignExtent, stored: &mut Stored<'_>) -> Result<Vec<Extent>> {
         if self.ranges > 2 * REMEMBERED {
             self.rows.retain(|_, row| row.is_changed);
             self.ranges =
@@ -82,7 +83,7 @@ impl<'a> Places<'a> {
     }
 
     /// `ours` has the bytes of a part of `theirs`.
-    pub fn note(&mut self, (theirs, origin): (Extent, i64), ours: &Extent) -> Result<()> {
+    pub fn note(&mut self, (theirs, origin): ForeignExtent, ours: &Extent) -> Result<()> {
         let row = self.row(ForeignBlock { origin, id: theirs.block })?;
         if row.places.len() >= PER_BLOCK {
             row.places.clear();

@@ -187,6 +187,9 @@ impl Stat {
     }
 }
 
+/// One of the sender's, with the origin of its block.
+pub type ForeignExtent = (Extent, i64);
+
 /// What a range of a file consists of, in the sender's blocks.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Stretch {
@@ -208,8 +211,7 @@ impl Stretch {
         }
     }
 
-    /// Its range, and each extent with its origin.
-    pub fn unpack(&self) -> Result<(Range<u64>, Vec<(Extent, i64)>)> {
+    pub fn unpack(&self) -> Result<(Range<u64>, Vec<ForeignExtent>)> {
         let count: usize = self.origins.iter().map(|(_, count)| usize::from(*count)).sum();
         let is_small = count <= MAX_EXTENTS && self.packed.len() <= 32 * MAX_EXTENTS;
         sensible(is_small && self.start.saturating_add(self.len) <= MAX_FILE_SIZE)?;

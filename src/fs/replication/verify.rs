@@ -112,7 +112,9 @@ impl<'a, 'b> Comparer<'a, 'b> {
             sensible(self.open.is_empty() != std::mem::replace(&mut self.has_root, true))?;
             self.open.last_mut().into_iter().for_each(|folder| folder.entries += 1);
             self.open.push(Open { own: None, path_len: self.path.len(), xattrs: 0, entries: 0 });
-            self.path.extend((self.open.len() > 1).then_some([b"/", &name[..]].concat()).unwrap_or_default());
+            if self.open.len() > 1 {
+                self.path.extend([b"/", &name[..]].concat());
+            }
         }
         sensible(!self.open.is_empty())?;
         let fault = match self.find_fault(record) {
@@ -121,7 +123,10 @@ impl<'a, 'b> Comparer<'a, 'b> {
         };
         if fault.is_some() {
             self.fs.volume.db.read(|meta| require_not_deleted(meta, self.root))?;
-            self.open.last_mut().into_iter().for_each(|it| drop(it.own.take_if(|own| !own.is_directory())));
+            self.open
+                .last_mut()
+                .into_iter()
+                .for_each(|it| it.own = it.own.take().filter(Inode::is_directory));
         }
         let fault = fault.map(|fault| (self.path.clone(), fault));
         if let Some(left) = self.open.pop_if(|_| matches!(record, Record::Leave | Record::Link { .. })) {

@@ -304,7 +304,8 @@ impl Fleet {
             3 => fs.gc(progress).map(drop),
             4 => {
                 let paths = Vec::from_iter(read(&fs, snapshot.root).into_keys());
-                let path = [&[name.clone()], &paths[self.dice.random.usize(..paths.len())][..]].concat();
+                let path =
+                    [std::slice::from_ref(&name), &paths[self.dice.random.usize(..paths.len())][..]].concat();
                 fs.purge(&path.join(&b'/'), progress, &|_| {}).map(drop)
             }
             5 => set(Setting::Writable).and_then(|_| {
