@@ -23,6 +23,7 @@ import rot
 import savings
 import scale
 import speed
+import stalls
 from harness import Failure, Oncefs, Setup, Table
 
 BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
@@ -42,6 +43,8 @@ BENCHMARKS: dict[str, Callable[[Setup], Table]] = {
     "replication": replication.replication,
     "replication-night": replication.night,
     "replication-link": replication.link,
+    "stalls": stalls.stalls,
+    "fsync": stalls.fsync,
     "rot": rot.rot,
     "scale": scale.scale,
     "night": scale.night,

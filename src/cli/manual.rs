@@ -65,7 +65,8 @@ mod tests {
         let docs = concat!(
             include_str!("../../docs/commands.md"),
             include_str!("../../docs/snapshots.md"),
-            include_str!("../../docs/datasets.md")
+            include_str!("../../docs/datasets.md"),
+            include_str!("../../docs/replication.md")
         );
         let folder = tempfile::tempdir().unwrap();
         Manual { dir: folder.path().to_owned() }.run().unwrap();

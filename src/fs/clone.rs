@@ -2,88 +2,152 @@
 
 use super::directories::{attach, directory, require_free};
 use super::quotas::require_quota;
+use super::rename::contains;
 use super::requester::{Requester, SEARCH, WRITE};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::escape;
-use crate::meta::{Ino, Inode, Meta, Time};
+use crate::meta::{DatasetId, Ino, Inode, Meta, PIN, Time};
+use crate::progress::Progress;
+
+/// The names in one commit. Writers wait for each commit, so it has to be short.
+const COMMITTED: u64 = 2000;
+/// What the copy is called in its draft.
+const TOP: &[u8] = b"clone";
+
+/// Where a copy goes, and who makes it.
+#[derive(Clone, Copy)]
+struct Order<'a> {
+    parent: Ino,
+    name: &'a [u8],
+    requester: &'a Requester,
+}
+
+impl Order<'_> {
+    /// Gives the folder.
+    fn require_place(&self, meta: &Meta) -> Result<Inode> {
+        let parent = directory(meta, self.parent)?;
+        require(self.requester.may(meta, &parent, WRITE | SEARCH)?, libc::EACCES)?;
+        require_free(meta, self.parent, self.name).map(|()| parent)
+    }
+
+    /// Gives the source, and the dataset that the copy will lie in.
+    fn vet(&self, meta: &Meta, source: Ino) -> Result<(Inode, DatasetId)> {
+        require(source.is_live() || !meta.is_deleted(source.snapshot())?, libc::ENOENT)?;
+        let (parent, source) = (self.require_place(meta)?, meta.inode(source)?);
+        // Deleted since it was looked up, it may be half erased.
+        require(source.links > 0, libc::ENOENT)?;
+        require(self.requester.may_copy(meta, &source)?, libc::EACCES)?;
+        if source.ino.is_live() && contains(meta, &source, self.parent)? {
+            return Err(Error::Refused(
+                "a folder cannot be cloned into itself; take a snapshot, and clone it from there".into(),
+            ));
+        }
+        Ok((source, parent.dataset))
+    }
+
+    /// It has no name yet, and has to be saved.
+    fn copy(&self, meta: &mut Meta, source: &Inode, dataset: DatasetId) -> Result<Inode> {
+        let mut unnamed = source.clone();
+        (unnamed.dataset, unnamed.links) = (dataset, 0);
+        require_quota(meta, &unnamed, source.size)?;
+        let mut copy = meta.copy_inode(source, dataset)?;
+        self.requester.take_over(meta, &mut copy)?;
+        copy.ctime = Time::now();
+        Ok(copy)
+    }
+
+    fn give_name(&self, meta: &mut Meta, mut parent: Inode, copy: &mut Inode) -> Result<()> {
+        attach(meta, &mut parent, self.name, copy)?;
+        parent.touch();
+        meta.save(&mut parent)
+    }
+}
 
 impl Fs {
-    /// Copies `source` to `name` in `parent`, all in one commit.
-    pub fn clone_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
+    /// Copies `source`, as it is at one moment, to `name` in `parent`. Nobody sees the copy until it is whole.
+    pub fn clone_tree(
+        &self,
+        source: Ino,
+        (parent, name): (Ino, &[u8]),
+        requester: &Requester,
+        progress: &Progress,
+    ) -> Result<()> {
         if source.snapshots_of().is_some() {
             return Err(Error::Refused("name one snapshot to clone, or something in it".into()));
         }
-        self.all_or_nothing(|| self.copy_tree(source, parent, name, requester))
+        let (db, order) = (&self.volume.db, Order { parent, name, requester });
+        self.admit(METADATA_ROOM)?;
+        if !db.read(|meta| order.vet(meta, source))?.0.is_directory() {
+            return self.all_or_nothing(|| {
+                let (source, dataset) = order.vet(&db.lock(), source)?;
+                db.change(|meta| {
+                    let mut copy = order.copy(meta, &source, dataset)?;
+                    order.give_name(meta, meta.inode(parent)?, &mut copy)
+                })?;
+                self.volume.admit(METADATA_ROOM)
+            });
+        }
+        let drafts = &mut *self.exclude_clones()?;
+        drafts.is_clear = false;
+        let made = self.clone_folder(source, order, progress);
+        let cleared = self.clear_drafts(drafts);
+        made.and(cleared).and_then(|()| self.fsync())
     }
 
-    /// The copy gets its name last, so that nobody sees it until it is whole.
-    fn copy_tree(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<()> {
-        self.volume.admit(METADATA_ROOM)?;
-        let (db, source) = (&self.volume.db, self.vet(source, parent, name, requester)?);
-        let (dataset, mut copies) = (db.lock().inode(parent)?.dataset, self.copies());
-        let copy = |meta: &mut Meta, source: &Inode, known: Option<Ino>| {
-            let mut copy = match known {
-                Some(ino) => meta.inode(ino)?,
-                None => meta.copy_inode(source, dataset)?,
-            };
-            require_quota(meta, &copy, copy.size)?;
-            requester.take_over(meta, &mut copy)?;
-            copy.ctime = Time::now();
-            Ok(copy)
-        };
-        let top = db.change(|meta| {
-            copy(meta, &source, None).and_then(|mut top| meta.save(&mut top).map(|()| top.ino))
+    fn clone_folder(&self, source: Ino, order: Order<'_>, progress: &Progress) -> Result<()> {
+        let (volume, db) = (&self.volume, &self.volume.db);
+        let (source, dataset) = volume.commit_with(|_| {
+            let (source, dataset) = order.vet(&db.lock(), source)?;
+            if !source.ino.is_live() {
+                return Ok((source, dataset));
+            }
+            let pin = db.lock().epoch();
+            db.change(|meta| meta.add_snapshot(source.dataset, PIN, None, None))?;
+            Ok((db.lock().inode(pin.ino(source.ino))?, dataset))
         })?;
-        self.walk((source.ino, top), |parent, entry| {
-            self.volume.admit(METADATA_ROOM)?;
+        let (draft, top) = volume.change(|meta| {
+            let mut draft = Inode::new(libc::S_IFDIR, 0, 0);
+            draft.ino = meta.new_ino()?;
+            (draft.parent, draft.dataset) = (draft.ino, dataset);
+            meta.save(&mut draft)?;
+            let mut top = order.copy(meta, &source, dataset)?;
+            attach(meta, &mut draft, TOP, &mut top).map(|()| (draft.ino, top.ino))
+        })?;
+
+        progress.begin("cloning", 0);
+        let (mut copies, mut count) = (self.copies(), 0u64);
+        self.walk((source.ino, top), |folder, entry| {
+            self.admit(METADATA_ROOM).and_then(|()| progress.advance(1))?;
+            if !db.read(|meta| order.requester.may_copy(meta, &entry.inode))? {
+                let name = escape::name(&entry.name);
+                return Err(Error::Refused(format!("you may not read `{name}` in that folder")));
+            }
             let known = copies.find(&entry.inode, dataset)?;
-            let ino = db.change(|meta| {
-                let (mut copy, mut parent) = (copy(meta, &entry.inode, known)?, meta.inode(parent)?);
-                attach(meta, &mut parent, &entry.name, &mut copy)?;
-                meta.save(&mut parent).map(|()| copy.ino)
+            let ino = volume.change(|meta| {
+                let copy = &mut match known {
+                    Some(ino) => meta.inode(ino)?,
+                    None => order.copy(meta, &entry.inode, dataset)?,
+                };
+                let mut folder = meta.inode(folder)?;
+                attach(meta, &mut folder, &entry.name, copy)?;
+                meta.save(&mut folder).map(|()| copy.ino)
             })?;
+            count += 1;
+            if count.is_multiple_of(COMMITTED) {
+                self.fsync()?;
+            }
             copies.note(&entry.inode, dataset, ino).map(|()| Some(ino))
         })?;
-        self.volume.admit(METADATA_ROOM)?;
-        db.change(|meta| {
-            let (mut top, mut parent) = (meta.inode(top)?, meta.inode(parent)?);
-            attach(meta, &mut parent, name, &mut top)?;
-            parent.touch();
-            meta.save(&mut parent)
-        })
-    }
 
-    /// Finds every reason to refuse a clone before any of it is made.
-    fn vet(&self, source: Ino, parent: Ino, name: &[u8], requester: &Requester) -> Result<Inode> {
-        let db = &self.volume.db;
-        let source = {
-            let meta = db.lock();
-            require(source.is_live() || !meta.is_deleted(source.snapshot())?, libc::ENOENT)?;
-            require(requester.may(&meta, &directory(&meta, parent)?, WRITE | SEARCH)?, libc::EACCES)?;
-            require_free(&meta, parent, name)?;
-            let source = meta.inode(source)?;
-            // Deleted since it was looked up, it may be half erased.
-            require(source.links > 0, libc::ENOENT)?;
-            require(requester.may_copy(&meta, &source)?, libc::EACCES)?;
-            source
-        };
-        let inside = || {
-            Error::Refused(
-                "a folder cannot be cloned into itself; take a snapshot, and clone it from there".into(),
-            )
-        };
-        if source.ino == parent {
-            return Err(inside());
-        }
-        self.walk((source.ino, ()), |(), entry| {
-            if entry.inode.ino == parent {
-                return Err(inside());
-            }
-            let denied =
-                || Error::Refused(format!("you may not read `{}` in that folder", escape::name(&entry.name)));
-            requester.may_copy(&db.lock(), &entry.inode)?.then_some(Some(())).ok_or_else(denied)
-        })?;
-        Ok(source)
+        self.admit(METADATA_ROOM)?;
+        volume.change(|meta| {
+            let (parent, mut top) = (order.require_place(meta)?, meta.inode(top)?);
+            require(parent.dataset == dataset, libc::EXDEV)?;
+            meta.remove_entry(draft, TOP)?;
+            // `attach` counts the links of a new folder.
+            top.links -= 2;
+            order.give_name(meta, parent, &mut top)
+        })
     }
 }

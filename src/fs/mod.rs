@@ -13,6 +13,7 @@ mod contents;
 mod datasets;
 mod diff;
 mod directories;
+mod drafts;
 mod du;
 mod errands;
 mod export;
@@ -94,6 +95,8 @@ pub struct Fs {
     purged: Mutex<RoaringTreemap>,
     /// How many commands are replacing names, and have yet to tell the kernel.
     untold: AtomicUsize,
+    /// Held by a clone, and by each command that no clone may run beside. It is taken before every other lock.
+    drafts: Mutex<drafts::Drafts>,
     /// The datasets that a transfer is changing.
     receiving: Mutex<BTreeSet<DatasetId>>,
     /// Whether the kernel would open a device that lies here.

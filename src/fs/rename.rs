@@ -97,7 +97,7 @@ fn move_name(meta: &mut Meta, from: DirName<'_>, to: DirName<'_>, replace: Repla
 }
 
 /// Whether the directory `ino` is `inode` or lies below it.
-fn contains(meta: &Meta, inode: &Inode, mut ino: Ino) -> Result<bool> {
+pub(super) fn contains(meta: &Meta, inode: &Inode, mut ino: Ino) -> Result<bool> {
     if !inode.is_directory() {
         return Ok(false);
     }

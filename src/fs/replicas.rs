@@ -95,7 +95,7 @@ impl Fs {
                 (Setting::ReadOnly, Role::Writable) => {
                     let view = &db.view()?;
                     require_no_datasets_within(view, &new)?;
-                    if self.has_changed_since(view, &new, view.newest_snapshot(new.id).as_ref())? {
+                    if self.has_changed_since(view, &new, view.newest_snapshot(new.id)?.as_ref())? {
                         taken = Some(self.save_present(new.id, "before-read-only")?);
                     }
                     new.role = Role::Replica;
@@ -113,7 +113,7 @@ impl Fs {
         let (db, id, mut leftovers) = (&self.volume.db, transfer.dataset, RoaringTreemap::new());
         let view = self.volume.view()?;
         let mut note = |ino: Ino| progress.advance(0).map(|()| _ = leftovers.insert(ino.0));
-        match (view.dataset(id)?, view.newest_snapshot(id)) {
+        match (view.dataset(id)?, view.newest_snapshot(id)?) {
             (dataset, _) if dataset.role != Role::Unfinished => {}
             (_, Some(newest)) => view.each_touched_inode(&newest, None, note)?,
             (dataset, None) => self.walk((dataset.root, ()), |(), entry| note(entry.inode.ino).map(Some))?,
@@ -143,7 +143,7 @@ impl Fs {
     ) -> Result<()> {
         let db = &self.volume.db;
         let name = if id == DatasetId::WHOLE { Vec::new() } else { db.lock().dataset_name(id)? };
-        let newest = db.lock().newest_snapshot(id).ok_or_else(|| {
+        let newest = db.lock().newest_snapshot(id)?.ok_or_else(|| {
             Error::Refused(
                 "this replica has no snapshot, and some of its files are incomplete; let `oncefs replicate` finish, or \
                  copy out what you need"
@@ -153,7 +153,7 @@ impl Fs {
         let transfer = self.begin_transfer(id).ok_or_else(in_transfer)?;
         self.empty_leftovers(&transfer, progress)?;
         let prepare = |before: &Meta, id| {
-            if before.newest_snapshot(id).as_ref() != Some(&newest)
+            if before.newest_snapshot(id)?.as_ref() != Some(&newest)
                 || before.dataset(id)?.role != Role::Unfinished
             {
                 return Err(Error::Refused("the replica has just changed; try again".into()));

@@ -127,6 +127,7 @@ impl Fs {
                 "`{shown}` cannot name a folder; use 1 to 255 bytes without a slash, other than . and .."
             ))
         })?;
+        let _no_clone = self.exclude_clones()?;
         self.admit(METADATA_ROOM)?;
         self.volume.commit_with(|_| {
             if self.volume.db.lock().snapshot_named(dataset, name)?.is_some() {
@@ -159,6 +160,8 @@ impl Fs {
             let found = snapshots.iter().filter_map(|it| meta.snapshot(SnapshotId(it.id)).transpose());
             found.map(|it| it.and_then(|it| require_not_held(meta, &it).map(|()| it))).collect()
         };
+        // One of them may be the source of a clone. No leftovers are cleared, since this has to work on any disk.
+        let _no_clone = self.drafts.lock();
         self.change_snapshots(find, Meta::delete_snapshot)
     }
 

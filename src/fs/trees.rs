@@ -170,6 +170,7 @@ impl Fs {
     /// Makes a change of any size as a commit of its own. Its cost is not known beforehand, so `change` counts it as
     /// it comes, and all is undone if it is too much.
     pub(super) fn all_or_nothing(&self, mut change: impl FnMut() -> Result<()>) -> Result<()> {
+        let _no_clone = self.exclude_clones()?;
         self.with_room(|| self.try_all_or_nothing(&mut change))
     }
 
@@ -187,6 +188,7 @@ impl Fs {
         mut change: impl FnMut(&Meta, &mut Remover<'_>) -> Result<()>,
         tell: impl Fn(&Meta) -> Result<()>,
     ) -> Result<()> {
+        let _no_clone = self.exclude_clones()?;
         self.with_room(|| {
             let (mut view, mut remover) = (None, Remover::new(self, progress));
             self.untold.fetch_add(1, SeqCst);

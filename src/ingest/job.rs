@@ -76,7 +76,8 @@ impl Ingest {
     fn carry(&self, mut job: Job) -> Result<()> {
         self.index.prepare();
         let slices = std::mem::take(&mut job.slices);
-        let (parts, position) = match &job.task {
+        let is_blind = self.index.is_incomplete();
+        let (parts, mut position) = match &job.task {
             Task::Window(window) => match self.compose(job.ino, window.range.clone(), slices, None) {
                 Ok(bytes) => self.cut_window(&job, window, bytes),
                 Err(error) => {
@@ -87,6 +88,8 @@ impl Ingest {
             },
             Task::Patches(_) => self.cut_patches(&job),
         };
+        // A collection then finds the duplicates that this job misses.
+        position.scattered |= is_blind;
         let sections =
             parts.iter().map(|it| Section::new(it.at, &it.bytes, it.chunks.iter().copied(), &self.keys));
         let sections: Vec<Section<'_>> = sections.collect();

@@ -25,12 +25,22 @@ impl Meta {
             )?;
             after = Some(dataset);
         }
+        let drafts = if newer.is_none() { self.drafts()? } else { Vec::new() };
         let sql = as_of!("id", "inodes", "id >= ?2 AND id < ?3 AND links > 0 AND ?4 IN (0, dataset)");
         self.each(sql, params![epoch, older.first_new, end, older.dataset], |row| {
             let ino = row.get(0)?;
             let was_there = self.find_inode(older.id.ino(ino))?.is_some_and(|inode| inode.links > 0);
-            if was_there { Ok(()) } else { visit(ino) }
+            if was_there || self.lies_in_any(ino, &drafts)? { Ok(()) } else { visit(ino) }
         })
+    }
+
+    /// What is in a draft was made after its folder, so the way up leads to ever lower numbers.
+    fn lies_in_any(&self, mut ino: Ino, drafts: &[Ino]) -> Result<bool> {
+        while drafts.first().is_some_and(|first| ino > *first) && !drafts.contains(&ino) {
+            let parent = self.find_inode(ino)?.map_or(Ino::ROOT, |inode| inode.parent);
+            ino = if parent < ino { parent } else { Ino::ROOT };
+        }
+        Ok(drafts.contains(&ino))
     }
 
     /// A hash of an inode's chunk map or target. It reads no run.

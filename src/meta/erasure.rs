@@ -96,7 +96,7 @@ impl Meta {
 
     fn next_erasure(&self) -> Result<Option<Erasure>> {
         let Some((first, series)) = self.first_deleted()? else { return Ok(None) };
-        let next = self.snapshots_after(series, first, 1)?.first().map_or(self.epoch(), |next| next.id);
+        let next = self.snapshot_after(series, first)?.unwrap_or(self.epoch());
         let erasure =
             Erasure { series, first, end: next.min(SnapshotId::END).max(first.next()), group: None };
         Ok(Some(Erasure { group: self.next_group(&erasure, Table::Inodes, series, first)?, ..erasure }))

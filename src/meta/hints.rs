@@ -127,6 +127,13 @@ pub(super) fn decode(bytes: &[u8]) -> impl Iterator<Item = Hint> + '_ {
     })
 }
 
+fn retire(connection: &Connection, batches: &[BatchId]) -> Result<()> {
+    for batch in batches {
+        connection.execute("UPDATE batches SET age = NULL WHERE id = ?", [batch])?;
+    }
+    Ok(())
+}
+
 impl Hints {
     pub fn open(path: &Path, disk: &Disk) -> Result<Self> {
         let is_new = !path.metadata().is_ok_and(|it| it.len() > 0);
@@ -232,9 +239,14 @@ impl Hints {
             "REPLACE INTO batches VALUES (?1, coalesce((SELECT age FROM batches WHERE id = ?2), ?1), ?, ?, ?, ?, ?)",
             params![row.id, merged.first(), row.hints, row.starts, row.through, row.lines, row.start_lines],
         )?;
-        for batch in merged {
-            transaction.execute("UPDATE batches SET age = NULL WHERE id = ?", [batch])?;
-        }
+        retire(&transaction, merged)?;
+        Ok(transaction.commit()?)
+    }
+
+    /// Makes them all stop counting at once.
+    pub fn retire(&mut self, batches: &[BatchId]) -> Result<()> {
+        let transaction = self.connection.transaction()?;
+        retire(&transaction, batches)?;
         Ok(transaction.commit()?)
     }
 

@@ -150,7 +150,9 @@ impl Meta {
     pub fn trees(&self) -> Result<Trees> {
         let datasets = self.datasets().map(|it| it.id).chain([DatasetId::WHOLE]);
         let mut epochs = BTreeMap::from_iter(datasets.map(|id| (id, Vec::new())));
-        self.all_snapshots()?.into_iter().for_each(|it| epochs.entry(it.dataset).or_default().push(it.id));
+        self.snapshots_and_pins()?
+            .into_iter()
+            .for_each(|it| epochs.entry(it.dataset).or_default().push(it.id));
         epochs.values_mut().for_each(|epochs| epochs.push(SnapshotId::PRESENT));
         Ok(Trees { epochs, format: self.format })
     }

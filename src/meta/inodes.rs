@@ -414,9 +414,18 @@ impl Meta {
         self.value("SELECT inode FROM orphans WHERE inode > ? ORDER BY inode LIMIT 1", [after])
     }
 
+    /// The orphans in which a clone is being made. Each is a folder that is its own parent.
+    pub fn drafts(&self) -> Result<Vec<Ino>> {
+        let sql = "SELECT id FROM orphans CROSS JOIN inodes ON id = inode
+                   WHERE inode > 1 AND parent = id AND EXISTS (SELECT 1 FROM entries WHERE directory = id)";
+        self.rows(sql, [], |row| row.get(0))
+    }
+
+    /// A draft is none until it is empty.
     pub fn is_orphan(&self, ino: Ino) -> Result<bool> {
         let sql =
-            "SELECT 1 FROM orphans LEFT JOIN inodes ON id = inode WHERE inode = ? AND coalesce(links, 0) = 0";
+            "SELECT 1 FROM orphans LEFT JOIN inodes ON id = inode WHERE inode = ?1 AND coalesce(links, 0) = 0
+                   AND NOT EXISTS (SELECT 1 FROM entries WHERE directory = ?1)";
         Ok(self.value::<bool>(sql, [ino])?.is_some())
     }
 

@@ -74,7 +74,7 @@ pub use received::{ForeignBlock, Scope};
 pub use runs::{pack_run, runs_of};
 pub use salvage::Salvaged;
 pub use scratch::Scratch;
-pub use snapshots::{Identity, Snapshot, SnapshotId};
+pub use snapshots::{Identity, PIN, Snapshot, SnapshotId};
 pub use totals::{Scrub, Sum, Totals};
 pub use vfs::Access;
 

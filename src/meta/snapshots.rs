@@ -58,6 +58,15 @@ pub struct Snapshot {
     pub(super) first_new: Ino,
 }
 
+/// The name of a snapshot that only a clone sees, and that holds its source still.
+pub const PIN: &[u8] = b"";
+
+impl Snapshot {
+    pub fn is_pin(&self) -> bool {
+        self.name == PIN
+    }
+}
+
 /// The newest snapshot of each dataset.
 #[derive(Default)]
 pub(super) struct Newest {
@@ -119,6 +128,10 @@ impl Meta {
 
     /// Those of every dataset, oldest first.
     pub fn all_snapshots(&self) -> Result<Vec<Snapshot>> {
+        Ok(self.snapshots_and_pins()?.into_iter().filter(|it| !it.is_pin()).collect())
+    }
+
+    pub fn snapshots_and_pins(&self) -> Result<Vec<Snapshot>> {
         self.rows("SELECT * FROM snapshots WHERE id > 0 AND name NOT NULL ORDER BY id", [], read)
     }
 
@@ -133,9 +146,15 @@ impl Meta {
         after: SnapshotId,
         limit: u32,
     ) -> Result<Vec<Snapshot>> {
+        let sql = "SELECT * FROM snapshots WHERE dataset = ? AND id > ? AND +name != ? ORDER BY id LIMIT ?";
+        self.rows(sql, params![dataset, after, stored_name(dataset, PIN), limit], read)
+    }
+
+    /// The next of a series, which may be a pin.
+    pub(super) fn snapshot_after(&self, dataset: DatasetId, after: SnapshotId) -> Result<Option<SnapshotId>> {
         let sql =
-            "SELECT * FROM snapshots WHERE dataset = ? AND id > ? AND name NOT NULL ORDER BY id LIMIT ?";
-        self.rows(sql, params![dataset, after, limit], read)
+            "SELECT id FROM snapshots WHERE dataset = ? AND id > ? AND name NOT NULL ORDER BY id LIMIT 1";
+        self.value(sql, params![dataset, after])
     }
 
     /// Those that see what lies in a dataset: its own, and those of the whole filesystem. Oldest first.
@@ -187,8 +206,8 @@ impl Meta {
     }
 
     /// Of the dataset's own series.
-    pub fn newest_snapshot(&self, dataset: DatasetId) -> Option<Snapshot> {
-        self.newest.of.get(&dataset).cloned()
+    pub fn newest_snapshot(&self, dataset: DatasetId) -> Result<Option<Snapshot>> {
+        Ok(self.snapshots(dataset)?.pop())
     }
 
     /// Follows each change to a dataset's list.

@@ -139,7 +139,14 @@ fn it_agrees_with_a_count_of_every_byte_however_little_memory_it_has() {
         let old = files[random.usize(..files.len())];
         match random.u8(..4) {
             0 => drop(fs.link(old, fs.ino(folder), name.as_bytes()).unwrap()),
-            1 => fs.clone_tree(old, fs.ino(folder), name.as_bytes(), &Requester::default()).unwrap(),
+            1 => fs
+                .clone_tree(
+                    old,
+                    (fs.ino(folder), name.as_bytes()),
+                    &Requester::default(),
+                    &Default::default(),
+                )
+                .unwrap(),
             _ => {
                 let new = make(&fs, folder, &name, libc::S_IFREG | 0o644);
                 fs.write_all(new, 0, &noise(step, 2000));
@@ -156,7 +163,7 @@ fn it_agrees_with_a_count_of_every_byte_however_little_memory_it_has() {
             fs.create_snapshot(b"s").unwrap();
         }
     }
-    fs.clone_tree(fs.ino("x"), Ino::ROOT, b"gone", &Requester::default()).unwrap();
+    fs.clone_tree(fs.ino("x"), (Ino::ROOT, b"gone"), &Requester::default(), &Default::default()).unwrap();
     for entry in fs.volume.view().unwrap().entries(fs.ino("gone"), 0, u32::MAX).unwrap().entries {
         fs.remove(fs.ino("gone"), &entry.name, false).unwrap();
     }

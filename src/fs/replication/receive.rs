@@ -187,6 +187,7 @@ impl Receiver<'_, '_> {
         };
         self.require_acceptable(offer)?;
         self.fs.admit_change()?;
+        let no_clone = self.fs.exclude_clones()?;
         // With the gate closed, so that nothing is written between the look and the change.
         volume.commit_all_or_nothing(|| {
             if db.lock().dataset(id)?.role == Role::Writable {
@@ -199,6 +200,7 @@ impl Receiver<'_, '_> {
                 })
             })
         })?;
+        drop(no_clone);
         let scope = if self.how.is_confined { Scope::confined_to(id) } else { Scope::SHARED };
         let mut importer = Importer::new(self.fs, scope);
         let built = self.build(id, (offer, sides.base().filter(|_| uses_base)), &mut importer);
@@ -395,6 +397,7 @@ impl Receiver<'_, '_> {
     /// Takes the snapshot. Until this commit, nothing of it counts.
     fn conclude(&mut self, id: DatasetId, offer: &Offer) -> Result<()> {
         let (db, mut name) = (&self.fs.volume.db, offer.name.clone());
+        let no_clone = self.fs.exclude_clones()?;
         self.fs.admit(METADATA_ROOM)?;
         let taken = self.fs.volume.commit_with(|_| {
             let dataset = db.lock().dataset(id)?;
@@ -410,6 +413,7 @@ impl Receiver<'_, '_> {
                 meta.change_dataset(id, |it| it.role = Role::Replica)
             })
         });
+        drop(no_clone);
         (self.notify)(Outdated::Name(id.folder(), &name));
         taken?;
         if name != offer.name {

@@ -1,6 +1,7 @@
 //! The filesystem, tested without a mount.
 
 mod chunkers;
+mod clones;
 mod cuts;
 mod damage;
 mod datasets;

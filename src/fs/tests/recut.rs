@@ -60,7 +60,9 @@ fn what_a_snapshot_a_clone_or_a_copy_shares_is_left_until_that_is_gone() {
         let ino = scatter(&fs, "file", &bytes);
         match sharer {
             "snapshot" => fs.create_snapshot(b"other").unwrap(),
-            "clone" => fs.clone_tree(ino, Ino::ROOT, b"other", &Requester::default()).unwrap(),
+            "clone" => {
+                fs.clone_tree(ino, (Ino::ROOT, b"other"), &Requester::default(), &Default::default()).unwrap()
+            }
             _ => _ = fs.copy((ino, 100), (fs.create("other"), 0), LEN as u64, Stamp::Now).unwrap(),
         }
         let before = map(&fs, ino);

@@ -197,7 +197,7 @@ fn a_run_that_was_freed_too_early_is_not_replaced_by_another() {
     fs.skips_check = true;
     fs.open().unwrap();
     fs.delete_snapshot(b"then").unwrap();
-    fs.clone_tree(fs.ino("long"), Ino::ROOT, b"clone", &Requester::default()).unwrap();
+    fs.clone_tree(fs.ino("long"), (Ino::ROOT, b"clone"), &Requester::default(), &Default::default()).unwrap();
     fs.close().unwrap();
     tamper::run(&fs.layout.database(), "UPDATE runs SET refs = 1");
     fs.open().unwrap();

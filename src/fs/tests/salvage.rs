@@ -156,9 +156,10 @@ fn a_lost_part_of_a_chunk_map_comes_from_the_copy_or_gives_errors_and_never_zero
     for is_changed in [false, true] {
         let mut fs = Fixture::new();
         let original = fs.put("original", &bytes);
-        names
-            .iter()
-            .for_each(|it| fs.clone_tree(original, Ino::ROOT, it.as_bytes(), &Default::default()).unwrap());
+        names.iter().for_each(|it| {
+            fs.clone_tree(original, (Ino::ROOT, it.as_bytes()), &Default::default(), &Default::default())
+                .unwrap()
+        });
         fs.create_snapshot(b"then").unwrap();
         fs.close().unwrap();
         let rewrite = |fs: &Fixture| names.iter().for_each(|it| fs.write_all(fs.ino(it), 0, &bytes[..1]));

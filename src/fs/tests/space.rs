@@ -101,7 +101,13 @@ fn snapshots_and_clones_outlive_their_original() {
     fs.put("large", &large);
     fs.put("small", &small);
     fs.create_snapshot(b"then").unwrap();
-    fs.clone_tree(fs.ino(".snapshots/then"), Ino::ROOT, b"clone", &Requester::default()).unwrap();
+    fs.clone_tree(
+        fs.ino(".snapshots/then"),
+        (Ino::ROOT, b"clone"),
+        &Requester::default(),
+        &Default::default(),
+    )
+    .unwrap();
     assert_eq!(fs.figures().unique_bytes, (large.len() + small.len()) as u64);
 
     fs.write_all(fs.ino("clone/large"), 0, b"changed");
@@ -125,7 +131,7 @@ fn a_file_that_is_deleted_before_its_clone_begins_is_not_cloned() {
     let ino = fs.put("file", &noise(1, 5000));
     fs.lookup(Ino::ROOT, b"file").unwrap();
     fs.delete("file");
-    let cloned = fs.clone_tree(ino, Ino::ROOT, b"clone", &Requester::default());
+    let cloned = fs.clone_tree(ino, (Ino::ROOT, b"clone"), &Requester::default(), &Default::default());
     assert_eq!(cloned.unwrap_err().errno(), libc::ENOENT);
 }
 

@@ -77,7 +77,7 @@ impl Context<'_> {
             Request::Clone { source, parent, name } => {
                 let (source, parent) =
                     (fs.resolve(source, requester)?.ino, fs.resolve(parent, requester)?.ino);
-                let cloned = fs.clone_tree(source, parent, name, requester);
+                let cloned = fs.clone_tree(source, (parent, name), requester, progress);
                 notify(Outdated::Name(parent, name));
                 json(cloned?)
             }

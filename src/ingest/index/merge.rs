@@ -78,23 +78,21 @@ impl Index {
 
     /// False if there is nothing to do, or the store is being closed.
     fn tidy_step(&self) -> Result<bool> {
-        let _merging = self.merging.lock();
+        let merging = self.merging.lock();
         let state = self.state.read();
-        let (discarded, due) = (state.discarded.first().copied(), due(&state.batches, self.filter_pages));
+        let (discarded, first, has_backlog) =
+            (state.discarded.first().copied(), state.obsolete, state.backlog.is_some());
+        let due = due(&state.batches[first..], self.filter_pages).map(|it| first + it.start..first + it.end);
         drop(state);
         match (discarded, due) {
             _ if self.merge_bell.is_stopped() => Ok(false),
             (Some(id), _) => self.erase_some(id).map(|()| true),
             (None, Some(positions)) => self.merge(positions).map(|()| true),
-            (None, None) => Ok(false),
+            (None, None) => {
+                drop(merging);
+                self.catch_up(has_backlog.into()).map(|()| has_backlog)
+            }
         }
-    }
-
-    fn erase_some(&self, id: BatchId) -> Result<()> {
-        if self.with_hints(|hints| hints.erase(id))? {
-            self.state.write().discarded.retain(|other| *other != id);
-        }
-        Ok(())
     }
 
     /// Positions hold, since batches are removed only under `merging`, and are otherwise only appended.

@@ -10,6 +10,7 @@
 mod batch;
 mod filter;
 mod merge;
+mod rebuild;
 #[cfg(test)]
 mod tests;
 
@@ -41,13 +42,14 @@ pub struct Index {
     state: RwLock<State>,
     /// Opened on first use, so that mounting, and a mount that is only read, never pay for it.
     hints: Mutex<Option<Hints>>,
-    /// Whether the index has caught up with the chunk lists. Held while it does.
+    /// Whether it has been opened. Held while it is.
     ready: Mutex<bool>,
     /// Held while a batch is written, and while batches are merged.
     saving: Mutex<()>,
     merging: Mutex<()>,
     next_batch: AtomicU64,
     is_rebuild_due: AtomicBool,
+    has_failed: AtomicBool,
     pub merge_bell: Bell,
 }
 
@@ -56,6 +58,10 @@ struct State {
     gathered: FxHashMap<Key, Place>,
     /// The index has had the list of every block up to this one.
     through: BlockId,
+    /// Unless the lists that follow this block are still being added.
+    backlog: Option<BlockId>,
+    /// So many of the oldest batches answer only until that is done.
+    obsolete: usize,
     /// Some hints could not be saved. No later batch claims their blocks, so the next mount adds them again.
     has_gap: bool,
     /// Sorted, and on their way to disk.
@@ -81,72 +87,9 @@ impl Index {
             merging: Mutex::new(()),
             next_batch: AtomicU64::new(1),
             is_rebuild_due: AtomicBool::new(false),
+            has_failed: AtomicBool::new(false),
             merge_bell: Bell::default(),
         }
-    }
-
-    /// Opens the index, and adds the lists that a crash kept from it: all of them, if it is lost.
-    pub fn prepare(&self) {
-        let mut ready = self.ready.lock();
-        if !std::mem::replace(&mut *ready, true) {
-            let loaded = self.load().or_else(|error| {
-                log::warn!("rebuilding the fingerprint index: {error}");
-                self.destroy().and_then(|()| self.load())
-            });
-            self.tolerate(loaded.and_then(|()| self.catch_up()));
-            self.merge_bell.ring();
-        }
-    }
-
-    fn load(&self) -> Result<()> {
-        let hints = Hints::open(&self.path, &self.disk)?;
-        let last = BlockId(self.db.lock().totals.next_block.0.saturating_sub(1));
-        hints.retreat(last)?;
-        let (rows, discarded) = (hints.batches()?, hints.discarded()?);
-        let ids = rows.iter().map(|row| row.id).chain(discarded.iter().copied());
-        self.next_batch.fetch_max(ids.max().map_or(1, |id| id.0 + 1), Relaxed);
-        *self.hints.lock() = Some(hints);
-        let through = rows.last().map_or(BlockId(0), |row| row.through);
-        let batches = rows.into_iter().map(Batch::new).collect();
-        let mut state = State { through, batches, discarded, ..State::default() };
-        state.share_out(self.filter_pages);
-        *self.state.write() = state;
-        Ok(())
-    }
-
-    fn catch_up(&self) -> Result<()> {
-        let mut after = self.state.read().through;
-        loop {
-            let lists = self.db.lock().chunk_lists(after, 64)?;
-            if lists.is_empty() {
-                return Ok(());
-            }
-            for (block, list) in lists {
-                self.add(block, &list.unwrap_or_default(), block);
-                after = block;
-            }
-            self.save_if_full();
-        }
-    }
-
-    fn destroy(&self) -> Result<()> {
-        *self.state.write() = State::default();
-        *self.hints.lock() = None;
-        Hints::destroy(&self.path, &self.disk)
-    }
-
-    /// Starts afresh from the chunk lists, which drops the hints of blocks that are gone.
-    pub fn rebuild(&self) {
-        self.discard();
-        self.prepare();
-        self.save();
-    }
-
-    /// Leaves it to the next [`Self::prepare`] to start afresh.
-    fn discard(&self) {
-        let (mut ready, _merging, _saving) = (self.ready.lock(), self.merging.lock(), self.saving.lock());
-        self.tolerate(self.destroy());
-        *ready = false;
     }
 
     pub fn memory(&self) -> usize {
@@ -163,12 +106,6 @@ impl Index {
         // A chunk has three hints at most, of about ten bytes each.
         let chunks = self.db.lock().totals.chunks.0;
         self.disk_usage() > chunks.saturating_mul(40).saturating_add(128 << 10)
-    }
-
-    /// Has the index's own thread [`Self::rebuild`] it.
-    pub fn rebuild_soon(&self) {
-        self.is_rebuild_due.store(true, Relaxed);
-        self.merge_bell.ring();
     }
 
     /// Whether the index has outgrown its memory, so that [`Self::find`] passes some keys over.
@@ -223,7 +160,10 @@ impl Index {
         let mut sorted: Vec<Hint> = state.gathered.drain().collect();
         sorted.sort_unstable_by_key(|hint| hint.0);
         let saved_through = state.batches.last().map_or(BlockId(0), |batch| batch.row.through);
-        let (sorted, through) = (Arc::new(sorted), if state.has_gap { saved_through } else { state.through });
+        let (sorted, through) = (
+            Arc::new(sorted),
+            if state.has_gap { saved_through } else { state.backlog.unwrap_or(state.through) },
+        );
         state.saving = Arc::clone(&sorted);
         drop(state);
 
@@ -253,6 +193,9 @@ impl Index {
     }
 
     fn tolerate<T>(&self, result: Result<T>) -> Option<T> {
+        if result.is_err() {
+            self.has_failed.store(true, Relaxed);
+        }
         result
             .inspect_err(|error| log::warn!("the fingerprint index failed; `oncefs gc` rebuilds it: {error}"))
             .ok()

@@ -77,7 +77,7 @@ impl Auditor<'_> {
     }
 
     pub(super) fn history(&mut self) -> Result<()> {
-        for snapshot in self.meta.all_snapshots()? {
+        for snapshot in self.meta.snapshots_and_pins()? {
             if self.meta.find_inode(snapshot.root)?.is_none() {
                 self.note("INSERT INTO found (id, value) VALUES (?, ?)", (snapshot.id, snapshot.root))?;
             }

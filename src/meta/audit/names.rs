@@ -151,8 +151,8 @@ impl Auditor<'_> {
         self.run(
             "INSERT INTO found SELECT id, NULL, NULL FROM inodes
              WHERE id NOT IN (SELECT inode FROM names) AND id & $NUMBER != 1 AND id >> $BITS IN trees
-               AND (links > 0 OR id NOT IN (SELECT inode FROM orphans) OR EXISTS (SELECT 1 FROM entries WHERE directory = id)
-                    OR id IN (SELECT root FROM datasets))",
+               AND (links > 0 OR id NOT IN (SELECT inode FROM orphans) OR id IN (SELECT root FROM datasets)
+                    OR parent != id AND EXISTS (SELECT 1 FROM entries WHERE directory = id))",
         )?;
         self.judge("inodes without a name, which belong in lost+found", |auditor| {
             auditor.each_found(|meta, ino, _| meta.adopt(&mut meta.inode(Ino(ino))?, &format!("#{ino}")))?;

@@ -25,9 +25,9 @@ impl Auditor<'_> {
     pub(super) fn sums(&mut self) -> Result<()> {
         self.packs()?;
         let counts = self.meta.count_trees()?;
-        let mut wrong = Vec::new();
+        let (all, mut wrong) = (self.meta.snapshots_and_pins()?, Vec::new());
         for (dataset, counts) in &counts {
-            wrong.extend(self.meta.snapshots(*dataset)?.into_iter().zip(counts));
+            wrong.extend(all.iter().filter(|it| it.dataset == *dataset).zip(counts));
         }
         wrong.retain(|(it, [_, files, bytes])| (it.files, it.logical_bytes) != (files.0, bytes.0));
         wrong

@@ -46,6 +46,8 @@ ALTER TABLE snapshots ADD COLUMN held INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE snapshots ADD COLUMN backdated INTEGER NOT NULL DEFAULT 0;
 -- What st_ino has in its high bits, if not the id.
 ALTER TABLE snapshots ADD COLUMN alias INTEGER;
+-- A snapshot with an empty name is a pin: it holds the source of a clone still, and nothing lists it. That clone is
+-- made in a draft: an orphan that is its own parent. Both are removed before any other snapshot is taken.
 -- Random, and the same in each store that has the snapshot. NULL if from an older format.
 ALTER TABLE snapshots ADD COLUMN tag INTEGER;
 -- Random again after each purge or repair that may have changed the snapshot.

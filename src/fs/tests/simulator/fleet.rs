@@ -276,7 +276,7 @@ impl Fleet {
             assert_alike(&tree, self.truth.entry(*key).or_insert_with(|| tree.clone().into()));
             let meta = fs.volume.db.lock();
             let (dataset, newest) =
-                (meta.dataset(snapshot.dataset).unwrap(), meta.newest_snapshot(snapshot.dataset));
+                (meta.dataset(snapshot.dataset).unwrap(), meta.newest_snapshot(snapshot.dataset).unwrap());
             drop(meta);
             if is_new
                 && snapshot.is_received

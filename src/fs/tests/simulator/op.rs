@@ -231,7 +231,9 @@ impl Op {
             Self::DropPrivileges { ino } => fs
                 .drop_privileges(*ino, Changing::Owner, || Caller { groups: Vec::new(), has_fsetid: false })
                 .map(drop),
-            Self::Clone { source, place } => fs.clone_tree(*source, place.0, &place.1, root),
+            Self::Clone { source, place } => {
+                fs.clone_tree(*source, (place.0, &place.1), root, &Default::default())
+            }
             Self::Snapshot { title } => fs.take_snapshot(title.0, &title.1, None),
             Self::DeleteSnapshot { title } => fs.delete_snapshots(&[find(title)?]),
             Self::Hold { title, is_held } => fs.hold_snapshots(&[find(title)?], *is_held),
