@@ -88,7 +88,9 @@ fn after_a_crash_it_is_out_of_sight_and_then_gone() {
             assert!(fs.check_closed(true).is_clean());
             fs.options.access = crate::meta::Access::ReadOnly;
             fs.open().unwrap();
-            assert!(fs.volume.db.lock().drafts().unwrap().len() == 1 && fs.differences("before", None).is_empty());
+            assert!(
+                fs.volume.db.lock().drafts().unwrap().len() == 1 && fs.differences("before", None).is_empty()
+            );
             fs.options.access = crate::meta::Access::ReadWrite;
             fs.reopen();
             assert_no_trace(fs);
