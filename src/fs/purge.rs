@@ -149,10 +149,14 @@ impl Plan {
 
 /// Snapshots that follow each other share rows, and so are cut at one go.
 fn spans_of(view: &Meta, sightings: &[Sighting]) -> Result<Vec<(Ino, Range<SnapshotId>)>> {
-    let mut spans = BTreeMap::<Ino, Vec<Range<SnapshotId>>>::new();
+    let (all, mut spans) = (view.all_snapshots()?, BTreeMap::<Ino, Vec<Range<SnapshotId>>>::new());
     for Sighting { folder, .. } in sightings.iter().filter(|it| it.snapshot.is_some()) {
         let (id, spans) = (folder.ino.snapshot(), spans.entry(folder.ino.number()).or_default());
-        let before = view.snapshot_before(folder.dataset, id)?;
+        let before = match folder.ino.number() {
+            // The name may have been that of a dataset, whose own snapshots must keep all of it.
+            Ino::ROOT => all[..all.partition_point(|it| it.id < id)].last().map(|it| it.id),
+            _ => view.snapshot_before(folder.dataset, id)?,
+        };
         match spans.last_mut() {
             Some(last) if before.is_some_and(|before| before.next() == last.end) => last.end = id.next(),
             _ => spans.push(id..id.next()),

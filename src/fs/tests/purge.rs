@@ -158,3 +158,20 @@ fn a_purged_folder_that_the_kernel_keeps_is_in_nobodys_way() {
     fs.purge(b"folder", &Progress::default(), &|_| {}).unwrap();
     assert_eq!(fs.gc(&Progress::default()).unwrap().wipe_failure, None);
 }
+
+#[test]
+fn the_former_name_of_a_dataset_takes_nothing_from_its_own_snapshots() {
+    let fs = Fixture::new();
+    let dataset = fs.dataset("old", None);
+    fs.put("old/file", b"kept");
+    fs.create_snapshot(b"first").unwrap();
+    fs.take_snapshot(dataset, b"own", None).unwrap();
+    fs.create_snapshot(b"second").unwrap();
+    fs.rename((Ino::ROOT, b"old"), (Ino::ROOT, b"new"), crate::fs::Replace::Allowed).unwrap();
+    purge(&fs, "old");
+    fs.collect();
+    assert!(
+        fs.try_get(".snapshots/first/old/file").is_err() && fs.try_get(".snapshots/second/old/file").is_err()
+    );
+    ["new/file", "new/.snapshots/own/file"].iter().for_each(|path| fs.expect(path, b"kept"));
+}
