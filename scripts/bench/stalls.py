@@ -24,7 +24,10 @@ def beside(folder: Path, action: Callable[[], object]) -> dict[str, float | str]
     """Each kind of call has a thread of its own, so that one that waits hides no other."""
     statx, path, finished = ctypes.CDLL(None).statx, folder / "probe", threading.Event()
     answer, page = ctypes.create_string_buffer(256), mmap.mmap(-1, PAGE)
-    file, log = os.open(path, os.O_RDONLY | os.O_DIRECT), os.open(folder / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    file, log = (
+        os.open(path, os.O_RDONLY | os.O_DIRECT),
+        os.open(folder / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND),
+    )
     calls: dict[str, Callable[[], object]] = {
         "stat": lambda: statx(AT_FDCWD, bytes(path), AT_STATX_FORCE_SYNC, STATX_BASIC_STATS, answer),
         "read": lambda: os.preadv(file, [page], PAGE * random.randrange(PROBE_BYTES // PAGE)),
