@@ -90,7 +90,7 @@ fn the_list_and_stats_have_the_figures_of_each() {
     sandbox.write("db/dump", noise(1, MIB));
     sandbox.run(&["snapshot", "create", "mnt/db", "old", "--time", "2025-03-01T12:00:00Z"]);
     let expected = json!({"name": "db", "files": 1, "logical_bytes": MIB, "quota_bytes": 4 * MIB, "snapshots": 1,
-        "newest_snapshot": "old", "newest_snapshot_created": 1_740_830_400});
+        "newest_snapshot": "old", "newest_snapshot_created": 1_740_830_400, "read_only": false, "unfinished": false});
     assert_eq!(sandbox.json(&["stats", "mnt"])["datasets"][0], expected);
     assert!(sandbox.json(&["dataset", "list", "mnt"])[0]["freeable_bytes"].as_u64() > Some(MIB as u64));
     assert!(sandbox.run(&["dataset", "list", "mnt"]).contains("4.00 MiB"));
