@@ -22,6 +22,17 @@ struct Pair {
 }
 
 impl Pair {
+    /// The replica's snapshot has "old" in `file`, and its live tree has part of the next one.
+    fn in_mid_transfer() -> Self {
+        let pair = Self::new();
+        let file = pair.source.put("file", b"old");
+        pair.night();
+        pair.source.write_all(file, 0, &noise(1, 30 * MIB));
+        pair.snapshot();
+        pair.cut_after(25 * MIB);
+        pair
+    }
+
     fn new() -> Self {
         Self::of(Fixture::new(), Fixture::new())
     }
@@ -270,12 +281,7 @@ fn a_replica_is_read_only_and_nobodys_changes_are_lost() {
 
 #[test]
 fn a_replica_that_is_made_writable_in_mid_transfer_is_its_newest_snapshot() {
-    let pair @ Pair { source, replica, .. } = &Pair::new();
-    let file = source.put("file", b"old");
-    pair.night();
-    source.write_all(file, 0, &noise(1, 30 * MIB));
-    pair.snapshot();
-    pair.cut_after(25 * MIB);
+    let pair @ Pair { replica, .. } = &Pair::in_mid_transfer();
     assert!(replica.try_get("copy/file").unwrap().len() > MIB);
     pair.set(Setting::Writable);
     replica.expect("copy/file", b"old");
@@ -398,12 +404,7 @@ fn privileges_that_were_sent_work_only_once_they_are_allowed() {
 
 #[test]
 fn a_transfer_whose_snapshot_is_gone_is_undone_and_no_rollback_of_the_whole_brings_it_back() {
-    let pair @ Pair { source, replica, .. } = &Pair::new();
-    let file = source.put("file", b"old");
-    pair.night();
-    source.write_all(file, 0, &noise(1, 30 * MIB));
-    pair.snapshot();
-    pair.cut_after(25 * MIB);
+    let pair @ Pair { source, replica, .. } = &Pair::in_mid_transfer();
     replica.create_snapshot(b"whole").unwrap();
     source.delete_snapshot(b"2").unwrap();
     pair.send();
