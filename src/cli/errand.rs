@@ -40,6 +40,7 @@ pub fn with_link<T>(
     thread::scope(|scope| {
         scope.spawn(move || run(fs, errand, &theirs));
         let outcome = talk(&mut &ours, &ours);
+        // It fails only if the other end is closed, and so needs no waking.
         let _ = ours.shutdown(Shutdown::Both);
         outcome
     })
@@ -52,5 +53,6 @@ fn run(fs: Running, errand: &Errand, socket: &UnixStream) {
     // Closing may take long, and whoever still writes to it must not be held up.
     let _ = socket.shutdown(Shutdown::Read);
     let closed = fs.close_with(progress);
+    // If that fails, the asker has gone or will miss the report, which it takes for a failure.
     let _ = link.report(&Report::of(outcome.and(closed)));
 }

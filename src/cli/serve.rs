@@ -151,6 +151,7 @@ fn pump(input: &mut impl BufRead, output: &mut impl Write) -> io::Result<()> {
 /// After a silence the store may be stuck in a write that nobody will ever read.
 fn forward(input: &mut BufReader<Input>, mut socket: &UnixStream) {
     let is_dead = pump(input, &mut socket).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut);
+    // It fails only if the store has closed its end.
     let _ = socket.shutdown(if is_dead { Shutdown::Both } else { Shutdown::Write });
     if is_dead {
         // So may this process, which then still has the store if that is not mounted.

@@ -56,6 +56,7 @@ impl Relay {
             let limit = limit.map(|rate| Limit(rate, Instant::now()));
             thread::spawn(move || {
                 let outcome = forward(&mut output, &other, limit, &bytes, (side, &reporter));
+                // Nobody listens once the outcome is decided.
                 let _ = reporter.send((side, outcome.unwrap_or_else(|error| Report::of(Err(error)))));
                 other.lock().take();
             });
@@ -94,6 +95,7 @@ impl Relay {
             {
                 thread::sleep(Duration::from_millis(2));
             }
+            // It may have ended by itself.
             let _ = process.kill().and_then(|()| process.wait());
         }
         let unfinished = || (DESTINATION, cut(std::io::ErrorKind::TimedOut.into()));

@@ -184,6 +184,7 @@ impl Shared {
     }
 
     /// This thread holds no lock that a request needs, so the kernel can wait for one meanwhile.
+    /// The kernel refuses a notice about what it has not cached, and then there is nothing to drop.
     fn notify(&self, fs: &Fs, outdated: Outdated<'_>) {
         let (notifier, number) = (&self.connection.notifier, |ino| INodeNo(fs.number_of(ino)));
         match outdated {
@@ -204,7 +205,7 @@ impl Shared {
             self.connection.require_writable()?;
         }
         require(send(client, &Message::Done(Value::Null)), libc::EPIPE)?;
-        // The other end has its own patience.
+        // The other end has its own patience. A limit that stays can only end the errand with an error.
         let _ = (client.set_read_timeout(None), client.set_write_timeout(None));
         let (mut input, mut output) = (BufReader::new(client), client);
         let (link, notify) =
@@ -213,6 +214,7 @@ impl Shared {
         Progress::watch(
             |progress| {
                 let outcome = fs.run_errand(errand, link, progress, notify);
+                // If that fails, the client has gone or will miss the report, which it takes for a failure.
                 let _ = link.report(&Report::of(progress.advance(0).map_err(|_| closing()).and(outcome)));
             },
             |progress| {

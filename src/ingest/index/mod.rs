@@ -58,7 +58,7 @@ struct State {
     gathered: FxHashMap<Key, Place>,
     /// The index has had the list of every block up to this one.
     through: BlockId,
-    /// Unless the lists that follow this block are still being added.
+    /// The lists that follow this block are yet to be added.
     backlog: Option<BlockId>,
     /// So many of the oldest batches answer only until that is done.
     obsolete: usize,
