@@ -156,6 +156,7 @@ impl Fs {
                 "cannot find {}: {error}; `oncefs ls` shows what there is, and follows no symlink",
                 escape::name(path)
             )),
+            _ if error.is_damage() => Error::Damaged(complaint(path, &error)),
             _ => error,
         })?;
         Ok((inode, names.last().map_or(Vec::new(), |name| name.to_vec())))

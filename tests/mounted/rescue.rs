@@ -56,21 +56,25 @@ fn both_name_what_is_damaged_and_give_the_rest() {
     sandbox.write("top/hit", &bytes);
     let line = sandbox.run(&["ls", "mnt", "top/hit"]);
     assert!(line.starts_with("-rw-") && line.contains(" 1048576 20") && line.ends_with("Z hit\n"), "{line}");
+    // Names lie in an order that each store makes up. Those in the middle share no page with the folders above.
+    let middle = sandbox.shell("ls -U mnt/top/many | sed -n 150,151p");
     sandbox.umount();
     let listed = sandbox.json(&["ls", "store", "top"]);
     assert_eq!([&listed[0]["path"], &listed[2]["type"]], [r"fi\x09ne", "directory"]);
     sandbox.refuses(&["export", "store", "top/missing"], 1, "cannot find");
 
-    let spoil = |path: &std::path::Path, mark: &[u8]| {
-        let mut stored = fs::read(path).unwrap();
-        let at = stored.windows(mark.len()).rposition(|it| it == mark);
-        at.inspect(|at| stored[*at] ^= 1);
-        fs::write(path, stored).unwrap();
-    };
+    let find = |stored: &[u8], mark: &[u8]| stored.windows(mark.len()).position(|it| it == mark);
     for pack in sandbox.shell("find store/packs -type f").lines() {
-        spoil(&sandbox.outside(pack), &bytes[500_000..][..20]);
+        let mut stored = fs::read(sandbox.outside(pack)).unwrap();
+        find(&stored, &bytes[500_000..][..20]).inspect(|at| stored[*at] ^= 1);
+        fs::write(sandbox.outside(pack), stored).unwrap();
     }
-    spoil(&sandbox.store.join("meta.db"), format!("{:0100}", 150).as_bytes());
+    const LEAF: u8 = 10;
+    let mut database = fs::read(sandbox.store.join("meta.db")).unwrap();
+    for page in database.chunks_mut(4096).filter(|page| page[0] == LEAF && find(page, b"fi\tne").is_none()) {
+        middle.lines().find_map(|name| find(page, name.as_bytes())).inspect(|at| page[*at] ^= 1);
+    }
+    fs::write(sandbox.store.join("meta.db"), database).unwrap();
     fs::remove_dir_all(sandbox.store.join("backup")).unwrap();
     fail(&mut sandbox.session("oncefs ls -R store top > list"), 1, "many: ");
     let output = sandbox.session("oncefs export store top > top.tar").output().unwrap();
