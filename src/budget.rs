@@ -67,6 +67,11 @@ impl Budget {
         (self.spare() / 28).min(16 * MIB)
     }
 
+    /// The rows that long work changes in one commit. Every writer waits for each, so it has to be short.
+    pub fn short_commit(self) -> u64 {
+        (self.database() / 2048) as u64
+    }
+
     /// Index entries that gather in memory before they are written as one sorted batch.
     pub fn index_batch(self) -> usize {
         (self.spare() / 1050).min(1 << 21)

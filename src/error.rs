@@ -48,6 +48,10 @@ pub enum Error {
     #[error("{0}")]
     Refused(String),
 
+    /// A command has failed, for this cause, after some of its commits.
+    #[error("it has stopped part of the way: {0}. Remove the cause, and give the same command again")]
+    Partial(String),
+
     /// A command line that makes no sense.
     #[error("{0}")]
     Usage(String),

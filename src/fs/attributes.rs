@@ -1,5 +1,6 @@
 //! `stat`, and the calls that change what it shows.
 
+use super::fence::Subject;
 use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{load, writable};
 use super::{Fs, acl};
@@ -43,6 +44,7 @@ impl Fs {
         if let Some(dataset) = ino.snapshots_of() {
             return self.change_snapshots_folder(dataset, changes);
         }
+        let _pass = self.pass(&[Subject::Inode(ino)])?;
         let volume = &self.volume;
         match changes.size {
             Some(size) => self.truncate(ino, size)?,

@@ -58,6 +58,7 @@ impl Fs {
             purged: Default::default(),
             untold: Default::default(),
             drafts: Default::default(),
+            fence: Default::default(),
             receiving: Default::default(),
             opens_devices: options.opens_devices,
             collector: Default::default(),
@@ -91,10 +92,7 @@ impl Fs {
                 running.timers.push(spawn("uplink", |fs| fs.volume.run_uplink())?);
             }
         }
-        if writable && !fs.volume.is_only_reading() {
-            // What a crash has left of a clone would count against a quota. The next command tries again.
-            fs.exclude_clones().map_or_else(|error| log::info!("an unfinished clone stays: {error}"), drop);
-        }
+        fs.finish_unfinished()?;
         Ok(running)
     }
 }

@@ -10,8 +10,6 @@ use crate::escape;
 use crate::meta::{DatasetId, Ino, Inode, Meta, PIN, Time};
 use crate::progress::Progress;
 
-/// The names in one commit. Writers wait for each commit, so it has to be short.
-const COMMITTED: u64 = 2000;
 /// What the copy is called in its draft.
 const TOP: &[u8] = b"clone";
 
@@ -116,7 +114,7 @@ impl Fs {
         })?;
 
         progress.begin("cloning", 0);
-        let (mut copies, mut count) = (self.copies(), 0u64);
+        let mut copies = self.copies();
         self.walk((source.ino, top), |folder, entry| {
             self.admit(METADATA_ROOM).and_then(|()| progress.advance(1))?;
             if !db.read(|meta| order.requester.may_copy(meta, &entry.inode))? {
@@ -133,10 +131,7 @@ impl Fs {
                 attach(meta, &mut folder, &entry.name, copy)?;
                 meta.save(&mut folder).map(|()| copy.ino)
             })?;
-            count += 1;
-            if count.is_multiple_of(COMMITTED) {
-                self.fsync()?;
-            }
+            volume.keep_commit_short()?;
             copies.note(&entry.inode, dataset, ino).map(|()| Some(ino))
         })?;
 

@@ -5,8 +5,10 @@ use serde::{Deserialize, Serialize};
 use super::directories::{attach, child, directory, new_inode, touch};
 use super::names::{SNAPSHOTS, check_name};
 use super::paths::{dataset_along, names_in};
+use super::removal::remove;
 use super::snapshots::require_not_held;
-use super::trees::{Notify, Outdated, Remover};
+use super::steps::{Intent, Steps};
+use super::trees::{Notify, Outdated};
 use super::{Fs, METADATA_ROOM, Requester, acl};
 use crate::error::{Error, Result};
 use crate::escape;
@@ -194,13 +196,14 @@ impl Fs {
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<()> {
-        let change = |before: &Meta, remover: &mut Remover<'_>| {
-            let (db, (dataset, snapshots)) = (&self.volume.db, deletable(before, name, is_forced)?);
+        let command = |steps: &Steps<'_>| {
+            let (dataset, snapshots) = deletable(&*steps.remember()?, name, is_forced)?;
             self.require_no_transfer(dataset.id)?;
-            db.change(|meta| snapshots.iter().try_for_each(|snapshot| meta.delete_snapshot(snapshot)))?;
-            progress.begin("deleting", dataset.files.0);
-            remover.remove(Ino::ROOT, name, &|_| Ok(false))?;
-            db.change(|meta| touch(meta, Ino::ROOT).and_then(|()| meta.remove_dataset(dataset.id)))
+            steps.begin("deleting", || {
+                self.volume.db.change(|meta| snapshots.iter().try_for_each(|it| meta.delete_snapshot(it)))?;
+                Ok(Some(Intent::DeleteDataset { name: name.to_vec() }))
+            })?;
+            remove(steps, (Ino::ROOT, name), &|_| Ok(None), |meta| touch(meta, Ino::ROOT))
         };
         let tell = |before: &Meta| {
             let (dataset, snapshots) = deletable(before, name, is_forced)?;
@@ -208,7 +211,12 @@ impl Fs {
             notify(Outdated::Name(Ino::ROOT, name));
             Ok(())
         };
-        self.replace_names(progress, notify, change, tell)
+        self.in_steps((name, progress, notify), command, tell)
+    }
+
+    pub(super) fn finish_deleting_dataset(&self, name: &[u8], progress: &Progress) -> Result<()> {
+        let is_gone = self.locate(name)?.dataset.id == DatasetId::WHOLE;
+        if is_gone { Ok(()) } else { self.delete_dataset(name, true, progress, &|_| {}) }
     }
 }
 

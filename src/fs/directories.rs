@@ -1,5 +1,6 @@
 //! Names: looking them up, listing, making and removing them.
 
+use super::fence::Subject;
 use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{load, require_not_deleted, writable};
 use super::names::{MAX_NAME, SNAPSHOTS, check_name};
@@ -198,8 +199,10 @@ impl Fs {
     /// Makes an inode of any kind. Without a name it is an orphan from the start, as O_TMPFILE wants.
     pub fn make(&self, parent: Ino, name: Option<&[u8]>, node: Node<'_>) -> Result<Inode> {
         require(node.target.len() <= MAX_TARGET, libc::ENAMETOOLONG)?;
+        let _pass = self.pass(&[Subject::Name(parent, name.unwrap_or_default())])?;
         self.admit(METADATA_ROOM + node.target.len() as u64)?;
         self.volume.change(|meta| {
+            name.map_or(Ok(()), |name| self.require_known(meta, (parent, name)))?;
             let mut parent = directory(meta, parent)?;
             name.map_or(Ok(()), |name| require_free(meta, parent.ino, name))?;
             let mut inode = new_inode(meta, &parent, node.mode, (node.uid, node.gid))?;
@@ -225,6 +228,7 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        let _pass = self.pass(&[Subject::Inode(ino), Subject::Name(parent, name)])?;
         self.admit(METADATA_ROOM)?;
         self.volume.change(|meta| {
             let mut parent = directory(meta, parent)?;
@@ -246,6 +250,7 @@ impl Fs {
 
     /// `unlink`, or `rmdir` if `as_directory`. It needs no room, so it works on a full disk.
     pub fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        let _pass = self.pass(&[Subject::Name(parent, name)])?;
         self.admit_removal(|meta| meta.is_name_in_snapshot(parent, name))?;
         self.volume.change(|meta| {
             let mut parent = directory(meta, parent)?;

@@ -44,7 +44,7 @@ impl Fs {
             folders.pop_if(|_| entries.is_empty());
             for Entry { name, inode, .. } in entries {
                 if !inode.is_directory() || !db.read(|meta| meta.has_entries(inode.ino))? {
-                    self.volume.admit_without_rows()?;
+                    self.volume.keep_commit_short().and_then(|()| self.volume.admit_without_rows())?;
                     self.volume.change(|meta| remove(meta, (folder, &name), inode.ino))?;
                 } else if inode.ino > folder {
                     folders.push(inode.ino);

@@ -2,6 +2,7 @@
 //! enforce them. The rules are those of Linux's `may_open`, `may_delete` and `ext4_setattr`.
 
 use super::Fs;
+use super::fence::Subject;
 use super::inodes::writable;
 use crate::error::{Result, require};
 use crate::meta::{Flags, Ino, Inode, Time};
@@ -23,6 +24,7 @@ pub(super) fn require_may_write_at(inode: &Inode, offset: u64) -> Result<()> {
 
 impl Fs {
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
+        let _pass = self.pass(&[Subject::Inode(ino)])?;
         self.admit_change()?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;

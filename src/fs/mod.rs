@@ -17,6 +17,7 @@ mod drafts;
 mod du;
 mod errands;
 mod export;
+mod fence;
 mod flags;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -30,6 +31,7 @@ mod paths;
 mod privileges;
 mod purge;
 mod quotas;
+mod removal;
 mod rename;
 mod replicas;
 mod replication;
@@ -39,9 +41,11 @@ mod room;
 mod snapshots;
 mod splices;
 mod stats;
+mod steps;
 #[cfg(test)]
 pub mod tests;
 mod trees;
+mod unfinished;
 mod versions;
 mod xattrs;
 
@@ -93,10 +97,11 @@ pub struct Fs {
     aliases: RwLock<aliases::Aliases>,
     /// The purged files that the kernel still had. Their bytes cannot be wiped until they are reaped.
     purged: Mutex<RoaringTreemap>,
-    /// How many commands are replacing names, and have yet to tell the kernel.
+    /// How many commands have replaced names, and have yet to tell the kernel.
     untold: AtomicUsize,
     /// Held by a clone, and by each command that no clone may run beside. It is taken before every other lock.
     drafts: Mutex<drafts::Drafts>,
+    fence: fence::Fence,
     /// The datasets that a transfer is changing.
     receiving: Mutex<BTreeSet<DatasetId>>,
     /// Whether the kernel would open a device that lies here.

@@ -72,6 +72,7 @@ impl Fs {
         if self.is_looked_up(ino) {
             return Ok(Work::Done);
         }
+        volume.keep_commit_short()?;
         volume.admit_without_data(|meta| {
             Ok(meta.is_in_snapshot(ino, 0..u64::MAX)? || meta.is_xattr_in_snapshot(ino, None)?)
         })?;

@@ -1,6 +1,7 @@
-//! Taking a path out of the live tree and out of every snapshot, in one commit. The next collection wipes what is left
-//! of it in the store's files.
+//! Taking a path out of the live tree and out of every snapshot. The next collection wipes what is left of it in
+//! the store's files.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -9,11 +10,13 @@ use serde::{Deserialize, Serialize};
 use super::Fs;
 use super::directories::touch;
 use super::paths::{LivePath, Name, Paths, descend, linked};
+use super::removal::remove;
 use super::snapshots::{require_history, require_not_held};
-use super::trees::{Notify, Outdated, Remover};
+use super::steps::{Intent, Need, Steps};
+use super::trees::{Notify, Outdated};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{DatasetId, Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
+use crate::meta::{Cut, DatasetId, Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
 use crate::progress::Progress;
 
 const MAX_OTHER_NAMES: usize = 20;
@@ -57,6 +60,16 @@ struct Plan {
 
 impl Plan {
     fn new(view: &Meta, path: &[u8]) -> Result<Self> {
+        Some(Self::of_what_is_left(view, path)?).filter(|plan| !plan.sightings.is_empty()).ok_or_else(|| {
+            Error::Refused(format!(
+                "there is no {}, now or in any snapshot; if it is deleted already, `oncefs gc --wipe` wipes what is \
+                 left of it",
+                escape::name(path)
+            ))
+        })
+    }
+
+    fn of_what_is_left(view: &Meta, path: &[u8]) -> Result<Self> {
         require_history(view)?;
         let (place, shown) = (LivePath::new(view, path)?, escape::name(path));
         let Some(name) = place.in_dataset().last() else {
@@ -78,12 +91,6 @@ impl Plan {
                     sightings.push(Sighting { snapshot: snapshot.clone(), folder, inode });
                 }
             }
-        }
-        if sightings.is_empty() {
-            return Err(Error::Refused(format!(
-                "there is no {shown}, now or in any snapshot; if it is deleted already, `oncefs gc --wipe` \
-                 wipes what is left of it"
-            )));
         }
         Ok(Self {
             dataset: place.dataset.id,
@@ -178,18 +185,40 @@ impl Fs {
     /// It changes nothing if a snapshot that has the path is held.
     pub fn purge(&self, path: &[u8], progress: &Progress, notify: Notify<'_>) -> Result<Purge> {
         let mut purge = Purge::default();
-        let change = |before: &Meta, remover: &mut Remover<'_>| {
-            let plan = Plan::new(before, path)?;
-            self.require_no_transfer(plan.dataset)?;
-            purge = plan.describe(before)?;
-            self.cut_out(&plan, remover, progress)
+        let plan = |view: &Meta| {
+            let plan = Plan::new(view, path)?;
+            purge = plan.describe(view)?;
+            Ok(plan)
         };
-        let tell = |before: &Meta| {
-            let Plan { sightings, name, .. } = Plan::new(before, path)?;
-            sightings.iter().for_each(|it| notify(Outdated::Name(it.folder.ino, &name)));
+        self.purge_as(plan, path, progress, notify).map(|()| purge)
+    }
+
+    pub(super) fn finish_purge(&self, path: &[u8], progress: &Progress) -> Result<()> {
+        self.purge_as(|view| Plan::of_what_is_left(view, path), path, progress, &|_| {})
+    }
+
+    fn purge_as(
+        &self,
+        mut plan: impl FnMut(&Meta) -> Result<Plan>,
+        path: &[u8],
+        progress: &Progress,
+        notify: Notify<'_>,
+    ) -> Result<()> {
+        let planned = RefCell::new(None);
+        let command = |steps: &Steps<'_>| {
+            let plan = plan(&steps.view()?)?;
+            self.require_no_transfer(plan.dataset)?;
+            self.cut_out(planned.borrow_mut().insert(plan), path, steps)
+        };
+        let tell = || {
+            if let Some(Plan { sightings, name, .. }) = planned.take() {
+                sightings.iter().for_each(|it| notify(Outdated::Name(it.folder.ino, &name)));
+            }
             Ok(())
         };
-        self.replace_names(progress, notify, change, tell).map(|()| purge)
+        // It may fail before it has come to the live tree.
+        let purged = self.in_steps((path, progress, notify), command, |_| tell());
+        tell().and(purged)
     }
 
     /// Has the next collection wipe, as after a purge.
@@ -198,27 +227,25 @@ impl Fs {
         self.volume.change(count_purge)
     }
 
-    fn cut_out(&self, plan: &Plan, remover: &mut Remover<'_>, progress: &Progress) -> Result<()> {
-        let db = &self.volume.db;
-        progress.begin("purging", 0);
-        for Sighting { folder, .. } in plan.sightings.iter().filter(|it| it.snapshot.is_none()) {
-            remover.remove(folder.ino, &plan.name, &|_| Ok(false))?;
-            db.change(|meta| touch(meta, folder.ino))?;
-        }
+    /// The snapshots come first, so that the history need not take what the live tree loses.
+    fn cut_out(&self, plan: &Plan, path: &[u8], steps: &Steps<'_>) -> Result<()> {
+        steps.begin("purging", || {
+            let mut snapshots = plan.sightings.iter().filter_map(|it| it.snapshot.as_ref());
+            self.volume.db.change(|meta| snapshots.try_for_each(|it| meta.revise_snapshot(it)))?;
+            Ok(Some(Intent::Purge { path: path.to_vec() }))
+        })?;
         for (folder, epochs) in &plan.spans {
-            let cut = &mut db.change(|meta| meta.begin_cut(*folder, &plan.name, epochs.clone()))?;
-            while db.change(|meta| meta.go_on_cutting(cut))? {
-                self.volume.admit_without_commit().and_then(|()| progress.advance(1))?;
-            }
+            let cut = &mut Cut::new(*folder, &plan.name, epochs.clone());
+            while steps.change(Need::Removing, |meta| meta.go_on_cutting(cut))? {}
             // One that was deleted earlier may be open too.
             *self.purged.lock() |= &cut.inodes;
         }
-        for snapshot in plan.sightings.iter().filter_map(|it| it.snapshot.as_ref()) {
-            db.change(|meta| meta.revise_snapshot(snapshot))?;
+        steps.remember()?;
+        for Sighting { folder, .. } in plan.sightings.iter().filter(|it| it.snapshot.is_none()) {
+            remove(steps, (folder.ino, &plan.name), &|_| Ok(None), |meta| touch(meta, folder.ino))?;
         }
-        *self.purged.lock() |= &remover.relinked;
-        self.volume.admit_without_commit()?;
-        db.change(count_purge)
+        *self.purged.lock() |= &*steps.relinked.borrow();
+        steps.change(Need::Removing, count_purge)
     }
 
     /// Reaps, and says whether a purged file is left because a program has it open.

@@ -1,6 +1,7 @@
 //! `rename`, in all its forms.
 
 use super::directories::{attach, child, detach, directory, new_inode, require_may_leave, require_removable};
+use super::fence::Subject;
 use super::inodes::writable;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
@@ -26,6 +27,7 @@ type DirName<'a> = (Ino, &'a [u8]);
 
 impl Fs {
     pub fn rename(&self, from: DirName<'_>, to: DirName<'_>, replace: Replace) -> Result<()> {
+        let _pass = self.pass(&[from, to].map(|(folder, name)| Subject::Name(folder, name)))?;
         self.admit_change()?;
         self.volume.change(|meta| {
             [from, to].into_iter().try_for_each(|name| self.require_known(meta, name))?;
@@ -41,6 +43,7 @@ impl Fs {
         replace: Replace,
         Whiteout { uid, gid }: Whiteout,
     ) -> Result<()> {
+        let _pass = self.pass(&[from, to].map(|(folder, name)| Subject::Name(folder, name)))?;
         self.admit(METADATA_ROOM)?;
         self.volume.change(|meta| {
             self.require_known(meta, from)?;

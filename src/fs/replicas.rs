@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::compare::Attributes;
 use super::datasets::named;
 use super::paths::{linked, names_of};
+use super::rollback::Order;
+use super::snapshots::referred_to;
 use super::trees::{Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
@@ -37,13 +39,14 @@ fn in_transfer() -> Error {
 }
 
 impl Fs {
-    /// `None` while there is another. A command that had begun has ended by the next commit.
+    /// `None` while there is another. It waits for a command that has begun.
     pub(super) fn begin_transfer(&self, dataset: DatasetId) -> Option<Transfer<'_>> {
+        let _no_command = self.drafts.lock();
         let is_free = self.receiving.lock().insert(dataset);
         is_free.then(|| Transfer { fs: self, dataset })
     }
 
-    /// For a command that changes what the snapshots of `dataset` see. The gate must be closed.
+    /// For a command that changes what the snapshots of `dataset` see. It must have excluded clones.
     pub(super) fn require_no_transfer(&self, dataset: DatasetId) -> Result<()> {
         if self.receiving.lock().iter().any(|it| dataset.covers(*it)) { Err(in_transfer()) } else { Ok(()) }
     }
@@ -158,9 +161,16 @@ impl Fs {
             {
                 return Err(Error::Refused("the replica has just changed; try again".into()));
             }
-            db.change(|meta| meta.change_dataset(id, |it| it.role = role))
+            // After a crash it is only unfinished still.
+            Ok(None)
         };
-        self.roll_back_after(prepare, (&name, &newest.clone().into()), progress, notify)
+        let find = |before: &Meta| referred_to(before, &newest.clone().into());
+        self.roll_back_as(
+            Order { path: &name, find: &find, saved: None, role: Some(role) },
+            prepare,
+            progress,
+            notify,
+        )
     }
 }
 

@@ -160,8 +160,6 @@ impl Fs {
             let found = snapshots.iter().filter_map(|it| meta.snapshot(SnapshotId(it.id)).transpose());
             found.map(|it| it.and_then(|it| require_not_held(meta, &it).map(|()| it))).collect()
         };
-        // One of them may be the source of a clone. No leftovers are cleared, since this has to work on any disk.
-        let _no_clone = self.drafts.lock();
         self.change_snapshots(find, Meta::delete_snapshot)
     }
 
@@ -170,6 +168,8 @@ impl Fs {
         find: impl FnOnce(&Meta) -> Result<Vec<Snapshot>>,
         change: impl Fn(&mut Meta, &Snapshot) -> Result<()>,
     ) -> Result<()> {
+        // A clone or another command may be using them. No leftovers are cleared, since this has to work on any disk.
+        let _no_clone = self.drafts.lock();
         self.volume.commit_if_urgent()?;
         // A refusal has changed nothing, and must not halt the store.
         self.volume.change(|meta| match find(meta) {
@@ -188,7 +188,7 @@ impl Fs {
             return Ok(Work::Done);
         }
         for _ in 0..CHANGES {
-            volume.admit_without_rows()?;
+            volume.keep_commit_short().and_then(|()| volume.admit_without_rows())?;
             let rows = volume.rows_for_a_step(ROWS)?;
             volume.db.preload(|meta| meta.preload_erasure(rows));
             if !volume.change(|meta| meta.erase_deleted_snapshots(rows))? {

@@ -1,14 +1,10 @@
-//! Walking, copying and removing whole trees, for the commands that do so in one commit.
+//! What the commands share that work on whole trees.
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use roaring::RoaringTreemap;
-
 use super::Fs;
-use super::directories::detach;
 use crate::error::{Error, Result, require};
-use crate::meta::{DatasetId, Entry, Ino, Inode, Listing, Meta, Scratch, Time};
-use crate::progress::Progress;
+use crate::meta::{DatasetId, Entry, Ino, Inode, Listing, Meta, Scratch};
 
 const LISTED: u32 = 256;
 
@@ -52,84 +48,6 @@ impl Copies {
     }
 }
 
-/// Takes names out of the live tree, whatever their flags. It leaves the times of their folders, but for ctime.
-/// The gate must be closed.
-pub(super) struct Remover<'a> {
-    fs: &'a Fs,
-    progress: &'a Progress,
-    /// The inodes whose names have changed: those that the kernel had then, and those with several.
-    pub relinked: RoaringTreemap,
-}
-
-impl<'a> Remover<'a> {
-    fn new(fs: &'a Fs, progress: &'a Progress) -> Self {
-        Self { fs, progress, relinked: RoaringTreemap::new() }
-    }
-
-    /// Removes a name and all below it. A folder that `is_spared` only loses its name, and must get another.
-    pub fn remove(
-        &mut self,
-        folder: Ino,
-        name: &[u8],
-        is_spared: &dyn Fn(&Inode) -> Result<bool>,
-    ) -> Result<()> {
-        let (db, mut names) = (&self.fs.volume.db, vec![(folder, name.to_vec())]);
-        while let Some((folder, name)) = names.pop() {
-            self.fs.volume.admit_without_commit().and_then(|()| self.progress.advance(1))?;
-            let Some(inode) =
-                db.read(|meta| meta.entry(folder, &name)?.map(|ino| meta.inode(ino)).transpose())?
-            else {
-                continue;
-            };
-            let is_spared = inode.is_directory() && is_spared(&inode)?;
-            if inode.is_directory() && !is_spared {
-                // That rules out a loop, which only damage could make.
-                if inode.parent != folder {
-                    return Err(Error::Damaged(format!("{} lies in the wrong folder", inode.ino)));
-                }
-                let inside = db.read(|meta| meta.entries(inode.ino, 0, LISTED))?.entries;
-                if !inside.is_empty() {
-                    names.push((folder, name));
-                    names.extend(inside.into_iter().map(|entry| (inode.ino, entry.name)));
-                    continue;
-                }
-            }
-            db.change(|meta| unlink(meta, folder, &name, inode.ino, is_spared))?;
-            if self.fs.is_looked_up(inode.ino) || (inode.links > 1 && !inode.is_directory()) {
-                self.relinked.insert(inode.ino.0);
-            }
-        }
-        Ok(())
-    }
-
-    /// Each name by itself: one that is in use outlasts the folder above it, and would keep its inode for ever.
-    fn notify(&self, before: &Meta, notify: Notify<'_>) -> Result<()> {
-        for ino in self.relinked.iter().map(Ino).filter(|ino| self.fs.is_looked_up(*ino)) {
-            notify(Outdated::Attributes(ino));
-            for (folder, name) in
-                before.find_inode(ino)?.map_or(Ok(Vec::new()), |inode| before.names(&inode))?
-            {
-                if self.relinked.contains(folder.0) {
-                    notify(Outdated::Name(folder, &name));
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-fn unlink(meta: &mut Meta, folder: Ino, name: &[u8], ino: Ino, is_spared: bool) -> Result<()> {
-    let (mut parent, mut inode) = (meta.inode(folder)?, meta.inode(ino)?);
-    meta.remove_entry(folder, name)?;
-    if is_spared {
-        parent.links = parent.links.saturating_sub(1).max(2);
-    } else {
-        detach(meta, &mut parent, &mut inode)?;
-    }
-    parent.ctime = Time::now();
-    meta.save(&mut parent)
-}
-
 impl Fs {
     pub(super) fn copies(&self) -> Copies {
         Copies(Scratch::new(self.volume.budget.scratch_entries()))
@@ -160,8 +78,8 @@ impl Fs {
         Ok(())
     }
 
-    /// For a name that the kernel is about to move. If a command has just given it to another inode, the kernel would
-    /// keep the old one under the new name. With ESTALE it looks again.
+    /// For a name that the kernel is about to move or make. If a command has just given it to another inode, the kernel
+    /// would keep the old one under the new name, or not expect any. With ESTALE it looks again.
     pub(super) fn require_known(&self, meta: &Meta, (folder, name): (Ino, &[u8])) -> Result<()> {
         let named = if self.untold.load(SeqCst) > 0 { meta.entry(folder, name)? } else { None };
         require(named.is_none_or(|ino| self.is_looked_up(ino)), libc::ESTALE)
@@ -174,37 +92,8 @@ impl Fs {
         self.with_room(|| self.try_all_or_nothing(&mut change))
     }
 
-    fn try_all_or_nothing(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn try_all_or_nothing(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
         self.volume.admit_without_data(|_| Ok(true))?;
         self.volume.commit_all_or_nothing(change)
-    }
-
-    /// The same for a change that removes names. It is given a view of all as it was before. So is `tell` afterwards,
-    /// which works out again which names have changed, so that no list of them has to be kept.
-    pub(super) fn replace_names(
-        &self,
-        progress: &Progress,
-        notify: Notify<'_>,
-        mut change: impl FnMut(&Meta, &mut Remover<'_>) -> Result<()>,
-        tell: impl Fn(&Meta) -> Result<()>,
-    ) -> Result<()> {
-        let _no_clone = self.exclude_clones()?;
-        self.with_room(|| {
-            let (mut view, mut remover) = (None, Remover::new(self, progress));
-            self.untold.fetch_add(1, SeqCst);
-            let made = self.try_all_or_nothing(|| change(view.insert(self.volume.db.view()?), &mut remover));
-            if let Some(view) = view
-                && let Err(error) = remover.notify(&view, notify).and_then(|()| tell(&view))
-                && made.is_ok()
-            {
-                log::error!("mount the store again to see all that a command has changed: {error}");
-            }
-            self.untold.fetch_sub(1, SeqCst);
-            // The view has kept the log from being emptied.
-            if made.as_ref().is_err_and(Error::is_no_room) {
-                self.volume.trim_log()?;
-            }
-            made
-        })
     }
 }

@@ -1,6 +1,7 @@
 //! Extended attributes.
 
 use super::acl::{self, Acl};
+use super::fence::Subject;
 use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{require_not_deleted, writable};
 use super::privileges::CAPABILITY;
@@ -50,6 +51,7 @@ impl Fs {
     ) -> Result<()> {
         check_name(name)?;
         require(value.len() <= MAX_BYTES, libc::E2BIG)?;
+        let _pass = self.pass(&[Subject::Inode(ino)])?;
         self.admit(METADATA_ROOM + value.len() as u64)?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;
@@ -87,6 +89,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
+        let _pass = self.pass(&[Subject::Inode(ino)])?;
         self.admit_removal(|meta| meta.is_xattr_in_snapshot(ino, Some(name)))?;
         self.volume.change(|meta| {
             let mut inode = writable(meta, ino)?;

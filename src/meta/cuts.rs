@@ -1,7 +1,8 @@
 //! Cutting a name, and all below it, out of some epochs of the history.
 //!
 //! Each row that reaches beyond those epochs is split at their borders, and the part within is dropped. So it takes
-//! time for the rows, however many snapshots see each.
+//! time for the rows, however many snapshots see each. A folder is emptied before it is cut, so a commit may fall
+//! between any two steps.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -19,15 +20,42 @@ type Epochs = Range<SnapshotId>;
 /// So many corrections to the records of snapshots gather in memory.
 const MAX_LOSSES: usize = 1024;
 
-/// How far the cutting of one name has got. It must end within the transaction in which it began.
+/// How far the cutting of one name has got.
 pub struct Cut {
-    /// The folders on the way down, each with the position that it is empty before.
-    folders: Vec<(Ino, Epochs, u64)>,
-    /// By the snapshots that they concern.
-    losses: BTreeMap<(DatasetId, SnapshotId, SnapshotId), Loss>,
+    /// The last comes first.
+    tasks: Vec<Task>,
     /// The inodes that it has taken out of any snapshot.
     pub inodes: RoaringTreemap,
 }
+
+enum Task {
+    /// Readies a folder for changes to its entries in these epochs.
+    Split(Ino, Epochs),
+    /// Cuts the entries of a folder from a position on.
+    Empty(Ino, Epochs, u64),
+    /// Cuts an entry, once the folders that it names have been emptied.
+    Enter(Ino, Vec<u8>, Epochs),
+    Unlink(Ino, Vec<u8>, Epochs),
+}
+
+impl Cut {
+    /// The epochs must have ended.
+    pub fn new(folder: Ino, name: &[u8], epochs: Epochs) -> Self {
+        let tasks = vec![Task::Enter(folder, name.to_vec(), epochs.clone()), Task::Split(folder, epochs)];
+        Self { tasks, inodes: RoaringTreemap::new() }
+    }
+
+    /// Only damage can make a folder lie within itself.
+    fn is_within(&self, folder: Ino, epoch: SnapshotId) -> bool {
+        self.tasks.iter().any(
+            |it| matches!(it, Task::Unlink(above, _, epochs) if *above == folder && epochs.contains(&epoch)),
+        )
+    }
+}
+
+/// What the records of snapshots have yet to learn, by the snapshots that it concerns.
+#[derive(Default)]
+pub(super) struct Losses(BTreeMap<(DatasetId, SnapshotId, SnapshotId), Loss>);
 
 #[derive(Default)]
 struct Loss {
@@ -46,47 +74,66 @@ struct Rows<'a> {
 }
 
 impl Meta {
-    /// The epochs must have ended. [`Self::go_on_cutting`] does the rest.
-    pub fn begin_cut(&mut self, folder: Ino, name: &[u8], epochs: Epochs) -> Result<Cut> {
-        self.edited = Some(crate::host::now());
-        self.write_deferred()?;
-        let mut cut = Cut { folders: Vec::new(), losses: BTreeMap::new(), inodes: RoaringTreemap::new() };
-        let folder_rows = Rows { table: Table::Inodes, owner: folder, name: None };
-        for (epochs, was_folder) in self.cut_name(&mut cut, folder, name, &epochs)? {
-            self.split(folder_rows, &epochs)?;
-            if was_folder {
-                let sql =
-                    "UPDATE old_inodes SET links = max(links - 1, 2) WHERE id = ? AND born >= ? AND died < ?";
-                self.change(sql, params![folder, epochs.start, epochs.end])?;
-            }
-            self.drop_rows(folder_rows, &(epochs.end..epochs.end))?;
-        }
-        Ok(cut)
-    }
-
-    /// Cuts one more name. False once the cut is complete.
+    /// Takes one step. False once the cut is complete.
     pub fn go_on_cutting(&mut self, cut: &mut Cut) -> Result<bool> {
+        self.edited = Some(crate::host::now());
         // Readers may have left copies of inodes in memory.
         self.write_deferred()?;
-        if cut.folders.is_empty() || cut.losses.len() > MAX_LOSSES {
-            self.record_losses(cut)?;
+        if cut.tasks.is_empty() || self.losses.0.len() > MAX_LOSSES {
+            self.record_losses()?;
         }
-        let Some((folder, epochs, from)) = cut.folders.pop() else { return Ok(false) };
+        match cut.tasks.pop() {
+            None => return Ok(false),
+            Some(Task::Split(folder, epochs)) => self.change_folder(folder, &epochs, 0)?,
+            Some(Task::Empty(folder, epochs, from)) => self.cut_next(cut, folder, epochs, from)?,
+            Some(Task::Enter(folder, name, epochs)) => self.enter_cut(cut, folder, name, epochs)?,
+            Some(Task::Unlink(folder, name, epochs)) => self.cut_name(cut, folder, &name, &epochs)?,
+        }
+        Ok(true)
+    }
+
+    fn cut_next(&mut self, cut: &mut Cut, folder: Ino, epochs: Epochs, from: u64) -> Result<()> {
         let sql = "SELECT position, name FROM entries WHERE directory = ?1 AND position >= ?2 AND born < ?4
                    UNION ALL SELECT position, name FROM old_entries
                        WHERE directory = ?1 AND position >= ?2 AND born < ?4 AND died >= ?3
                    ORDER BY position LIMIT 1";
-        let next =
-            self.row::<(u64, Vec<u8>)>(sql, params![folder, from, epochs.start, epochs.end], |row| {
-                row.try_into()
-            })?;
-        if let Some((position, name)) = next {
-            // An entry in the wrong place, which only damage can make, is passed over.
-            let from = position + u64::from(position != self.position(&name));
-            cut.folders.push((folder, epochs.clone(), from));
-            self.cut_name(cut, folder, &name, &epochs)?;
+        let next = params![folder, from, epochs.start, epochs.end];
+        let Some((position, name)) = self.row::<(u64, Vec<u8>)>(sql, next, |row| row.try_into())? else {
+            return Ok(());
+        };
+        // An entry in the wrong place, which only damage can make, is passed over.
+        let from = position + u64::from(position != self.position(&name));
+        cut.tasks.push(Task::Empty(folder, epochs.clone(), from));
+        self.enter_cut(cut, folder, name, epochs)
+    }
+
+    fn enter_cut(&mut self, cut: &mut Cut, folder: Ino, name: Vec<u8>, epochs: Epochs) -> Result<()> {
+        let named = self.rows::<(Ino, SnapshotId, SnapshotId)>(
+            "SELECT inode, max(born, ?4), ?5 FROM entries
+                 WHERE directory = ?1 AND position = ?2 AND name = ?3 AND born < ?5
+             UNION ALL SELECT inode, max(born, ?4), min(died + 1, ?5) FROM old_entries
+                 WHERE directory = ?1 AND position = ?2 AND name = ?3 AND born < ?5 AND died >= ?4",
+            params![folder, self.position(&name), name, epochs.start, epochs.end],
+            |row| row.try_into(),
+        )?;
+        cut.tasks.push(Task::Unlink(folder, name, epochs));
+        for (ino, born, end) in named {
+            let sql = "SELECT mode FROM inodes WHERE id = ?1 UNION ALL SELECT mode FROM old_inodes WHERE id = ?1 LIMIT 1";
+            let is_folder = self.value(sql, [ino])?.is_some_and(|mode| Kind::of(mode) == Kind::Directory);
+            if is_folder && !cut.is_within(ino, born) {
+                cut.tasks.extend([Task::Empty(ino, born..end, 0), Task::Split(ino, born..end)]);
+            }
         }
-        Ok(true)
+        Ok(())
+    }
+
+    /// Gives a folder rows of its own in the epochs, with fewer links if it has `lost` a subfolder.
+    fn change_folder(&mut self, folder: Ino, epochs: &Epochs, lost: u32) -> Result<()> {
+        let rows = Rows { table: Table::Inodes, owner: folder, name: None };
+        self.split(rows, epochs)?;
+        let sql = "UPDATE old_inodes SET links = max(links - ?, 2) WHERE id = ? AND born >= ? AND died < ? AND links > 0";
+        self.change(sql, params![lost, folder, epochs.start, epochs.end])?;
+        self.drop_rows(rows, &(epochs.end..epochs.end))
     }
 
     /// The epochs from the first to the last in which any tree may have an inode.
@@ -97,14 +144,7 @@ impl Meta {
         Ok(span.and_then(|(born, end)| Some(born?..end?)).unwrap_or(SnapshotId::LIVE..SnapshotId::LIVE))
     }
 
-    /// Gives the epochs in which it named each inode, and whether that was a folder.
-    fn cut_name(
-        &mut self,
-        cut: &mut Cut,
-        folder: Ino,
-        name: &[u8],
-        epochs: &Epochs,
-    ) -> Result<Vec<(Epochs, bool)>> {
+    fn cut_name(&mut self, cut: &mut Cut, folder: Ino, name: &[u8], epochs: &Epochs) -> Result<()> {
         let rows = Rows { table: Table::Entries, owner: folder, name: Some(name) };
         self.split(rows, epochs)?;
         let named = self.rows::<(Ino, SnapshotId, SnapshotId)>(
@@ -114,10 +154,12 @@ impl Meta {
             |row| row.try_into(),
         )?;
         self.drop_rows(rows, epochs)?;
-        named
-            .into_iter()
-            .map(|(ino, born, end)| Ok((born..end, self.cut_link(cut, ino, born..end)?)))
-            .collect()
+        for (ino, born, end) in named {
+            if self.cut_link(cut, ino, born..end)? {
+                self.change_folder(folder, &(born..end), 1)?;
+            }
+        }
+        Ok(())
     }
 
     /// Takes one link from an inode, and with the last all its rows. True if it is a folder.
@@ -145,7 +187,7 @@ impl Meta {
             cut.inodes.insert(ino.0);
             let is_back = self.is_linked_from(ino, span.end)?;
             for &(mode, _, size, dataset, born, died) in going {
-                let loss = cut.losses.entry((dataset, born, died)).or_default();
+                let loss = self.losses.0.entry((dataset, born, died)).or_default();
                 if Kind::of(mode) == Kind::File {
                     (loss.files, loss.bytes) = (loss.files + 1, loss.bytes.wrapping_add(size));
                 }
@@ -153,7 +195,6 @@ impl Meta {
             }
         }
         self.drop_rows(rows(Table::Inodes), &(epochs.end..epochs.end))?;
-        cut.folders.extend(is_folder.then_some((ino, epochs, 0)));
         Ok(is_folder)
     }
 
@@ -163,8 +204,9 @@ impl Meta {
         Ok(self.value::<bool>(sql, params![ino, epoch])?.is_some())
     }
 
-    fn record_losses(&mut self, cut: &mut Cut) -> Result<()> {
-        while let Some(((dataset, born, died), Loss { files, bytes, first_new })) = cut.losses.pop_first() {
+    pub(super) fn record_losses(&mut self) -> Result<()> {
+        while let Some(((dataset, born, died), Loss { files, bytes, first_new })) = self.losses.0.pop_first()
+        {
             for snapshot in self.rows::<(SnapshotId, i64)>(
                 "SELECT id, logical_bytes FROM snapshots WHERE dataset IN (0, ?) AND id BETWEEN ? AND ?",
                 params![dataset, born, died],

@@ -25,6 +25,8 @@ use crate::store::{Disk, Format, Layout, Reserve};
 const PAGE_SIZE: u64 = PAGE as u64;
 /// The log is folded into the database once this many pages have gone into it.
 const CHECKPOINT_PAGES: usize = 1000;
+/// To fold in more than this many takes too long for a closed gate.
+const OVERGROWN_PAGES: usize = 4 * CHECKPOINT_PAGES;
 /// Leaves the commit a second to finish within the five that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(4);
 /// Lets the mends of one read gather.
@@ -100,6 +102,7 @@ impl Meta {
             newest: Default::default(),
             run_gaps: Default::default(),
             erasure: None,
+            losses: Default::default(),
             is_auditing: false,
             #[cfg(test)]
             rows_visited: Default::default(),
@@ -334,7 +337,11 @@ impl Database {
     }
 
     pub fn has_changes(&self) -> bool {
-        self.lock().changes > 0
+        self.uncommitted_rows() > 0
+    }
+
+    pub fn uncommitted_rows(&self) -> u64 {
+        self.lock().changes
     }
 
     /// A count that grows by one for each row that is changed.
@@ -415,7 +422,7 @@ impl Database {
             if !meta.connection.is_autocommit() {
                 meta.connection.execute_batch("ROLLBACK")?;
             }
-            (meta.unsettled, meta.recent, meta.changes, meta.erasure) = Default::default();
+            (meta.unsettled, meta.recent, meta.losses, meta.changes, meta.erasure) = Default::default();
             let Totals { next_inode, next_snapshot, damaged, mended_packs, mended_metadata, scrub, .. } =
                 meta.totals;
             meta.totals = Totals {
@@ -443,9 +450,18 @@ impl Database {
         Ok(self.is_unsynced.swap(false, Relaxed))
     }
 
+    /// As [`log_frames`]; none while an image is open.
+    fn logged_and_moved(&self) -> Result<(usize, usize)> {
+        self.checkpointer()?.try_lock().map_or(Ok((0, 0)), |checkpointer| log_frames(&checkpointer))
+    }
+
     pub fn is_checkpoint_due(&self) -> Result<bool> {
-        let frames = self.checkpointer()?.try_lock().map(|checkpointer| log_frames(&checkpointer));
-        Ok(frames.transpose()?.is_some_and(|(logged, _)| logged >= CHECKPOINT_PAGES))
+        Ok(self.logged_and_moved()?.0 >= CHECKPOINT_PAGES)
+    }
+
+    /// As it is after a long scan.
+    pub fn is_log_overgrown(&self) -> Result<bool> {
+        self.logged_and_moved().map(|(logged, moved)| logged > moved + OVERGROWN_PAGES)
     }
 
     /// Folds the log into the database, after the copy has taken up to `room` bytes for the same pages. No commit may
@@ -576,6 +592,7 @@ impl Meta {
     pub(super) fn write_waiting_rows(&mut self) -> Result<()> {
         // In this order: an inode that a snapshot sees leaves an old row, which takes references.
         self.write_deferred()?;
+        self.record_losses()?;
         self.settle_refs()
     }
 

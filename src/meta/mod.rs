@@ -2,7 +2,7 @@
 //!
 //! All changes go straight into one open transaction on one connection, which every reader of the
 //! live filesystem shares. Only the inodes of the moment and the latest changes to
-//! reference counts wait in memory, and a commit writes those first.
+//! reference counts and to the sums of snapshots wait in memory, and a commit writes those first.
 
 mod audit;
 pub mod backup;
@@ -57,6 +57,7 @@ use rusqlite::{CachedStatement, Connection, OptionalExtension, Params, Row};
 pub use blocks::StoredBlock;
 pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
 pub use coverage::Coverage;
+pub use cuts::Cut;
 pub use database::{Cost, Database, ROW_COST};
 pub use datasets::{Dataset, DatasetId, Lineage, Permissions, Role};
 pub use entries::{Entry, Listing};
@@ -107,6 +108,7 @@ pub struct Meta {
     newest: snapshots::Newest,
     run_gaps: runs::KnownGaps,
     erasure: Option<erasure::Erasure>,
+    losses: cuts::Losses,
     /// While it is, any statement may scan.
     is_auditing: bool,
     #[cfg(test)]

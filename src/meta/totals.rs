@@ -186,6 +186,18 @@ impl Meta {
         self.change("INSERT INTO settings VALUES ('remote', 'true')", []).map(drop)
     }
 
+    /// What a command that takes many commits has begun, and not ended.
+    pub fn intent(&self) -> Result<Option<String>> {
+        self.value("SELECT CAST(value AS TEXT) FROM settings WHERE name = 'intent'", [])
+    }
+
+    pub fn set_intent(&mut self, intent: Option<&str>) -> Result<()> {
+        match intent {
+            Some(intent) => self.change("REPLACE INTO settings VALUES ('intent', ?)", [intent]).map(drop),
+            None => self.change("DELETE FROM settings WHERE name = 'intent'", []).map(drop),
+        }
+    }
+
     pub fn forget_remote(&mut self) -> Result<()> {
         self.change("DELETE FROM settings WHERE name = 'remote'", []).map(drop)
     }

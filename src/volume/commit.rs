@@ -50,6 +50,14 @@ impl Volume {
         if self.is_commit_urgent() { self.sync(FlushReason::Flush) } else { Ok(()) }
     }
 
+    /// Comes between the steps of long work. Hold no gate.
+    pub fn keep_commit_short(&self) -> Result<()> {
+        if self.db.uncommitted_rows() <= self.budget.short_commit() {
+            return Ok(());
+        }
+        self.sync(FlushReason::Flush).or_else(|error| if error.is_no_room() { Ok(()) } else { Err(error) })
+    }
+
     /// Commits until every dead block is forgotten and every freed pack is gone, bar those being read.
     pub fn settle(&self) -> Result<()> {
         loop {
@@ -149,6 +157,9 @@ impl Volume {
         } else {
             // Most of the waiting for the disk can be done with the gate open.
             self.db.or_halt(self.blocks.packs.sync())?;
+        }
+        if self.db.is_log_overgrown()? {
+            self.db.checkpoint(self.room_to_copy()?)?;
         }
         let closed = self.gate.close();
         self.db.or_halt(self.ingest.flush(&closed, reason).and_then(|()| self.blocks.flush()))?;

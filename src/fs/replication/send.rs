@@ -108,7 +108,11 @@ impl<'a> Sender<'a> {
     fn answer(&mut self, question: Question) -> Result<Option<Vec<u8>>> {
         self.progress.advance(0)?;
         let answer = match question {
-            Question::List { after } => return self.list(after).map(Some),
+            Question::List { after } => {
+                // A purge gives its snapshots their new revisions before it changes them.
+                let _no_purge = self.fs.drafts.lock();
+                return self.list(after).map(Some);
+            }
             Question::Choose { snapshot, base, form } => {
                 sensible(base.is_none_or(|base| base.id < snapshot.id))?;
                 let (spoiled, describer, position) = Default::default();

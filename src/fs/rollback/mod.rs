@@ -1,4 +1,4 @@
-//! Making a path what it was in a snapshot, in one commit with a snapshot of the present.
+//! Making a path what it was in a snapshot, after a snapshot of the present.
 
 mod plan;
 
@@ -9,11 +9,13 @@ use super::compare::Attributes;
 use super::diff::{Change, Difference};
 use super::directories::attach;
 use super::paths::{Name, Paths, names_of};
+use super::removal::{move_folder, remove};
 use super::snapshots::{SnapshotRef, name_from_time, referred_to, require_history};
-use super::trees::{Copies, Notify, Outdated, Remover};
+use super::steps::{Intent, Need, Steps};
+use super::trees::{Copies, Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
-use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Time};
+use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Snapshot, SnapshotId, Time};
 use crate::progress::Progress;
 
 impl Fs {
@@ -28,13 +30,11 @@ impl Fs {
         let view = &self.volume.view()?;
         require_history(view)?;
         let (plan, mut paths) =
-            (Plan::new(view, path, referred_to(view, snapshot)?)?, Paths::new(view, Ino::ROOT));
+            (Plan::new(view, path, referred_to(view, snapshot)?, None)?, Paths::new(view, Ino::ROOT));
         progress.begin("comparing", 0);
-        plan.each_step(progress, |step| {
+        plan.each_step(&|| progress.advance(1), |step| {
             let (change, (folder, name), inode) = match step {
-                Step::Remove(name, live) => {
-                    plan.dataset_lost_with(live).map(|_| (Change::Removed, name.clone(), live))?
-                }
+                Step::Remove(name, live) => (Change::Removed, name.clone(), live),
                 Step::Restore(name, old) => (Change::Added, name.clone(), old),
                 // As in `diff`, a folder's times do not count.
                 Step::Reset { live, old } if Attributes::of(view, live)? == Attributes::of(view, old)? => {
@@ -51,7 +51,7 @@ impl Fs {
     /// Gives the name of the snapshot that it has taken first.
     pub fn roll_back(
         &self,
-        to: (&[u8], &SnapshotRef),
+        (path, snapshot): (&[u8], &SnapshotRef),
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<Vec<u8>> {
@@ -64,10 +64,17 @@ impl Fs {
                         .into(),
                 ));
             }
+            let saved = self.volume.db.lock().epoch().0;
             taken.replace(Some((dataset, self.save_present(dataset, "before-rollback")?)));
-            Ok(())
+            Ok(Some(Intent::Rollback { path: path.to_vec(), snapshot: snapshot.id, saved }))
         };
-        let outcome = self.roll_back_after(prepare, to, progress, notify);
+        let find = |before: &Meta| referred_to(before, snapshot);
+        let outcome = self.roll_back_as(
+            Order { path, find: &find, saved: None, role: None },
+            prepare,
+            progress,
+            notify,
+        );
         let (dataset, name) = taken.take().unwrap_or_default();
         if !name.is_empty() {
             notify(Outdated::Name(dataset.folder(), &name));
@@ -82,23 +89,44 @@ impl Fs {
         self.add_snapshot(dataset, &name, None).map(|()| name)
     }
 
-    /// `prepare` is given the dataset that the path lies in. What it changes is part of the same commit.
-    pub(super) fn roll_back_after(
+    pub(super) fn finish_rollback(
         &self,
-        prepare: impl Fn(&Meta, DatasetId) -> Result<()>,
-        (path, snapshot): (&[u8], &SnapshotRef),
+        path: &[u8],
+        snapshot: SnapshotId,
+        saved: SnapshotId,
+        progress: &Progress,
+    ) -> Result<()> {
+        let find = |before: &Meta| {
+            let lost = || Error::Refused("a snapshot that it needs is gone".into());
+            before.snapshot(saved)?.and(before.snapshot(snapshot)?).ok_or_else(lost)
+        };
+        let intent = Intent::Rollback { path: path.to_vec(), snapshot: snapshot.0, saved: saved.0 };
+        let order = Order { path, find: &find, saved: Some(saved), role: None };
+        self.roll_back_as(order, |_, _| Ok(Some(intent.clone())), progress, &|_| {})
+    }
+
+    /// `prepare` is given the dataset that the path lies in, and runs with the gate closed.
+    pub(super) fn roll_back_as(
+        &self,
+        order: Order<'_>,
+        prepare: impl Fn(&Meta, DatasetId) -> Result<Option<Intent>>,
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<()> {
-        let change = |before: &Meta, remover: &mut Remover<'_>| {
+        let command = |steps: &Steps<'_>| {
             self.volume.admit(METADATA_ROOM)?;
-            let plan = Plan::new(before, path, referred_to(before, snapshot)?)?;
-            prepare(before, plan.dataset)?;
-            self.carry_out(&plan, remover, progress)
+            let before = &*steps.remember()?;
+            let plan = order.plan(before)?;
+            steps.enter("comparing");
+            plan.each_step(&|| steps.advance(1), |_| Ok(()))?;
+            steps.begin("removing what is new", || prepare(before, plan.dataset))?;
+            carry_out(&plan, steps)?;
+            order.role.map_or(Ok(()), |role| {
+                steps.change(Need::Removing, |meta| meta.change_dataset(plan.dataset, |it| it.role = role))
+            })
         };
         let tell = |before: &Meta| {
-            let plan = Plan::new(before, path, referred_to(before, snapshot)?)?;
-            plan.each_step(&Progress::default(), |step| {
+            order.plan(before)?.each_step(&|| Ok(()), |step| {
                 notify(match step {
                     Step::Remove((folder, name), _) | Step::Restore((folder, name), _) => {
                         Outdated::Name(*folder, name)
@@ -108,29 +136,38 @@ impl Fs {
                 Ok(())
             })
         };
-        self.replace_names(progress, notify, change, tell)
+        self.in_steps((order.path, progress, notify), command, tell)
     }
+}
 
-    fn carry_out(&self, plan: &Plan<'_>, remover: &mut Remover<'_>, progress: &Progress) -> Result<()> {
-        let db = &self.volume.db;
-        progress.begin("removing what is new", 0);
-        plan.each_step(progress, |step| {
-            let Step::Remove((folder, name), live) = step else { return Ok(()) };
-            let lost = plan.dataset_lost_with(live)?;
-            remover.remove(*folder, name, &|folder| plan.is_kept(folder))?;
-            lost.map_or(Ok(()), |id| db.change(|meta| meta.remove_dataset(id)))
-        })?;
-        progress.begin("restoring", 0);
-        let mut restorer = Restorer { fs: self, plan, copies: self.copies(), progress, remover };
-        plan.each_step(progress, |step| match step {
-            Step::Remove(..) => Ok(()),
-            Step::Restore(name, old) => restorer.restore(name, old),
-            Step::Reset { live, old } => {
-                self.volume.admit(METADATA_ROOM).and_then(|()| db.change(|meta| reset(meta, live.ino, old)))
-            }
-        })?;
-        self.volume.admit(METADATA_ROOM)
+pub(super) struct Order<'a> {
+    pub path: &'a [u8],
+    pub find: &'a dyn Fn(&Meta) -> Result<Snapshot>,
+    /// The snapshot that was taken first, if the rollback has begun before a crash.
+    pub saved: Option<SnapshotId>,
+    /// What the dataset gets at the end.
+    pub role: Option<Role>,
+}
+
+impl Order<'_> {
+    fn plan<'a>(&self, view: &'a Meta) -> Result<Plan<'a>> {
+        Plan::new(view, self.path, (self.find)(view)?, self.saved)
     }
+}
+
+fn carry_out(plan: &Plan<'_>, steps: &Steps<'_>) -> Result<()> {
+    let advance = &|| steps.advance(1);
+    plan.each_step(advance, |step| {
+        let Step::Remove((folder, name), _) = step else { return Ok(()) };
+        remove(steps, (*folder, name), &|folder| plan.parking_for(folder), |_| Ok(()))
+    })?;
+    steps.enter("restoring");
+    let mut restorer = Restorer { steps, plan, copies: steps.fs.copies() };
+    plan.each_step(advance, |step| match step {
+        Step::Remove(..) => Ok(()),
+        Step::Restore(name, old) => restorer.restore(name, old),
+        Step::Reset { live, old } => steps.change(Need::Adding, |meta| reset(meta, live.ino, old)),
+    })
 }
 
 fn reset(meta: &mut Meta, ino: Ino, old: &Inode) -> Result<()> {
@@ -146,19 +183,16 @@ fn reset(meta: &mut Meta, ino: Ino, old: &Inode) -> Result<()> {
     meta.save(&mut live)
 }
 
-struct Restorer<'a, 'b> {
-    fs: &'a Fs,
+struct Restorer<'a> {
+    steps: &'a Steps<'a>,
     plan: &'a Plan<'a>,
     copies: Copies,
-    progress: &'a Progress,
-    /// It tells the kernel of the files whose link counts have changed.
-    remover: &'a mut Remover<'b>,
 }
 
-impl Restorer<'_, '_> {
+impl Restorer<'_> {
     /// With all that the snapshot has below it.
     fn restore(&mut self, (folder, name): &Name, old: &Inode) -> Result<()> {
-        let (fs, copy) = (self.fs, self.enter(*folder, name, old)?);
+        let (fs, copy) = (self.steps.fs, self.enter(*folder, name, old)?);
         copy.map_or(Ok(()), |copy| {
             fs.walk((old.ino, copy), |folder, it| self.enter(folder, &it.name, &it.inode))
         })
@@ -166,31 +200,31 @@ impl Restorer<'_, '_> {
 
     /// Gives the name to the inode if that is kept, and otherwise to a copy. Gives that if it is a folder, to be filled.
     fn enter(&mut self, folder: Ino, name: &[u8], old: &Inode) -> Result<Option<Ino>> {
-        let db = &self.fs.volume.db;
-        self.fs.volume.admit(METADATA_ROOM).and_then(|()| self.progress.advance(1))?;
+        let db = &self.steps.fs.volume.db;
         let (dataset, number) = (db.lock().inode(folder)?.dataset, old.ino.number());
         let mut known = self.copies.find(old, dataset)?;
         if known.is_none() && old.links > 1 && self.plan.is_kept(old)? {
             // No hard link leads from one dataset to another.
             known = (old.is_directory() || db.lock().inode(number)?.dataset == dataset).then_some(number);
-            self.remover.relinked.insert(number.0);
+            self.steps.relinked.borrow_mut().insert(number.0);
         }
-        let ino = db.change(|meta| {
+        if known.is_some() && old.is_directory() {
+            return self
+                .steps
+                .change(Need::Adding, |meta| move_folder(meta, number, (folder, name)))
+                .map(|()| None);
+        }
+        let ino = self.steps.change(Need::Adding, |meta| {
             let mut inode = match known {
                 Some(ino) => meta.inode(ino)?,
                 None => meta.copy_inode(old, dataset)?,
             };
             let mut parent = meta.inode(folder)?;
             (inode.ctime, parent.ctime) = (Time::now(), Time::now());
-            if known.is_some() && old.is_directory() {
-                parent.links = parent.links.saturating_add(1);
-                meta.enter(folder, name, &mut inode)?;
-            } else {
-                attach(meta, &mut parent, name, &mut inode)?;
-            }
+            attach(meta, &mut parent, name, &mut inode)?;
             meta.save(&mut parent).map(|()| inode.ino)
         })?;
         self.copies.note(old, dataset, ino)?;
-        Ok((known.is_none() && old.is_directory()).then_some(ino))
+        Ok(old.is_directory().then_some(ino))
     }
 }

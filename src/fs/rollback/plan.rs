@@ -12,8 +12,7 @@ use super::super::names::SNAPSHOTS;
 use super::super::paths::{LivePath, Name, REMEMBERED_FOLDERS, climb, descend, linked, names_of};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Snapshot};
-use crate::progress::Progress;
+use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Snapshot, SnapshotId};
 
 pub(super) enum Step<'a> {
     /// A live inode loses this name.
@@ -27,6 +26,8 @@ pub(super) enum Step<'a> {
 pub(super) struct Plan<'a> {
     pub view: &'a Meta,
     snapshot: Snapshot,
+    /// The live tree at the start, if the rollback has begun before a crash.
+    saved: Option<SnapshotId>,
     /// The one that the path lies in.
     pub dataset: DatasetId,
     /// The path's last name. The root has none.
@@ -38,7 +39,7 @@ pub(super) struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(view: &'a Meta, path: &[u8], snapshot: Snapshot) -> Result<Self> {
+    pub fn new(view: &'a Meta, path: &[u8], snapshot: Snapshot, saved: Option<SnapshotId>) -> Result<Self> {
         let (place, shown) = (LivePath::new(view, path)?, escape::name(path));
         let found =
             if snapshot.dataset.covers(place.dataset.id) { place.find(view, Some(&snapshot))? } else { None };
@@ -56,13 +57,13 @@ impl<'a> Plan<'a> {
         });
         let (name, live_top) = (name.transpose()?, place.find(view, None)?);
         let homes = LruCache::new(REMEMBERED_FOLDERS).into();
-        Ok(Self { view, snapshot, dataset: place.dataset.id, name, old_top, live_top, homes })
+        Ok(Self { view, snapshot, saved, dataset: place.dataset.id, name, old_top, live_top, homes })
     }
 
     /// In no order. All removals have to be made first.
     pub fn each_step(
         &self,
-        progress: &Progress,
+        advance: &dyn Fn() -> Result<()>,
         mut visit: impl FnMut(Step<'_>) -> Result<()>,
     ) -> Result<()> {
         let (old, visit) =
@@ -75,7 +76,7 @@ impl<'a> Plan<'a> {
                     visit(Step::Reset { live, old })?;
                 }
                 self.view.each_touched_inode(&self.snapshot, None, |number| {
-                    self.steps_for(number, visit).and_then(|()| progress.advance(1))
+                    self.steps_for(number, visit).and_then(|()| advance())
                 })
             }
             (Some(live), _) if live.ino == old.ino.number() && self.is_unchanged(old, live)? => Ok(()),
@@ -100,6 +101,7 @@ impl<'a> Plan<'a> {
             )));
         }
         match step {
+            Step::Remove(_, live) => self.require_may_lose(live),
             Step::Restore((folder, name), _)
                 if name == SNAPSHOTS && self.view.dataset_at(&self.view.inode(*folder)?).is_some() =>
             {
@@ -162,7 +164,12 @@ impl<'a> Plan<'a> {
             && self.is_unchanged(inode, &live)?)
     }
 
+    /// What was written to an open file while the rollback went on is no change.
     fn is_unchanged(&self, old: &Inode, live: &Inode) -> Result<bool> {
+        let saved =
+            self.saved.filter(|_| !live.is_directory()).map(|saved| linked(self.view, saved.ino(live.ino)));
+        let saved = saved.transpose()?.flatten();
+        let live = saved.as_ref().unwrap_or(live);
         Ok((old.atime, old.mtime) == (live.atime, live.mtime)
             && Attributes::of(self.view, old)? == Attributes::of(self.view, live)?
             && is_stored_alike(self.view, old, live)?)
@@ -211,13 +218,20 @@ impl<'a> Plan<'a> {
         Ok(home)
     }
 
-    /// The dataset that a live inode takes with it when it loses its name. It fails if that has snapshots, or will.
-    pub fn dataset_lost_with(&self, inode: &Inode) -> Result<Option<DatasetId>> {
-        let Some(id) = self.view.dataset_at(inode) else { return Ok(None) };
-        if self.is_kept(inode)? {
+    /// Where a live folder waits between its two names, if it is kept: below the path, and in its own dataset.
+    pub fn parking_for(&self, folder: &Inode) -> Result<Option<Ino>> {
+        let Some(top) = &self.live_top else { return Ok(None) };
+        if !self.is_kept(folder)? {
             return Ok(None);
         }
-        if id == self.dataset || !self.view.snapshots(id)?.is_empty() {
+        let root = self.view.dataset(folder.dataset)?.root;
+        Ok(Some(if folder.dataset == top.dataset || folder.ino == root { top.ino } else { root }))
+    }
+
+    /// A root that is not kept takes its dataset with it. That must have no snapshots, now or afterwards.
+    fn require_may_lose(&self, inode: &Inode) -> Result<()> {
+        let Some(id) = self.view.dataset_at(inode) else { return Ok(()) };
+        if !self.is_kept(inode)? && (id == self.dataset || !self.view.snapshots(id)?.is_empty()) {
             return Err(Error::Refused(format!(
                 "the snapshot `{}` does not have the dataset `{}`, whose snapshots would go with it; delete that \
                  first, or roll back the other folders one by one",
@@ -225,6 +239,6 @@ impl<'a> Plan<'a> {
                 escape::name(&self.view.dataset_name(id)?)
             )));
         }
-        Ok(Some(id))
+        Ok(())
     }
 }

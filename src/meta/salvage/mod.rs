@@ -303,6 +303,8 @@ fn use_defaults_if_need_be(new: &Connection) -> Result<bool> {
     new.execute_batch(
         "DELETE FROM totals WHERE rowid < (SELECT max(rowid) FROM totals); UPDATE totals SET rowid = 1",
     )?;
+    // It may be of a command that has long ended, and to finish that again would undo all since.
+    new.execute_batch("DELETE FROM settings WHERE name = 'intent'")?;
     if totals::load_settings(new).is_err() {
         // Without their secret, fingerprints are worthless.
         new.execute_batch(

@@ -63,6 +63,8 @@ pub struct Mount {
     /// When long commands ran. They hold up the copy of the database, and keep the log from being emptied.
     pub hindrances: RefCell<Vec<Range<Duration>>>,
     pub calls: Cell<u64>,
+    /// A command of many commits, in which it has stopped.
+    pub unfinished: RefCell<Option<Op>>,
     /// The disk's failures while it was being opened. It has gone on from what the disk has.
     failures_at_start: usize,
 }
@@ -100,6 +102,7 @@ impl Mount {
             is_cornered: Cell::new(false),
             hindrances: RefCell::default(),
             calls: Cell::new(0),
+            unfinished: RefCell::default(),
         }
     }
 
@@ -202,6 +205,11 @@ impl Mount {
         let (start, times) = (self.history.borrow_mut().tick(), (Time::now(), scheduler::elapsed()));
         let result = op.play(&self.fs);
         log::trace!("{op:?} gives {result:?}");
+        let goes_in_steps = matches!(op, Op::Rollback { .. } | Op::Purge { .. } | Op::DeleteDataset { .. });
+        if goes_in_steps && !self.mix.may_lack_room() && result.is_err() && self.has_stopped() {
+            self.unfinished.replace(Some(op.clone()));
+            return None;
+        }
         let choices = self.choices(op, &result);
         let planned = model::plan(&self.model.borrow(), &self.as_made(op, &result), &choices);
         let errno = result
@@ -223,6 +231,15 @@ impl Mount {
             }
         }
         result.ok()
+    }
+
+    /// Makes a command of the model, if the mount has finished it.
+    pub fn catch_up(&self, op: &Op) {
+        let (choices, start) = (self.choices(op, &Ok(0)), self.history.borrow_mut().tick());
+        let planned = model::plan(&self.model.borrow(), op, &choices);
+        if let Some(facts) = planned.ok().filter(|_| choices.is_made) {
+            self.apply(op, facts, start, Time::default());
+        }
     }
 
     /// Whatever fills the disk, there is room to delete a snapshot; and any file, if no snapshot or scan is in the way.

@@ -18,6 +18,7 @@ use super::history::History;
 use super::medium::Luck;
 use super::mix::{Activity, Mix};
 use super::mount::{Mount, Record};
+use super::op::Op;
 use super::wreck::Wreck;
 use super::{journal, quiet};
 use crate::fs::{Fs, Node, Running, Stamp, Threads};
@@ -39,6 +40,8 @@ pub struct Tally {
     pub calls: u64,
     pub crashes: u64,
     pub failures: u64,
+    /// Commands that a mount has had to finish.
+    pub finished: u64,
     /// Snapshots that a replica has been found to have, and transfers whose link was cut.
     pub received: u64,
     pub cuts: u64,
@@ -53,6 +56,7 @@ struct Run {
     disk: SimulatedDisk,
     /// As the last mount has left them. `None` before the first.
     past: Option<(Tree, History)>,
+    unfinished: Option<Op>,
     record: Rc<RefCell<Record>>,
     fleet: Option<Rc<RefCell<Fleet>>>,
     is_cornered: bool,
@@ -97,6 +101,7 @@ impl Run {
             dice,
             disk,
             past: None,
+            unfinished: None,
             record: Rc::new(Record { damage: Damage::new(seed), forms: Default::default() }.into()),
             is_cornered: false,
             tally: Tally::default(),
@@ -166,6 +171,46 @@ impl Run {
             Err(error) => assert!(self.has_met_fault() || self.is_cornered, "it does not mount: {error}"),
         }
         self.end_process();
+        self.unfinished.take().inspect(|op| self.finish(op));
+    }
+
+    /// What a command has left half done must be sound. A mount makes it whole, even after another has crashed at that.
+    fn finish(&mut self, op: &Op) {
+        let report = check_store(
+            &Layout::new(&self.root),
+            &self.options(Access::ReadOnly),
+            true,
+            &Progress::default(),
+        );
+        assert!(self.mix.may_report(report.as_ref().unwrap()), "{report:#?}");
+        let fs = self.open(Access::ReadOnly).unwrap();
+        self.tally.finished += u64::from(fs.volume.db.lock().intent().unwrap().is_some());
+        Tree::read(&fs).unwrap();
+        drop(fs);
+        self.disk.state().end_process();
+        if self.dice.random.bool() {
+            self.set_trap();
+            drop(self.open(Access::ReadWrite));
+            self.end_process();
+        }
+        let fs = self.open(Access::ReadWrite).unwrap();
+        let (model, history) = self.past.take().unwrap();
+        self.past = Some(if history.has_passed_through(&Tree::read(&fs).unwrap()) {
+            (model, history)
+        } else {
+            let mount = Mount::new(
+                Arc::clone(&fs),
+                self.disk.clone(),
+                self.mix.clone(),
+                model,
+                Rc::clone(&self.record),
+            );
+            mount.catch_up(op);
+            (mount.model.take(), mount.history.take())
+        });
+        self.verify_past(&fs);
+        fs.close().unwrap();
+        self.disk.state().end_process();
     }
 
     fn damage_unmounted(&mut self) {
@@ -225,7 +270,8 @@ impl Run {
         if self.mix.crashes && self.dice.one_in(3) {
             self.disk.state().kill();
         }
-        if self.dice.one_in(3) || fs.volume.db.failure().is_some() {
+        self.unfinished = mount.unfinished.take();
+        if (self.dice.one_in(3) || fs.volume.db.failure().is_some()) && self.unfinished.is_none() {
             // A store that has halted can still be read, but for what the disk has lost.
             let found = mount.expect("reading", Tree::read(&fs));
             if let Some(found) = found.filter(|found| !mount.history.borrow().ends_in(found)) {

@@ -1,0 +1,80 @@
+//! Taking a name and all below it out of the live tree, whatever their flags. No time changes but ctime.
+
+use super::directories::detach;
+use super::steps::{Need, Steps};
+use crate::error::{Error, Result};
+use crate::host;
+use crate::meta::{Ino, Inode, Meta, Time};
+
+const LISTED: u32 = 256;
+
+/// For a folder that is to be kept: the folder in which it can wait for its new name.
+pub(super) type Parking<'a> = &'a dyn Fn(&Inode) -> Result<Option<Ino>>;
+
+/// A dataset goes with its root. `finish` is part of the last step.
+pub(super) fn remove(
+    steps: &Steps<'_>,
+    (folder, name): (Ino, &[u8]),
+    parking: Parking<'_>,
+    finish: impl Fn(&mut Meta) -> Result<()>,
+) -> Result<()> {
+    let (db, mut names) = (&steps.fs.volume.db, vec![(folder, name.to_vec())]);
+    while let Some((folder, name)) = names.pop() {
+        let Some(inode) =
+            db.read(|meta| meta.entry(folder, &name)?.map(|ino| meta.inode(ino)).transpose())?
+        else {
+            continue;
+        };
+        let parking = if inode.is_directory() { parking(&inode)? } else { None };
+        if inode.is_directory() && parking.is_none() {
+            // That rules out a loop, which only damage could make.
+            if inode.parent != folder {
+                return Err(Error::Damaged(format!("{} lies in the wrong folder", inode.ino)));
+            }
+            let inside = db.read(|meta| meta.entries(inode.ino, 0, LISTED))?.entries;
+            if !inside.is_empty() {
+                names.push((folder, name));
+                names.extend(inside.into_iter().map(|entry| (inode.ino, entry.name)));
+                continue;
+            }
+        }
+        steps.change(Need::Removing, |meta| {
+            match parking {
+                Some(parking) => {
+                    let parked = format!(".moving-{}", hex::encode(host::random::<8>()));
+                    move_folder(meta, inode.ino, (parking, parked.as_bytes()))?;
+                }
+                None => unlink(meta, folder, &name, inode.ino)?,
+            }
+            if names.is_empty() { finish(meta) } else { Ok(()) }
+        })?;
+        if steps.fs.is_looked_up(inode.ino) || (inode.links > 1 && !inode.is_directory()) {
+            steps.relinked.borrow_mut().insert(inode.ino.0);
+        }
+    }
+    Ok(())
+}
+
+fn unlink(meta: &mut Meta, folder: Ino, name: &[u8], ino: Ino) -> Result<()> {
+    let (mut parent, mut inode) = (meta.inode(folder)?, meta.inode(ino)?);
+    meta.remove_entry(folder, name)?;
+    detach(meta, &mut parent, &mut inode)?;
+    parent.ctime = Time::now();
+    meta.save(&mut parent)?;
+    meta.dataset_at(&inode).map_or(Ok(()), |id| meta.remove_dataset(id))
+}
+
+/// The new name must be free, and must not lie below the folder.
+pub(super) fn move_folder(meta: &mut Meta, ino: Ino, (to, name): (Ino, &[u8])) -> Result<()> {
+    let mut inode = meta.inode(ino)?;
+    let (from, old_name) =
+        meta.names(&inode)?.pop().ok_or_else(|| Error::Damaged(format!("{ino} has no name")))?;
+    meta.remove_entry(from, &old_name)?;
+    for (parent, gained) in [(to, 1), (from, -1)] {
+        let mut parent = meta.inode(parent)?;
+        (parent.links, parent.ctime) = (parent.links.saturating_add_signed(gained).max(2), Time::now());
+        meta.save(&mut parent)?;
+    }
+    inode.ctime = Time::now();
+    meta.enter(to, name, &mut inode)
+}

@@ -1,0 +1,179 @@
+//! Commands that change any number of names, and yet hold up nobody who works elsewhere.
+//!
+//! Such a command puts its *intent* on record, and then goes on in short commits behind a fence. The tree is sound after
+//! each step, and after a crash the next mount does the rest. Where the disk might fill before the end, the command
+//! is one commit instead, which can be undone.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use roaring::RoaringTreemap;
+use serde::{Deserialize, Serialize};
+
+use super::trees::{Notify, Outdated};
+use super::{Fs, METADATA_ROOM};
+use crate::error::{Error, Result};
+use crate::meta::{Ino, Meta};
+use crate::progress::Progress;
+
+/// With this much room, and twice the size of the database, a command goes in short commits.
+const AMPLE_ROOM: u64 = 256 << 20;
+
+/// What is left to do after a crash. Its JSON is part of the format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Intent {
+    /// With the ids of the snapshot to go back to, and of the one that was taken first.
+    Rollback {
+        path: Vec<u8>,
+        snapshot: u64,
+        saved: u64,
+    },
+    Purge {
+        path: Vec<u8>,
+    },
+    DeleteDataset {
+        name: Vec<u8>,
+    },
+}
+
+/// What a step needs room for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Need {
+    Adding,
+    Removing,
+}
+
+pub(super) struct Steps<'a> {
+    pub fs: &'a Fs,
+    progress: &'a Progress,
+    /// The gate is closed.
+    is_one_commit: bool,
+    has_begun: Cell<bool>,
+    /// The live tree, before any name of it has changed.
+    before: RefCell<Option<Rc<Meta>>>,
+    /// The inodes whose names have changed: those that the kernel had then, and those with several.
+    pub relinked: RefCell<RoaringTreemap>,
+}
+
+impl<'a> Steps<'a> {
+    fn new(fs: &'a Fs, progress: &'a Progress, is_one_commit: bool) -> Self {
+        let (has_begun, before, relinked) = Default::default();
+        Self { fs, progress, is_one_commit, has_begun, before, relinked }
+    }
+
+    /// It has none of the steps if they are one commit.
+    pub fn view(&self) -> Result<Meta> {
+        if self.is_one_commit { self.fs.volume.db.view() } else { self.fs.volume.view() }
+    }
+
+    /// Comes before the first change to the live tree. It is kept until the kernel has been told.
+    pub fn remember(&self) -> Result<Rc<Meta>> {
+        Ok(Rc::clone(self.before.borrow_mut().insert(Rc::new(self.view()?))))
+    }
+
+    /// Comes after the last refusal, unless `first` makes that before it changes anything. It runs with the gate closed.
+    pub fn begin(&self, stage: &str, first: impl FnOnce() -> Result<Option<Intent>>) -> Result<()> {
+        self.progress.advance(0)?;
+        self.enter(stage);
+        if self.is_one_commit {
+            return first().map(drop);
+        }
+        let volume = &self.fs.volume;
+        let begun = volume.commit_with(|_| {
+            let intent = first()?.map(|intent| serde_json::json!(intent).to_string());
+            self.has_begun.set(true);
+            volume.db.change(|meta| meta.set_intent(intent.as_deref()))
+        });
+        begun.or_else(|error| if self.has_begun.get() && error.is_no_room() { Ok(()) } else { Err(error) })
+    }
+
+    pub fn enter(&self, stage: &str) {
+        self.progress.begin(stage, 0);
+    }
+
+    /// Once a part of the command may be on disk, it can no longer be called off.
+    pub fn advance(&self, amount: u64) -> Result<()> {
+        self.progress.advance(amount).or_else(|error| if self.has_begun.get() { Ok(()) } else { Err(error) })
+    }
+
+    /// It must leave the tree sound.
+    pub fn change<T>(&self, need: Need, change: impl FnOnce(&mut Meta) -> Result<T>) -> Result<T> {
+        let (fs, volume) = (self.fs, &self.fs.volume);
+        self.advance(1)?;
+        if self.is_one_commit {
+            let admit = || {
+                if need == Need::Adding { volume.admit(METADATA_ROOM) } else { volume.admit_without_commit() }
+            };
+            let value = admit().and_then(|()| volume.db.change(change))?;
+            return admit().map(|()| value);
+        }
+        if need == Need::Adding { fs.admit(METADATA_ROOM) } else { fs.admit_change() }?;
+        volume.keep_commit_short()?;
+        volume.change(change)
+    }
+
+    /// Even after a failure no intent is left, since the next mount would undo what has been written by then.
+    fn end(&self, made: Result<()>) -> Result<()> {
+        if !self.has_begun.get() {
+            return made;
+        }
+        self.fs.volume.change(|meta| meta.set_intent(None))?;
+        made.map_err(|error| Error::Partial(error.to_string()))
+    }
+
+    /// Each name by itself: one that is in use outlasts the folder above it, and would keep its inode for ever.
+    fn notify(&self, before: &Meta, notify: Notify<'_>) -> Result<()> {
+        let relinked = self.relinked.borrow();
+        for ino in relinked.iter().map(Ino).filter(|ino| self.fs.is_looked_up(*ino)) {
+            notify(Outdated::Attributes(ino));
+            for (folder, name) in
+                before.find_inode(ino)?.map_or(Ok(Vec::new()), |inode| before.names(&inode))?
+            {
+                if relinked.contains(folder.0) {
+                    notify(Outdated::Name(folder, &name));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Fs {
+    /// Runs a command on a path. `tell` is given what it has [remembered](Steps::remember), and works out again which
+    /// names have changed, so that no list of them has to be kept.
+    pub(super) fn in_steps(
+        &self,
+        (path, progress, notify): (&[u8], &Progress, Notify<'_>),
+        mut command: impl FnMut(&Steps<'_>) -> Result<()>,
+        tell: impl Fn(&Meta) -> Result<()>,
+    ) -> Result<()> {
+        let (volume, _no_clone) = (&self.volume, self.exclude_clones()?);
+        let needed = AMPLE_ROOM + 2 * volume.db.lock().size()?;
+        let is_one_commit = volume.room()? < needed;
+        self.with_room(|| {
+            let (steps, fence) = (Steps::new(self, progress, is_one_commit), self.fence.raise(path));
+            let made = match is_one_commit {
+                true => self.try_all_or_nothing(|| command(&steps)),
+                false => volume.db.require_writable().and_then(|()| steps.end(command(&steps))),
+            };
+            self.untold.fetch_add(1, SeqCst);
+            // Whoever waits at it may hold a lock of the kernel's that telling needs.
+            drop(fence);
+            if let Some(before) = steps.before.take()
+                && let Err(error) = steps.notify(&before, notify).and_then(|()| tell(&before))
+                && made.is_ok()
+            {
+                log::error!("mount the store again to see all that a command has changed: {error}");
+            }
+            self.untold.fetch_sub(1, SeqCst);
+            // The view has kept the log from being emptied.
+            if made.as_ref().is_err_and(Error::is_no_room) {
+                volume.trim_log()?;
+            }
+            made
+        })?;
+        if is_one_commit { Ok(()) } else { self.fsync() }
+    }
+}
