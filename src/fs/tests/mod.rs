@@ -26,6 +26,7 @@ mod sectors;
 mod simulator;
 mod snapshots;
 mod space;
+mod steps;
 mod tree;
 mod versions;
 

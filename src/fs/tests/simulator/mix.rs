@@ -254,6 +254,15 @@ impl Mix {
         Self { migrates: false, ..self }
     }
 
+    /// With so little memory that a command commits after nearly each step.
+    pub fn with_commands_cut_short(mut self) -> Self {
+        self.weights.retain(|(activity, _)| ![FillDisk, EmptyDisk].contains(activity));
+        self.weights.extend([(CreateDataset, 6), (Snapshot, 20), (Make, 60), (Rename, 30), (Link, 6)]);
+        self.weights.extend([(Rollback, 40), (Purge, 15), (DeleteDataset, 3)]);
+        let (budget, capacity, cap) = (Budget::with_spare(200 << 10), None, None);
+        Self { budget, capacity, cap, crashes: true, migrates: false, mounts: 10, activities: 40, ..self }
+    }
+
     pub fn with_replicas(self, random: &mut Rng) -> Self {
         let mut this = if random.bool() { self.with_datasets(random) } else { self };
         this.weights.retain(|(activity, _)| *activity != SetClock);

@@ -82,6 +82,15 @@ fn thirty_seeds_with_replicas() {
 }
 
 #[test]
+fn twenty_seeds_that_crash_in_commands_of_many_commits() {
+    let mixes = (0..)
+        .map(|seed| (seed, mix_of(seed)))
+        .filter(|(_, mix)| mix.theme == Theme::Calls && mix.scale < 100_000);
+    let tallies = mixes.take(20).map(|(seed, mix)| simulate(seed, mix.with_commands_cut_short(), None).0);
+    assert!(tallies.map(|it| it.finished).sum::<u64>() > 3);
+}
+
+#[test]
 fn a_repair_takes_its_pages_from_a_copy_that_is_behind_before_it_commits() {
     assert!(run(DAMAGING + 31_420).0.calls > 0);
 }

@@ -1,0 +1,202 @@
+//! A rollback and a purge take many commits. These tests meet them in the middle, on the simulator's threads.
+
+use std::fs::File;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::Fixture;
+use crate::budget::Budget;
+use crate::error::{Error, Result};
+use crate::fs::{Purpose, Replace};
+use crate::meta::{DatasetId, Ino};
+use crate::progress::Progress;
+use crate::settings::Settings;
+use crate::store::{Act, Disk, Space, Step, Watcher};
+use crate::testing::scheduler;
+use crate::volume::Options;
+
+const FILES: u64 = 600;
+
+type Command = fn(&Fixture, &Progress) -> Result<()>;
+
+fn roll_back(fs: &Fixture, progress: &Progress) -> Result<()> {
+    let snapshot = fs.snapshot_ref(DatasetId::WHOLE, b"then")?;
+    fs.roll_back((b"top/tree", &snapshot), progress, &|_| {}).map(drop)
+}
+
+fn purge(fs: &Fixture, progress: &Progress) -> Result<()> {
+    fs.purge(b"top/tree", progress, &|_| {}).map(drop)
+}
+
+fn is_under_way(fs: &Fixture) -> bool {
+    fs.volume.db.lock().intent().unwrap().is_some()
+}
+
+/// `meanwhile` runs once a part of the command is durable.
+fn interrupted(
+    (command, disk): (Command, Disk),
+    meanwhile: impl FnOnce(&Fixture, &Progress) + 'static,
+    afterwards: impl FnOnce(&mut Fixture, Result<()>) + 'static,
+) {
+    scheduler::run(1, Duration::ZERO, move || {
+        let options = Options { disk, budget: Budget::with_spare(8 << 20), ..Options::default() };
+        let (mut fs, progress) =
+            (Rc::new(Fixture::with(&Settings::default(), options)), Rc::new(Progress::default()));
+        let (top, tree) = (fs.folder("", "top"), fs.folder("top", "tree"));
+        fs.folder("top/tree", "folder");
+        ["top/tree/kept", "top/tree/folder/inner"].into_iter().for_each(|path| _ = fs.put(path, b"old"));
+        let files = Vec::from_iter((0..FILES).map(|number| fs.put(&format!("top/tree/{number}"), b"old")));
+        fs.create_snapshot(b"then").unwrap();
+        files.into_iter().for_each(|file| fs.write_all(file, 0, b"new"));
+        fs.rename((tree, b"folder"), (tree, b"renamed"), Replace::Never).unwrap();
+        fs.lookup(top, b"tree").unwrap();
+        let other = scheduler::spawn("meanwhile", {
+            let (fs, progress) = (Rc::clone(&fs), Rc::clone(&progress));
+            move || {
+                while !is_under_way(&fs) || progress.stage().done < FILES / 2 {
+                    scheduler::sleep(Duration::from_micros(100));
+                }
+                meanwhile(&fs, &progress);
+            }
+        });
+        let made = command(&fs, &progress);
+        other.join();
+        afterwards(Rc::get_mut(&mut fs).unwrap(), made);
+    });
+}
+
+fn assert_rolled_back(fs: &Fixture) {
+    (0..FILES).for_each(|number| fs.expect(&format!("top/tree/{number}"), b"old"));
+    fs.expect("top/tree/folder/inner", b"old");
+    let names = super::tree::list(fs, fs.ino("top/tree")).unwrap();
+    assert!(names.iter().all(|it| it.name != b"renamed" && !it.name.starts_with(b".")));
+}
+
+fn assert_purged(fs: &Fixture) {
+    assert!(
+        ["top/tree", ".snapshots/then/top/tree"]
+            .iter()
+            .all(|path| fs.resolve(path.as_bytes(), &Default::default()).is_err())
+    );
+    assert_eq!((fs.figures().files, fs.snapshots(DatasetId::WHOLE).unwrap()[0].files), (0, 0));
+    assert!(fs.volume.db.lock().totals.purges.0 > 0);
+}
+
+#[test]
+fn nobody_waits_who_works_elsewhere() {
+    for command in [roll_back, purge] {
+        let work = |fs: &Fixture, _: &Progress| {
+            let file = fs.put("top/beside", b"text");
+            fs.open_file(file, Purpose::Writing).and_then(|_| fs.fsync()).unwrap();
+            assert!(is_under_way(fs));
+        };
+        interrupted((command, Disk::default()), work, |fs, made| {
+            made.unwrap();
+            fs.expect("top/beside", b"text");
+        });
+    }
+}
+
+#[test]
+fn a_change_below_the_path_or_on_the_way_comes_after_it() {
+    let changes: [fn(&Fixture); 3] = [
+        |fs| _ = fs.put("top/tree/added", b""),
+        |fs| _ = fs.open_file(fs.ino("top/tree/kept"), Purpose::Writing).unwrap(),
+        |fs| {
+            fs.lookup(Ino::ROOT, b"top").unwrap();
+            fs.rename((Ino::ROOT, b"top"), (Ino::ROOT, b"top"), Replace::Allowed).unwrap();
+        },
+    ];
+    for change in changes {
+        let work = move |fs: &Fixture, _: &Progress| {
+            change(fs);
+            assert!(!is_under_way(fs));
+        };
+        interrupted((roll_back, Disk::default()), work, |fs, made| {
+            made.map(|()| assert_rolled_back(fs)).unwrap()
+        });
+    }
+}
+
+#[test]
+fn whoever_has_waited_to_open_a_file_that_was_replaced_looks_again() {
+    let open = |fs: &Fixture, _: &Progress| {
+        let file = fs.lookup(fs.ino("top/tree"), (FILES - 1).to_string().as_bytes()).unwrap().unwrap();
+        assert_eq!(fs.open_file(file.ino, Purpose::Writing).unwrap_err().errno(), libc::ESTALE);
+    };
+    interrupted((roll_back, Disk::default()), open, |_, made| made.unwrap());
+}
+
+#[test]
+fn once_it_has_begun_it_cannot_be_called_off() {
+    interrupted(
+        (purge, Disk::default()),
+        |_, progress| progress.cancel(),
+        |fs, made| made.map(|()| assert_purged(fs)).unwrap(),
+    );
+}
+
+#[test]
+fn the_next_mount_finishes_a_rollback_and_keeps_what_was_synced_meanwhile() {
+    let write = |fs: &Fixture, _: &Progress| {
+        fs.write_all(fs.ino("top/tree/kept"), 0, b"synced");
+        fs.fsync().map(|()| fs.shut_down()).unwrap();
+    };
+    interrupted((roll_back, Disk::default()), write, |fs, made| {
+        assert!(made.is_err());
+        fs.crash();
+        assert!(fs.check_closed(true).is_clean());
+        fs.open().unwrap();
+        assert_rolled_back(fs);
+        fs.expect("top/tree/kept", b"synced");
+        assert!(!is_under_way(fs) && fs.snapshots(DatasetId::WHOLE).unwrap().len() == 2);
+    });
+}
+
+#[test]
+fn the_next_mount_finishes_a_purge() {
+    interrupted(
+        (purge, Disk::default()),
+        |fs, _| fs.shut_down(),
+        |fs, made| {
+            assert!(made.is_err());
+            fs.crash();
+            assert!(fs.check_closed(true).is_clean());
+            fs.open().map(|()| assert_purged(fs)).unwrap();
+        },
+    );
+}
+
+#[derive(Default)]
+struct Filling(AtomicBool);
+
+impl Watcher for Filling {
+    fn step(&self, _: Step<'_>, _: &Path, _: Option<&File>, act: Act<'_>) -> std::io::Result<()> {
+        act()
+    }
+
+    fn space(&self) -> Option<Space> {
+        Some(Space { total: 1 << 40, free: if self.0.load(Relaxed) { 0 } else { 1 << 39 } })
+    }
+}
+
+#[test]
+fn on_a_disk_that_fills_it_says_so_and_no_later_mount_goes_on_with_it() {
+    let disk = Arc::new(Filling::default());
+    let (watcher, filler) = (Some(Arc::clone(&disk) as _), Arc::clone(&disk));
+    interrupted(
+        (roll_back, Disk { watcher }),
+        move |_, _| filler.0.store(true, Relaxed),
+        move |fs, made| {
+            assert!(matches!(made, Err(Error::Partial(_))), "{made:?}");
+            disk.0.store(false, Relaxed);
+            fs.put("top/tree/later", b"text");
+            fs.reopen();
+            fs.expect("top/tree/later", b"text");
+            roll_back(fs, &Progress::default()).map(|()| assert_rolled_back(fs)).unwrap();
+        },
+    );
+}
