@@ -38,6 +38,11 @@ impl Budget {
         (self.spare() / 14).clamp(8 * MIB, 32 * MIB)
     }
 
+    /// The bytes of blocks that gather for one write to a pack.
+    pub fn pack_write(self) -> usize {
+        self.dirty() / 8
+    }
+
     pub fn block_cache(self) -> usize {
         (self.spare() / 7).min(1024 * MIB)
     }

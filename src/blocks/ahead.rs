@@ -5,13 +5,15 @@ use std::ops::Range;
 
 use super::Blocks;
 use crate::host::{Condvar, Mutex};
-use crate::meta::{Ino, Meta};
+use crate::meta::{Ino, Meta, StoredBlock};
 use crate::store::frame::Codec;
-use crate::store::{BlockId, Span};
+use crate::store::{BlockId, Direct, Span};
 
 const MAX_QUEUED: usize = 1024;
 /// A thread takes up to this many blocks at a time, or all threads would wait for each other in one chain.
 const MAX_TAKEN: usize = 8;
+/// Frames that follow each other for this many bytes are read at one go, past the kernel's cache.
+const DIRECT: u32 = 256 << 10;
 
 #[derive(Default)]
 pub(super) struct Backlog {
@@ -51,15 +53,40 @@ impl Blocks {
 
     /// The body of a read-ahead thread. Errors are left for the reader to meet.
     pub fn run_read_ahead(&self) {
-        for id in std::iter::from_fn(|| self.next_ahead()).flatten() {
-            let stored = self.db.read(|meta| meta.block(id));
-            match stored {
-                // Raw blocks are read straight from their pack, and a local one the kernel reads ahead best.
-                Ok(Some(it)) if it.head.codec == Codec::Raw && it.head.gaps.is_empty() => {}
-                Ok(Some(_)) if !self.cache.contains(id) => drop(self.get(id)),
-                _ => {}
+        let direct = &mut Direct::default();
+        while let Some(mut ids) = self.next_ahead() {
+            ids.retain(|id| !self.cache.contains(*id));
+            let find = |meta: &Meta| ids.iter().filter_map(|id| meta.block(*id).transpose()).collect();
+            let stored: Vec<StoredBlock> = self.db.read(find).unwrap_or_default();
+            for row in stored.chunk_by(is_followed_by) {
+                self.load_row(row, direct);
+                // Raw blocks are otherwise read straight from their pack, which the kernel reads ahead.
+                let is_wanted = |it: &&StoredBlock| it.head.codec != Codec::Raw || !it.head.gaps.is_empty();
+                for id in
+                    row.iter().filter(is_wanted).map(|it| it.head.id).filter(|id| !self.cache.contains(*id))
+                {
+                    drop(self.get(id));
+                }
             }
         }
+    }
+
+    /// It keeps only the blocks that are whole.
+    fn load_row(&self, row: &[StoredBlock], direct: &mut Direct) {
+        let span = Span { len: row.iter().map(|it| it.head.size).sum(), ..row[0].span() };
+        if span.len < DIRECT || row[0].chain().is_some() {
+            return;
+        }
+        self.cache.load_all(&Vec::from_iter(row.iter().map(|it| it.head.id)), |keep| {
+            let Some(bytes) = self.packs.read_directly(direct, span) else { return };
+            for StoredBlock { head, offset, .. } in row {
+                let block = head.decode(head.within(bytes, (offset - row[0].offset) as usize));
+                if block.gaps == head.gaps {
+                    self.counters.cache_misses.add(1);
+                    keep(head.id, block);
+                }
+            }
+        });
     }
 
     fn next_ahead(&self) -> Option<Vec<BlockId>> {
@@ -73,4 +100,9 @@ impl Blocks {
         *self.ahead.state.lock() = (VecDeque::new(), true);
         self.ahead.changed.notify_all();
     }
+}
+
+fn is_followed_by(a: &StoredBlock, b: &StoredBlock) -> bool {
+    let is_next = a.pack.id == b.pack.id && a.offset.checked_add(a.head.size) == Some(b.offset);
+    is_next && a.chain().is_none() && b.chain().is_none()
 }

@@ -13,6 +13,7 @@ const MAX_CHUNKS: usize = 1024;
 const RECENT_CHUNKS: usize = 8192;
 
 /// A block that takes no more bytes.
+#[derive(Clone)]
 pub struct Filled {
     pub id: BlockId,
     pub block: Arc<Block>,

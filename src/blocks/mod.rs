@@ -1,6 +1,6 @@
 //! Blocks by id. It joins what `meta` knows of a block with the bytes that `store` keeps.
 //!
-//! A block is first filled, then waits to be compressed, then lies in a pack. It can be read all along.
+//! A block is first filled, then waits to be compressed and written, then lies in a pack. It can be read all along.
 //!
 //! Locks are taken in this order: `filler` or `writer`, the database, `guards`.
 
@@ -34,6 +34,8 @@ pub struct Blocks {
     pub packs: Packs,
     /// Rings when a pack has been filled.
     pub full_pack_bell: Bell,
+    /// Rings when enough blocks have gathered for a write.
+    pub packer_bell: Bell,
     counters: Arc<Counters>,
     compression: Compression,
     stamp: u32,
@@ -44,10 +46,11 @@ pub struct Blocks {
     mends: Mutex<mend::Mends>,
     filler: Mutex<Filler>,
     /// Filled, and not yet in a pack.
-    unwritten: Mutex<FxHashMap<BlockId, Arc<Block>>>,
+    unwritten: Mutex<FxHashMap<BlockId, Filled>>,
     /// Every block below this one has its row, or has been collected.
     first_unwritten: AtomicU64,
     writer: Mutex<write::Writer>,
+    waiting: Mutex<write::Waiting>,
     guards: Mutex<collect::Guards>,
     ahead: ahead::Backlog,
 }
@@ -62,6 +65,7 @@ impl Blocks {
             db,
             packs,
             full_pack_bell: Bell::default(),
+            packer_bell: Bell::default(),
             counters,
             compression: settings.compression,
             stamp: u32::from_le_bytes(host::random()),
@@ -74,6 +78,7 @@ impl Blocks {
             unwritten: Mutex::default(),
             first_unwritten: AtomicU64::new(next.0),
             writer: Mutex::default(),
+            waiting: Mutex::default(),
             guards: Mutex::default(),
             ahead: ahead::Backlog::default(),
         }

@@ -69,8 +69,8 @@ impl Blocks {
             if let Some(bytes) = self.filler.lock().peek(id) {
                 return Ok(Arc::new(Block::whole(bytes.to_vec())));
             }
-            if let Some(block) = self.unwritten.lock().get(&id) {
-                return Ok(Arc::clone(block));
+            if let Some(filled) = self.unwritten.lock().get(&id) {
+                return Ok(Arc::clone(&filled.block));
             }
         }
         let mut counter = &self.counters.cache_hits;

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 
 use super::{Blocks, Filled, Filler};
 use crate::error::Result;
+use crate::host::MutexGuard;
 use crate::meta::{ChunkList, Meta, StoredBlock};
 use crate::store::frame::{self, Head};
 use crate::store::{Appended, Block, BlockId, OpenPack, PackId, PackName, PackRef, pack};
@@ -13,26 +14,42 @@ use crate::store::{Appended, Block, BlockId, OpenPack, PackId, PackName, PackRef
 /// The frames in one write, and so the rows in one hold of the database's lock.
 const MAX_BATCH: usize = 64;
 
+/// Writes' worth of blocks.
+const MAX_WAITING: usize = 4;
+
 pub(super) type Frame = (Head, Vec<u8>);
 
 #[derive(Default)]
 pub(super) struct Writer {
     open: Option<OpenPack>,
-    /// Compressed out of turn, and waiting for the blocks before them.
-    waiting: BTreeMap<BlockId, (Frame, Arc<ChunkList>)>,
     /// Sealed, and still lying under their ids.
     sealed: Vec<(PackId, PackName)>,
     /// Those from which blocks have moved to the open pack. They stay until that has its parity.
     held: BTreeSet<PackId>,
 }
 
-impl Writer {
-    /// The waiting frames from `next` on that follow each other, as far as the open pack takes them.
-    fn take_in_turn(&mut self, mut next: BlockId) -> (Vec<Frame>, Vec<Arc<ChunkList>>) {
-        let mut room = self.open.as_ref().map_or(pack::TARGET_SIZE, OpenPack::room).max(1);
+/// Compressed, and not yet in a pack.
+#[derive(Default)]
+pub(super) struct Waiting {
+    frames: BTreeMap<BlockId, (Frame, Arc<ChunkList>)>,
+    /// Of their blocks.
+    bytes: usize,
+}
+
+impl Waiting {
+    fn extend(&mut self, frames: impl IntoIterator<Item = (Frame, Arc<ChunkList>)>) {
+        for (frame, list) in frames {
+            self.bytes += frame.0.len as usize;
+            self.frames.insert(frame.0.id, (frame, list));
+        }
+    }
+
+    /// The frames from `next` on that follow each other, until they have filled `room`.
+    fn take_in_turn(&mut self, mut next: BlockId, mut room: u64) -> (Vec<Frame>, Vec<Arc<ChunkList>>) {
         let take = || {
-            let (frame, list) = (room > 0).then(|| self.waiting.remove(&next))??;
+            let (frame, list) = (room > 0).then(|| self.frames.remove(&next))??;
             (next, room) = (next.next(), room.saturating_sub(frame.0.size.into()));
+            self.bytes -= frame.0.len as usize;
             Some((frame, list))
         };
         std::iter::from_fn(take).take(MAX_BATCH).unzip()
@@ -65,35 +82,66 @@ impl Blocks {
     pub fn fill<T>(&self, fill: impl FnOnce(&mut Filler) -> T) -> (T, Vec<Filled>) {
         let mut filler = self.filler.lock();
         let (result, filled) = (fill(&mut filler), filler.take_filled());
-        self.unwritten.lock().extend(filled.iter().map(|it| (it.id, Arc::clone(&it.block))));
+        self.unwritten.lock().extend(filled.iter().map(|it| (it.id, it.clone())));
         (result, filled)
     }
 
-    /// Compresses blocks. They are appended now, or by the thread that brings the one before them.
-    /// Those that the disk has no room for stay in memory, where they can be read, until [`Self::flush`].
+    /// Compresses blocks. They gather in memory, where they can be read, until the packer or a commit appends them.
     pub fn write(&self, filled: Vec<Filled>) -> Result<()> {
         if filled.is_empty() {
             return Ok(());
         }
-        let encode =
-            |it: Filled| (it.id, (frame::encode(it.id, self.stamp, &it.block, self.compression), it.list));
+        let encode = |it: Filled| (frame::encode(it.id, self.stamp, &it.block, self.compression), it.list);
         let encoded: Vec<_> = filled.into_iter().map(encode).collect();
-        let writer = &mut *self.writer.lock();
-        writer.waiting.extend(encoded);
-        match self.append_waiting(writer) {
-            Err(error) if error.is_no_room() => Ok(()),
-            result => result,
+        let mut waiting = self.waiting.lock();
+        waiting.extend(encoded);
+        if waiting.bytes >= self.budget.pack_write() {
+            self.packer_bell.ring();
         }
+        drop(waiting);
+        // A thread that has outrun the packer waits for it.
+        self.append_down_to(MAX_WAITING * self.budget.pack_write())
     }
 
-    /// Appends the blocks that had found no room, or fails with ENOSPC.
+    /// For when a commit is about to need them.
+    pub fn write_at_once(&self) -> Result<()> {
+        self.append_down_to(1)
+    }
+
+    /// The body of the thread that waits for the disk while others compress. A failure has halted the store.
+    pub fn run_packer(&self) {
+        while self.packer_bell.wait() && self.append_down_to(self.budget.pack_write()).is_ok() {}
+    }
+
+    /// Until fewer bytes than these are waiting, or the disk is full.
+    fn append_down_to(&self, bytes: usize) -> Result<()> {
+        let is_due = || self.waiting.lock().bytes >= bytes;
+        while is_due() {
+            let mut writer = self.writer.lock();
+            match if is_due() { self.append_waiting(&mut writer) } else { Ok(false) } {
+                Ok(true) => MutexGuard::unlock_fair(writer),
+                Err(error) if !error.is_no_room() => return Err(error),
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// Appends the blocks that have gathered, or fails with ENOSPC.
     pub fn flush(&self) -> Result<()> {
-        self.append_waiting(&mut self.writer.lock())
+        let writer = &mut *self.writer.lock();
+        while self.append_waiting(writer)? {}
+        Ok(())
+    }
+
+    /// `None` once the list is in the database, and before the block is full.
+    pub fn unwritten_list(&self, id: BlockId) -> Option<Arc<ChunkList>> {
+        self.unwritten.lock().get(&id).map(|it| Arc::clone(&it.list))
     }
 
     /// At most what the blocks that are only in memory will take in a pack.
     pub fn unwritten_bytes(&self) -> u64 {
-        self.unwritten.lock().values().map(|block| u64::from(block.len())).sum()
+        self.unwritten.lock().values().map(|it| u64::from(it.block.len())).sum()
     }
 
     /// What bytes would take in blocks of their own.
@@ -104,25 +152,24 @@ impl Blocks {
         bytes.chunks(block_size).map(|bytes| u64::from(encode(bytes).0.size)).sum()
     }
 
-    fn append_waiting(&self, writer: &mut Writer) -> Result<()> {
-        loop {
-            let (frames, lists) = writer.take_in_turn(self.first_unwritten());
-            let Some(last) = frames.last().map(|(head, _)| head.id) else { return Ok(()) };
-            let appended = self.append(writer, &frames, |meta, mut place| {
-                for ((head, _), list) in frames.iter().zip(&lists) {
-                    meta.place_block(head, place, None)?;
-                    meta.set_chunk_list(head.id, list)?;
-                    place.offset += head.size;
-                }
-                Ok(())
-            });
-            if appended.is_err() {
-                writer.waiting.extend(frames.into_iter().zip(lists).map(|it| (it.0.0.id, it)));
-                return appended;
+    /// Makes one write. False if the next block is not there yet.
+    fn append_waiting(&self, writer: &mut Writer) -> Result<bool> {
+        let room = writer.open.as_ref().map_or(pack::TARGET_SIZE, OpenPack::room);
+        let room = room.clamp(1, self.budget.pack_write() as u64);
+        let (frames, lists) = self.waiting.lock().take_in_turn(self.first_unwritten(), room);
+        let Some(last) = frames.last().map(|(head, _)| head.id) else { return Ok(false) };
+        let appended = self.append(writer, &frames, |meta, mut place| {
+            for ((head, _), list) in frames.iter().zip(&lists) {
+                meta.place_block(head, place, None)?;
+                meta.set_chunk_list(head.id, list)?;
+                place.offset += head.size;
             }
-            self.first_unwritten.store(last.next().0, Ordering::Release);
-            self.unwritten.lock().retain(|id, _| *id > last);
-        }
+            Ok(())
+        });
+        appended.inspect_err(|_| self.waiting.lock().extend(frames.into_iter().zip(lists)))?;
+        self.first_unwritten.store(last.next().0, Ordering::Release);
+        self.unwritten.lock().retain(|id, _| *id > last);
+        Ok(true)
     }
 
     /// Appends frames, and has `record` note where. ENOSPC leaves all as it was; any other failure halts the store.

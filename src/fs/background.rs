@@ -82,6 +82,7 @@ impl Fs {
             }
         }
         if writable {
+            running.workers.push(spawn("packer", |fs| fs.volume.blocks.run_packer())?);
             running.workers.push(spawn("index", |fs| fs.volume.ingest.index.run_merges())?);
         }
         if writable && threads.timers {
@@ -172,6 +173,7 @@ impl Drop for Running {
         self.stop_timers();
         self.fs.volume.ingest.stop_workers();
         self.fs.volume.ingest.index.merge_bell.stop();
+        self.fs.volume.blocks.packer_bell.stop();
         self.fs.volume.blocks.stop_read_ahead();
         self.workers.drain(..).for_each(Thread::join);
     }

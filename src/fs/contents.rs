@@ -112,13 +112,13 @@ impl Fs {
     }
 
     /// Whether [`Self::throttle`] would wait.
-    pub fn is_behind(&self) -> bool {
-        self.volume.ingest.is_over_budget()
+    pub fn is_behind(&self, written: usize) -> bool {
+        self.volume.ingest.is_behind(written)
     }
 
     /// Waits while the pipeline is behind.
-    pub fn throttle(&self) {
-        self.volume.ingest.throttle();
+    pub fn throttle(&self, written: usize) {
+        self.volume.ingest.throttle(written);
     }
 
     /// Makes everything durable, not just one file.

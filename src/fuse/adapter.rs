@@ -408,9 +408,9 @@ impl Filesystem for Adapter {
             written = self.fs.fsync();
         }
         // The late reply is what holds the writer back.
-        if written.is_ok() && self.fs.is_behind() {
+        if written.is_ok() && self.fs.is_behind(bytes.len()) {
             turn.step_aside();
-            self.fs.throttle();
+            self.fs.throttle(bytes.len());
         }
         answer!(reply, written, () => reply.written(bytes.len() as u32));
     }

@@ -252,6 +252,9 @@ impl Ingest {
         let indexed = BlockId(self.blocks.first_unwritten().0.saturating_sub(1));
         filled.iter().for_each(|block| self.index.add(block.id, &block.list, indexed));
         self.blocks.write(filled)?;
+        if self.queue.lock().is_hurried() {
+            self.blocks.write_at_once()?;
+        }
         // Not before: later blocks pile up in memory until these are written.
         self.index.save_if_full();
         Ok(())

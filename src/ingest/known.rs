@@ -93,7 +93,10 @@ impl Known for Stored<'_> {
         let Ingest { lists, blocks, db, .. } = self.ingest;
         // An unwritten block's list is not in the database, and must not be cached as empty.
         if block >= blocks.first_unwritten() {
-            return Arc::default();
+            let list = blocks.unwritten_list(block);
+            if list.is_some() || block >= blocks.first_unwritten() {
+                return list.unwrap_or_default();
+            }
         }
         lists.get_or_load(block, || db.read(|meta| meta.chunk_list(block))).unwrap_or_default()
     }

@@ -20,6 +20,7 @@ mod stream;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -42,9 +43,16 @@ use crate::chunker::Chunker;
 use crate::counters::Counters;
 use crate::error::Result;
 use crate::gate::ClosedGate;
-use crate::host::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
+use crate::host::{self, Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use crate::meta::{ChunkList, Database, Ino, Meta, extent};
 use crate::store::{BlockId, Cache};
+
+/// For this long after an `fsync` that had to store another file too, the next is expected.
+const HURRY: Duration = Duration::from_millis(100);
+/// Meanwhile writers wait above so many unstored bytes.
+const HURRIED_LIMIT: usize = 512 << 10;
+/// A shorter write adds too little to the next commit to be held back for that.
+const BULK: usize = 32 << 10;
 
 pub struct Ingest {
     db: Arc<Database>,
@@ -54,6 +62,8 @@ pub struct Ingest {
     pub keys: Fingerprinter,
     chunker: Chunker,
     sizes: Sizes,
+    /// While somebody syncs, who has to wait for all that others have written.
+    hurried_sizes: Sizes,
     narrowing: bool,
     lists: Cache<BlockId, ChunkList>,
     meter: Meter,
@@ -90,6 +100,7 @@ impl Ingest {
             index,
             keys: Fingerprinter::new(settings.hash, secret),
             sizes: Sizes::new(&chunker),
+            hurried_sizes: Sizes::new(&chunker).hurried(),
             chunker,
             narrowing: settings.narrowing,
             lists: Cache::new(budget.chunk_lists(), ChunkList::weight),
@@ -129,28 +140,40 @@ impl Ingest {
         Ok(())
     }
 
+    fn sizes(&self, queue: &Queue) -> &Sizes {
+        if queue.is_hurried() { &self.hurried_sizes } else { &self.sizes }
+    }
+
+    /// Whether [`Self::throttle`] would wait.
+    pub fn is_behind(&self, written: usize) -> bool {
+        (written >= BULK || self.is_over_budget()) && self.must_wait(&self.queue.lock(), written)
+    }
+
     pub fn is_over_budget(&self) -> bool {
         self.meter.bytes() > self.limit
     }
 
     /// Makes a writer that has outrun the pipeline wait.
-    pub fn throttle(&self) {
-        if self.is_over_budget() {
+    pub fn throttle(&self, written: usize) {
+        if self.is_behind(written) {
             let mut queue = self.queue.lock();
             self.work.notify_all();
-            self.room.wait_while(&mut queue, |queue| self.writers_must_wait(queue));
+            self.room.wait_while(&mut queue, |queue| self.must_wait(queue, written));
         }
     }
 
-    fn writers_must_wait(&self, queue: &Queue) -> bool {
+    fn must_wait(&self, queue: &Queue, written: usize) -> bool {
         // Other writers may hold the excess, about to hand it in; then there is nothing to wait for.
-        self.is_over_budget() && self.db.failure().is_none() && (queue.running > 0 || !queue.files.is_empty())
+        let lacks_memory = self.is_over_budget() && (queue.running > 0 || !queue.files.is_empty());
+        let delays_sync =
+            written >= BULK && queue.is_hurried() && queue.has_work() && self.meter.bytes() > HURRIED_LIMIT;
+        (lacks_memory || delays_sync) && self.db.failure().is_none()
     }
 
     /// Follows every change to the queue that someone may be waiting for.
     fn announce(&self, queue: &Queue) {
         self.progress.notify_all();
-        if !self.writers_must_wait(queue) {
+        if !self.must_wait(queue, 0) {
             self.room.notify_all();
         }
     }
@@ -160,7 +183,8 @@ impl Ingest {
     }
 
     fn enlist(&self, queue: &mut Queue, ino: Ino) {
-        if queue.enlist(ino, &self.sizes) || (self.flush_reason(queue).is_some() && queue.has_waiting()) {
+        if queue.enlist(ino, self.sizes(queue)) || (self.flush_reason(queue).is_some() && queue.has_waiting())
+        {
             self.work.notify_one();
         }
     }
@@ -170,7 +194,8 @@ impl Ingest {
         let mut queue = self.queue.lock();
         while !queue.stopped && self.db.failure().is_none() {
             let reason = self.flush_reason(&queue);
-            match queue.next_job(&self.sizes, reason) {
+            let sizes = self.sizes(&queue);
+            match queue.next_job(sizes, reason) {
                 Some(job) => MutexGuard::unlocked(&mut queue, || self.run(job)),
                 None => {
                     // Memory can also be freed by a reader, who tells nobody.
@@ -211,9 +236,14 @@ impl Ingest {
 
     /// Gets every written byte into a chunk map and a pack.
     pub fn flush(&self, _: &ClosedGate<'_>, reason: FlushReason) -> Result<()> {
-        self.queue.lock().flushing = Some(reason);
+        let mut queue = self.queue.lock();
+        queue.flushing = Some(reason);
+        if reason == FlushReason::Fsync && queue.files.len() > 1 {
+            queue.hurried_until = Some(host::now() + HURRY);
+        }
+        drop(queue);
         let drained = self.help(
-            |queue| queue.next_job(&self.sizes, Some(reason)),
+            |queue| queue.next_job(self.sizes(queue), Some(reason)),
             |it| it.files.is_empty() && it.running == 0,
         );
         self.queue.lock().end_flush();

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -12,6 +13,7 @@ use rustc_hash::FxHashMap;
 use super::matcher::Trail;
 use super::overlay::Overlay;
 use super::stream::{FlushReason, Sizes, Stream, Task};
+use crate::host;
 use crate::meta::Ino;
 
 /// This many jobs' worth of one file is a backlog.
@@ -64,6 +66,7 @@ pub struct Queue {
     pub running: usize,
     pub idle_workers: usize,
     pub flushing: Option<FlushReason>,
+    pub hurried_until: Option<Instant>,
     pub stopped: bool,
 }
 
@@ -77,6 +80,7 @@ impl Queue {
             running: 0,
             idle_workers: 0,
             flushing: None,
+            hurried_until: None,
             stopped: false,
         }
     }
@@ -101,6 +105,15 @@ impl Queue {
             self.ready.push_back(ino);
         }
         file.in_ready
+    }
+
+    pub fn is_hurried(&self) -> bool {
+        self.hurried_until.is_some_and(|end| host::now() < end)
+    }
+
+    /// Whether it will get shorter without a flush.
+    pub fn has_work(&self) -> bool {
+        self.running > 0 || !self.ready.is_empty()
     }
 
     pub fn has_waiting(&self) -> bool {

@@ -26,6 +26,7 @@ use crate::chunker::Chunker;
 use crate::meta::Extent;
 
 const JOB: u64 = 1 << 20;
+const HURRIED_JOB: u64 = 256 << 10;
 /// Mapped pages come out of order, but not by this much: a gap that lasts so long is a hole.
 const REORDER: u64 = 8 << 20;
 /// An overwrite of this length is worth moving the stream for.
@@ -57,6 +58,11 @@ impl Sizes {
         let zero_chunk = chunker.cut(&vec![0; chunker.max_len()]).map_or(max_chunk, |cut| cut.len as u64);
         let reach = 2 * (max_chunk + page);
         Self { page, max_chunk, zero_chunk, reach, job: JOB.max(2 * reach) }
+    }
+
+    /// With jobs so short that a commit soon has those under way behind it.
+    pub fn hurried(self) -> Self {
+        Self { job: HURRIED_JOB.max(2 * self.reach), ..self }
     }
 
     /// No cut past this is kept of bytes that end at `end`, since a mapping sends their last page again.

@@ -388,6 +388,11 @@ impl Database {
         })
     }
 
+    /// While it `is_held`, no commit can reach the disk, and none may be synced or checkpointed.
+    pub fn hold_log(&self, is_held: bool) {
+        self.files.hold_log(is_held);
+    }
+
     /// Gives up to `pages` free pages back to the disk, as the last thing in a transaction. If the database
     /// grew again before the commit, SQLite would read the pages that it had given up, though some of
     /// them were never written; and that cannot be told from a file that has been cut short.

@@ -37,18 +37,43 @@ impl<K: Copy + Eq + Hash, V> Cache<K, V> {
         self.state.lock().slots.contains(&key)
     }
 
+    fn slot(&self, key: K) -> Slot<V> {
+        Arc::clone(&self.state.lock().slots.get_or_insert(key, Default::default).0)
+    }
+
     pub fn get_or_load(&self, key: K, load: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
-        let slot = Arc::clone(&self.state.lock().slots.get_or_insert(key, Default::default).0);
+        let slot = self.slot(key);
         let mut value = slot.lock();
         if let Some(value) = &*value {
             return Ok(Arc::clone(value));
         }
         let loaded = Arc::new(load().inspect_err(|_| self.remove(key))?);
         *value = Some(Arc::clone(&loaded));
+        self.count(key, &slot, &loaded);
+        Ok(loaded)
+    }
 
+    /// Lets `load` give values for those keys that nobody has asked for yet. Whoever asks meanwhile waits for it.
+    pub fn load_all(&self, keys: &[K], load: impl FnOnce(&mut dyn FnMut(K, V))) {
+        let slots = Vec::from_iter(keys.iter().map(|key| (*key, self.slot(*key))));
+        let mut empty =
+            Vec::from_iter(slots.iter().filter_map(|(key, slot)| {
+                Some((*key, slot, slot.try_lock().filter(|value| value.is_none())?))
+            }));
+        load(&mut |key, loaded| {
+            if let Some(place) = empty.iter().position(|it| it.0 == key) {
+                let (_, slot, mut value) = empty.swap_remove(place);
+                self.count(key, slot, value.insert(Arc::new(loaded)));
+            }
+        });
+        empty.iter().for_each(|(key, ..)| self.remove(*key));
+    }
+
+    /// For a slot that has just got its value.
+    fn count(&self, key: K, slot: &Slot<V>, value: &V) {
         let state = &mut *self.state.lock();
-        if let Some((_, weight)) = state.slots.peek_mut(&key).filter(|(kept, _)| Arc::ptr_eq(kept, &slot)) {
-            *weight = (self.weigh)(&loaded) + OVERHEAD;
+        if let Some((_, weight)) = state.slots.peek_mut(&key).filter(|(kept, _)| Arc::ptr_eq(kept, slot)) {
+            *weight = (self.weigh)(value) + OVERHEAD;
             state.weight += *weight;
         }
         while state.weight > self.capacity
@@ -56,7 +81,6 @@ impl<K: Copy + Eq + Hash, V> Cache<K, V> {
         {
             state.weight -= weight;
         }
-        Ok(loaded)
     }
 
     /// A load that is under way will not be kept either.

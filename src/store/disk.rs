@@ -12,6 +12,7 @@ use rustix::fs::{Advice, FallocateFlags, Mode, OFlags};
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 use smallvec::SmallVec;
 
+use super::Direct;
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
 
@@ -376,6 +377,19 @@ impl DiskFile {
             Ok(())
         };
         self.step(Step::Write { offset, parts }, write).at("write", &self.path)
+    }
+
+    /// The same, past the kernel's cache where that can be done. Nobody else may read or write through this file.
+    pub fn write_directly(&self, direct: &mut Direct, parts: &[IoSlice<'_>], offset: u64) -> Result<()> {
+        let write = &mut || direct.write(&self.file, parts, offset);
+        self.step(Step::Write { offset, parts }, write).at("write", &self.path)
+    }
+
+    /// `None` if there is any trouble, which an ordinary read then meets or not.
+    pub fn read_directly<'a>(&self, direct: &'a mut Direct, range: Range<u64>) -> Option<&'a [u8]> {
+        let step =
+            Step::Read { offset: range.start, len: (range.end - range.start) as usize, is_hurried: false };
+        self.step(step, &mut || Ok(())).and_then(|()| direct.read(&self.file, range)).ok()
     }
 
     pub fn set_len(&self, len: u64) -> Result<()> {

@@ -4,6 +4,7 @@ mod aside;
 mod backing;
 mod cache;
 pub mod chain;
+mod direct;
 mod disk;
 pub mod frame;
 #[cfg(any(test, fuzzing))]
@@ -27,6 +28,7 @@ pub use self::log::PATH_IN_LOG;
 pub use aside::Aside;
 pub use backing::{Backing, Span, Wait};
 pub use cache::Cache;
+pub use direct::Direct;
 #[cfg(test)]
 pub use disk::{Act, Space, Step, Watcher};
 pub use disk::{Disk, DiskFile, open_unshared};

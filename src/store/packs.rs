@@ -14,13 +14,15 @@ use twox_hash::XxHash3_64;
 
 use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
 use super::parity::{self, Code};
-use super::{Backing, BlockId, Disk, DiskFile, Layout, PackId, PackName, PackRef, Reserve, Span};
+use super::{Backing, BlockId, Direct, Disk, DiskFile, Layout, PackId, PackName, PackRef, Reserve, Span};
 use crate::error::{Error, IoContext, Result};
 use crate::host::Mutex;
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 /// The disk is set to work after this many bytes, so that a commit finds little left to sync.
 const WRITE_BEHIND: u64 = 4 << 20;
+/// A write of this many bytes goes past the kernel's cache.
+const DIRECT: u64 = 256 << 10;
 const PADDING: usize = 512 << 10;
 
 pub struct Packs {
@@ -31,6 +33,8 @@ pub struct Packs {
     parity: u8,
     readers: Mutex<LruCache<PackId, Arc<DiskFile>>>,
     unsynced: Mutex<Unsynced>,
+    /// For writing.
+    direct: Mutex<Direct>,
     backing: Option<Arc<dyn Backing>>,
 }
 
@@ -89,6 +93,7 @@ impl Packs {
             parity: 0,
             readers: Mutex::new(LruCache::new(OPEN_FILES)),
             unsynced: Mutex::default(),
+            direct: Mutex::default(),
             backing: None,
         }
     }
@@ -147,7 +152,7 @@ impl Packs {
         Ok(OpenPack { id, file, size, padded: size, table: Table::recover(&frames), parity })
     }
 
-    /// Appends frames in one write, which lets the kernel cache them in large pages.
+    /// Appends frames in one write.
     pub fn append(&self, pack: &mut OpenPack, frames: &[(BlockId, &[u8])]) -> Result<Appended> {
         let offset = pack.size;
         self.write(pack, &frames.iter().map(|(_, frame)| IoSlice::new(frame)).collect::<Vec<_>>())?;
@@ -226,7 +231,10 @@ impl Packs {
 
     fn write(&self, pack: &mut OpenPack, parts: &[IoSlice<'_>]) -> Result<()> {
         let len = parts.iter().map(|part| part.len() as u64).sum();
-        let written = self.reserve.spend_on(|| pack.file.write_parts_at(parts, pack.size));
+        let written = self.reserve.spend_on(|| match len >= DIRECT {
+            true => pack.file.write_directly(&mut self.direct.lock(), parts, pack.size),
+            false => pack.file.write_parts_at(parts, pack.size),
+        });
         // Some of it may be there.
         written.inspect_err(|_| pack.padded = pack.padded.max(pack.size + len))?;
         pack.size += len;
@@ -249,7 +257,7 @@ impl Packs {
         let sealed = std::mem::take(&mut self.unsynced.lock().sealed);
         for file in sealed {
             file.sync()?;
-            // A long write then keeps using the same few pages, and pushes nothing else out of the cache.
+            // For what has gone through the cache: a long write then keeps using the same few pages.
             file.evict();
         }
         Ok(())
@@ -352,6 +360,13 @@ impl Packs {
             }
             _ => Err(error),
         })
+    }
+
+    /// The same, past the kernel's cache. `None` unless it can have all the bytes from the local disk in that way.
+    pub fn read_directly<'a>(&self, direct: &'a mut Direct, span: Span) -> Option<&'a [u8]> {
+        // The open pack has pages that are still being written through the cache.
+        let file = self.reader(Some(span.pack).filter(|pack| pack.name.is_some())?).ok()?;
+        file.read_directly(direct, span.offset..span.offset + u64::from(span.len))
     }
 
     /// Fills `out`, with zeros for the sectors that the disk cannot read or the file does not have.

@@ -1,8 +1,8 @@
 //! The commit. Its order is what keeps data safe:
 //!
 //! 1. Close the gate, and get every acknowledged write into a pack.
-//! 2. Sync the packs. Only then write the transaction that names their blocks.
-//! 3. Open the gate, and sync the transaction.
+//! 2. End the transaction that names their blocks, but hold it in memory.
+//! 3. Open the gate, and sync the packs. Only then write the transaction, and sync it.
 //! 4. Only then give sealed packs their names, and remove the packs that it freed.
 //!
 //! A commit that finds the disk full fails with ENOSPC and loses nothing: the next one goes on from there.
@@ -85,8 +85,11 @@ impl Volume {
 
     /// Commits, and runs `look` before anything else can change.
     pub fn commit_then<T>(&self, look: impl FnOnce(&ClosedGate<'_>) -> Result<T>) -> Result<T> {
-        self.commit_as(&mut self.committing.lock(), FlushReason::Flush, |closed| {
-            self.write_transaction(closed)?;
+        let committer = &mut self.committing.lock();
+        // Most of the waiting for the disk can be done with the gate open.
+        self.release_log()?;
+        self.commit_as(committer, FlushReason::Flush, |closed| {
+            self.write_transaction(closed).and_then(|()| self.release_log())?;
             look(closed)
         })
     }
@@ -154,9 +157,6 @@ impl Volume {
         self.db.require_writable()?;
         if reason == FlushReason::Fsync && (1..SMALL_COMMIT).contains(&self.ingest.unstored_bytes()) {
             self.db.or_halt(self.blocks.expect_small_commits())?;
-        } else {
-            // Most of the waiting for the disk can be done with the gate open.
-            self.db.or_halt(self.blocks.packs.sync())?;
         }
         if self.db.is_log_overgrown()? {
             self.db.checkpoint(self.room_to_copy()?)?;
@@ -164,10 +164,12 @@ impl Volume {
         let closed = self.gate.close();
         self.db.or_halt(self.ingest.flush(&closed, reason).and_then(|()| self.blocks.flush()))?;
         let number = self.commits_begun.fetch_add(1, SeqCst) + 1;
-        let outcome = write(&closed).inspect_err(|_| self.db.commit_soon())?;
-        let sealed = self.blocks.sealed();
+        let (outcome, sealed) = (write(&closed), self.blocks.sealed());
         drop(closed);
 
+        let released = self.release_log();
+        let outcome = outcome.inspect_err(|_| self.db.commit_soon())?;
+        released?;
         if self.db.sync()? {
             self.counters.commits.add(1);
             self.note_commit();
@@ -188,17 +190,26 @@ impl Volume {
             }
             let held = self.blocks.held_packs();
             self.db.change(|meta| meta.free_empty_packs(|pack| !held.contains(&pack)))?;
-            self.blocks.packs.sync()?;
             self.note_edits()?;
+            self.db.hold_log(true);
             self.db.commit()?;
             if self.is_short_of_space()? {
+                self.release_log()?;
                 self.empty_log()?;
             } else if self.db.is_checkpoint_due()? {
+                self.release_log()?;
                 self.db.checkpoint(self.room_to_copy()?)?;
             }
             Ok(())
         };
         self.db.or_halt(write())
+    }
+
+    /// Lets the last commit go to the disk, once the packs that it names are there. After a halt it never does.
+    fn release_log(&self) -> Result<()> {
+        self.db.require_writable().and_then(|()| self.db.or_halt(self.blocks.packs.sync()))?;
+        self.db.hold_log(false);
+        Ok(())
     }
 
     /// The list of freed packs must be durable, as it is after a commit and at opening.

@@ -23,6 +23,7 @@ fn a_failure_that_only_an_early_sync_met_fails_the_next_fsync() {
     let fs = Fixture::with(&Settings::default(), options);
     let ino = fs.put("large", &noise(1, pack::TARGET_SIZE as usize + (2 << 20)));
     fs.volume.guard(&fs.volume.lock_files([ino])).flush().unwrap();
+    fs.volume.blocks.flush().unwrap();
 
     // It returns only on a failure.
     fs.volume.run_early_syncs();

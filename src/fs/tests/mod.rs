@@ -161,7 +161,7 @@ impl Fixture {
     pub fn write_all(&self, ino: Ino, offset: u64, bytes: &[u8]) {
         for (at, piece) in (offset..).step_by(1 << 20).zip(bytes.chunks(1 << 20)) {
             self.write(ino, at, piece, Stamp::default()).unwrap();
-            self.throttle();
+            self.throttle(piece.len());
         }
     }
 

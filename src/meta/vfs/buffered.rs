@@ -37,6 +37,8 @@ struct State {
     /// The bytes that have come since the last attempt to write them.
     gathered: usize,
     len: u64,
+    /// Nothing is written meanwhile.
+    is_held: bool,
 }
 
 impl Buffered {
@@ -47,7 +49,7 @@ impl Buffered {
             file,
             reserve: Arc::clone(reserve),
             part,
-            state: Mutex::new(State { pieces: BTreeMap::new(), gathered: 0, len }),
+            state: Mutex::new(State { pieces: BTreeMap::new(), gathered: 0, len, is_held: false }),
             syncing: Mutex::new(()),
             failure: OnceLock::new(),
         })
@@ -138,12 +140,18 @@ impl Buffered {
         if state.gathered >= BATCH { self.write_out(state) } else { Ok(()) }
     }
 
+    /// While it `is_held`, all writes stay in memory.
+    pub fn hold(&self, is_held: bool) {
+        self.state.lock().is_held = is_held;
+    }
+
     /// Hands all that has gathered to the kernel. ENOSPC means that it can be tried again.
     pub fn flush(&self) -> Result<()> {
         self.write_out(&mut self.state.lock())
     }
 
     pub fn sync(&self) -> Result<()> {
+        debug_assert!(!self.state.lock().is_held);
         self.flush().and_then(|()| self.sync_written())
     }
 
@@ -168,7 +176,7 @@ impl Buffered {
 
     fn write_out(&self, state: &mut State) -> Result<()> {
         state.gathered = 0;
-        while let Some(&start) = state.pieces.keys().next() {
+        while let Some(&start) = state.pieces.keys().next().filter(|_| !state.is_held) {
             // The log's header must be on the disk before anything that was written after it.
             let (file, is_header) = (self.writable()?, self.part == Part::Log && start == 0);
             let (mut run, mut end) = (Vec::new(), start);

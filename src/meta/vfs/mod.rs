@@ -198,6 +198,10 @@ impl Files {
         self.log.unwritten() + self.main.unwritten()
     }
 
+    pub fn hold_log(&self, is_held: bool) {
+        self.log.hold(is_held);
+    }
+
     pub fn flush_log(&self) -> Result<()> {
         self.log.flush()
     }

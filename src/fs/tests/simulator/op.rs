@@ -213,7 +213,7 @@ impl Op {
             }
             Self::Write { ino, at, data, is_mapped } => {
                 let write = if *is_mapped { Fs::write_mapped } else { Fs::write };
-                write(fs, *ino, *at, &data.0, Stamp::Now).map(|()| fs.throttle())
+                write(fs, *ino, *at, &data.0, Stamp::Now).map(|()| fs.throttle(data.0.len()))
             }
             Self::Truncate { ino, size } => {
                 fs.change(*ino, Changes { size: Some(*size), ..Changes::default() }).map(drop)
