@@ -227,7 +227,7 @@ impl Backup {
         let stored = &mut *self.stored.lock();
         let replaced = self.disk.replace(&self.layout.manifest(), &manifest.encode());
         if let Err(error) = &replaced
-            && Manifest::load(&self.layout, &self.disk).is_some_and(|it| it == *manifest)
+            && Manifest::load(&self.layout, &self.disk).is_some_and(|it| it.id() == manifest.id())
         {
             // A crash may yet bring back the old one, so the journal stays.
             stored.manifest = Some(manifest.id());
