@@ -39,6 +39,8 @@ struct State {
     len: u64,
     /// Nothing is written meanwhile.
     is_held: bool,
+    /// The file is still longer than `len`.
+    is_overlong: bool,
 }
 
 impl Buffered {
@@ -49,7 +51,13 @@ impl Buffered {
             file,
             reserve: Arc::clone(reserve),
             part,
-            state: Mutex::new(State { pieces: BTreeMap::new(), gathered: 0, len, is_held: false }),
+            state: Mutex::new(State {
+                pieces: BTreeMap::new(),
+                gathered: 0,
+                len,
+                is_held: false,
+                is_overlong: false,
+            }),
             syncing: Mutex::new(()),
             failure: OnceLock::new(),
         })
@@ -163,20 +171,17 @@ impl Buffered {
     pub fn truncate(&self, len: u64) -> Result<()> {
         let state = &mut *self.state.lock();
         state.pieces.split_off(&len);
-        // Beside an old header, what is left of an old log would undo later commits.
-        self.write_out(state)?;
-        if len < state.len {
-            let file = self.writable()?;
-            // A filesystem that copies on write needs room even for this.
-            self.remember(self.reserve.spend_on(|| file.set_len(len)))?;
-            state.len = len;
-        }
-        Ok(())
+        state.is_overlong |= len < state.len;
+        state.len = state.len.min(len);
+        self.write_out(state)
     }
 
     fn write_out(&self, state: &mut State) -> Result<()> {
         state.gathered = 0;
-        while let Some(&start) = state.pieces.keys().next().filter(|_| !state.is_held) {
+        if state.is_held {
+            return Ok(());
+        }
+        while let Some(&start) = state.pieces.keys().next() {
             // The log's header must be on the disk before anything that was written after it.
             let (file, is_header) = (self.writable()?, self.part == Part::Log && start == 0);
             let (mut run, mut end) = (Vec::new(), start);
@@ -192,6 +197,13 @@ impl Buffered {
                 self.sync_written()?;
             }
             state.pieces = state.pieces.split_off(&end);
+        }
+        // Only now: beside an old header, what is left of an old log would undo later commits.
+        if state.is_overlong {
+            let file = self.writable()?;
+            // A filesystem that copies on write needs room even for this.
+            self.remember(self.reserve.spend_on(|| file.set_len(state.len)))?;
+            state.is_overlong = false;
         }
         Ok(())
     }
