@@ -17,7 +17,8 @@ use crate::volume::Volume;
 
 /// A block that is being read or matched moves whole, and has to wait for the next round.
 const ROUNDS: usize = 3;
-const PAGES_PER_COMMIT: u32 = 4096;
+/// Writers wait for each commit.
+const PAGES_PER_COMMIT: u32 = 512;
 
 /// False if it had to leave some, for lack of room or because they are in use or damaged.
 pub fn wipe_packs(volume: &Volume, progress: &Progress) -> Result<bool> {
