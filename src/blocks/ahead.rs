@@ -12,8 +12,9 @@ use crate::store::{BlockId, Direct, Span};
 const MAX_QUEUED: usize = 1024;
 /// A thread takes up to this many blocks at a time, or all threads would wait for each other in one chain.
 const MAX_TAKEN: usize = 8;
-/// Frames that follow each other for this many bytes are read at one go, past the kernel's cache.
-const DIRECT: u32 = 256 << 10;
+/// Frames that follow each other for so many bytes are read at one go, past the kernel's cache. Each thread keeps a
+/// buffer for that.
+const DIRECT: Range<u32> = 256 << 10..2 << 20;
 
 #[derive(Default)]
 pub(super) struct Backlog {
@@ -74,7 +75,7 @@ impl Blocks {
     /// It keeps only the blocks that are whole.
     fn load_row(&self, row: &[StoredBlock], direct: &mut Direct) {
         let span = Span { len: row.iter().map(|it| it.head.size).sum(), ..row[0].span() };
-        if span.len < DIRECT || row[0].chain().is_some() {
+        if !DIRECT.contains(&span.len) || row[0].chain().is_some() {
             return;
         }
         self.cache.load_all(&Vec::from_iter(row.iter().map(|it| it.head.id)), |keep| {

@@ -12,6 +12,7 @@ use crate::escape::DESCRIPTORS;
 
 /// Of addresses, offsets and lengths. A disk that needs more refuses, and is used through the cache.
 const ALIGNMENT: usize = 4096;
+const GROWTH: usize = 256 << 10;
 
 /// A buffer that is used again and again.
 #[derive(Default)]
@@ -25,7 +26,7 @@ impl Direct {
     /// Room for `len` bytes, at an address that is aligned as `offset` is.
     fn room(&mut self, offset: u64, len: usize) -> &mut [u8] {
         if self.buffer.len() < len + ALIGNMENT {
-            self.buffer = vec![0; (len + ALIGNMENT).next_power_of_two()];
+            self.buffer = vec![0; (len + ALIGNMENT).next_multiple_of(GROWTH)];
         }
         let start = (offset as usize).wrapping_sub(self.buffer.as_ptr().addr()) % ALIGNMENT;
         &mut self.buffer[start..start + len]
