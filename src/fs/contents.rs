@@ -1,7 +1,6 @@
 //! The bytes of regular files: reading, writing, and finding holes.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::SeqCst;
 
 use super::fence::Subject;
 use super::flags::{require_may_add, require_may_alter, require_may_write_at};
@@ -46,10 +45,8 @@ impl Fs {
         if purpose == Purpose::Reading {
             return self.require_not_deleted(ino).map(|()| true);
         }
-        let pass = self.pass(&[Subject::Inode(ino)])?;
+        let _pass = self.pass(&[Subject::Inode(ino)])?;
         let inode = writable(&self.volume.db.lock(), ino)?;
-        // A command may just have given its name to another file. With ESTALE the kernel looks again.
-        require(inode.links > 0 || !(pass.has_waited || self.untold.load(SeqCst) > 0), libc::ESTALE)?;
         self.volume.db.require_writable()?;
         if purpose == Purpose::Appending { require_may_add(&inode) } else { require_may_alter(&inode) }?;
         Ok(!inode.flags.append_only)

@@ -2,10 +2,14 @@
 //!
 //! What is written through a descriptor is not kept away. It changes no name, and counts as made after the command.
 
+use std::sync::atomic::Ordering::SeqCst;
+
+use roaring::RoaringTreemap;
+
 use super::Fs;
-use super::paths::{Name, names_in};
+use super::paths::{Name, linked, names_in};
 use super::rename::contains;
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::host::{Condvar, Mutex};
 use crate::meta::{Ino, Meta};
 
@@ -14,6 +18,9 @@ pub(super) struct Fence {
     /// Locked before the database.
     state: Mutex<State>,
     changed: Condvar,
+    /// The inodes whose names the latest command has changed: those that the kernel had then, and those with several.
+    /// Locked after the database.
+    pub relinked: Mutex<RoaringTreemap>,
 }
 
 #[derive(Default)]
@@ -33,12 +40,19 @@ pub(super) enum Subject<'a> {
     Inode(Ino),
 }
 
+impl Subject<'_> {
+    /// What the kernel has found by a path.
+    fn ino(self) -> Ino {
+        let (Self::Name(ino, _) | Self::Inode(ino)) = self;
+        ino
+    }
+}
+
 /// While it lasts, no command begins to work on its subjects. Never take two.
 #[must_use]
 pub(super) struct Pass<'a> {
     fence: &'a Fence,
     round: u64,
-    pub has_waited: bool,
 }
 
 impl Drop for Pass<'_> {
@@ -69,6 +83,7 @@ impl Fence {
     pub fn raise(&self, path: &[u8]) -> Raised<'_> {
         let mut state = self.state.lock();
         state.path = Some(path.to_vec());
+        self.relinked.lock().clear();
         // Twice, since a rename from before may bring the subject of a later pass below the path.
         for _ in 0..2 {
             (state.round, state.earlier) = (state.round + 1, std::mem::take(&mut state.present));
@@ -80,16 +95,31 @@ impl Fence {
 
 impl Fs {
     /// Waits while a command works on any of them. Hold no lock.
+    ///
+    /// It fails with ESTALE if the command may have given the path of one to another inode. The kernel then looks again.
     pub(super) fn pass(&self, subjects: &[Subject<'_>]) -> Result<Pass<'_>> {
-        let (mut state, mut has_waited) = (self.fence.state.lock(), false);
+        let (db, mut state, mut has_waited) = (&self.volume.db, self.fence.state.lock(), false);
+        let is_relinked = |subject: &&Subject<'_>| self.fence.relinked.lock().contains(subject.ino().0);
+        let is_fenced = |meta: &Meta, path: &[u8]| {
+            Ok(subjects.iter().any(|it| is_relinked(&it)) || Enclosure::new(meta, path)?.has_any(subjects)?)
+        };
         while let Some(path) = &state.path
-            && self.volume.db.read(|meta| Enclosure::new(meta, path)?.has_any(subjects))?
+            && db.read(|meta| is_fenced(meta, path))?
         {
             self.fence.changed.wait(&mut state);
             has_waited = true;
         }
         state.present += 1;
-        Ok(Pass { fence: &self.fence, round: state.round, has_waited })
+        let pass = Pass { fence: &self.fence, round: state.round };
+        drop(state);
+        if has_waited || self.untold.load(SeqCst) > 0 {
+            for subject in subjects.iter().filter(is_relinked) {
+                let inode = db.read(|meta| meta.inode(subject.ino()))?;
+                // One that has another name gets a pass when the kernel asks again.
+                require(inode.links > 0 && (inode.is_directory() || !has_waited), libc::ESTALE)?;
+            }
+        }
+        Ok(pass)
     }
 }
 
@@ -118,29 +148,24 @@ impl<'a> Enclosure<'a> {
 
     fn has(&self, subject: Subject<'_>) -> Result<bool> {
         match subject {
-            Subject::Name(ino, _) | Subject::Inode(ino) if !ino.is_live() => Ok(false),
+            _ if !subject.ino().is_live() => Ok(false),
             Subject::Name(folder, name) => {
                 Ok(self.way.iter().any(|it| it.0 == folder && it.1 == name) || self.has_folder(folder)?)
             }
             Subject::Inode(ino) if Some(ino) == self.top => Ok(true),
             Subject::Inode(ino) => {
-                let inode = self.meta.inode(ino)?;
-                if inode.links == 0 {
-                    // The command may have taken its name.
-                    let was_on_the_way = self.way.last().is_some_and(|it| it.0 == inode.parent);
-                    return Ok(was_on_the_way || self.has_folder(inode.parent)?);
-                }
-                let mut names = self.meta.names(&inode)?.into_iter();
+                let mut names = self.meta.names(&self.meta.inode(ino)?)?.into_iter();
                 names.try_fold(false, |found, (folder, _)| Ok(found || self.has_folder(folder)?))
             }
         }
     }
 
-    /// One that has been deleted counts too: the command may be replacing it, and the way up may be gone.
     fn has_folder(&self, folder: Ino) -> Result<bool> {
-        match (self.meta.find_inode(folder)?, self.top) {
-            (Some(inode), _) if inode.links == 0 => Ok(true),
-            (Some(_), Some(top)) => contains(self.meta, &self.meta.inode(top)?, folder),
+        match self.top {
+            // From one that has been deleted, the way up may be gone.
+            Some(top) if linked(self.meta, folder)?.is_some() => {
+                contains(self.meta, &self.meta.inode(top)?, folder)
+            }
             _ => Ok(false),
         }
     }

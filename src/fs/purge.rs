@@ -244,7 +244,8 @@ impl Fs {
         for Sighting { folder, .. } in plan.sightings.iter().filter(|it| it.snapshot.is_none()) {
             remove(steps, (folder.ino, &plan.name), &|_| Ok(None), |meta| touch(meta, folder.ino))?;
         }
-        *self.purged.lock() |= &*steps.relinked.borrow();
+        let relinked = self.fence.relinked.lock().clone();
+        *self.purged.lock() |= relinked;
         steps.change(Need::Removing, count_purge)
     }
 

@@ -46,11 +46,12 @@ pub(super) fn remove(
                 }
                 None => unlink(meta, folder, &name, inode.ino)?,
             }
+            if steps.fs.is_looked_up(inode.ino) || (inode.links > 1 && !inode.is_directory()) {
+                steps.fs.fence.relinked.lock().insert(inode.ino.0);
+            }
             if names.is_empty() { finish(meta) } else { Ok(()) }
         })?;
-        if steps.fs.is_looked_up(inode.ino) || (inode.links > 1 && !inode.is_directory()) {
-            steps.relinked.borrow_mut().insert(inode.ino.0);
-        }
+        steps.refilled.borrow_mut().extend([folder].into_iter().chain(parking).map(|folder| folder.0));
     }
     Ok(())
 }

@@ -53,14 +53,14 @@ pub(super) struct Steps<'a> {
     has_begun: Cell<bool>,
     /// The live tree, before any name of it has changed.
     before: RefCell<Option<Rc<Meta>>>,
-    /// The inodes whose names have changed: those that the kernel had then, and those with several.
-    pub relinked: RefCell<RoaringTreemap>,
+    /// The live folders whose entries have changed.
+    pub refilled: RefCell<RoaringTreemap>,
 }
 
 impl<'a> Steps<'a> {
     fn new(fs: &'a Fs, progress: &'a Progress, is_one_commit: bool) -> Self {
-        let (has_begun, before, relinked) = Default::default();
-        Self { fs, progress, is_one_commit, has_begun, before, relinked }
+        let (has_begun, before, refilled) = Default::default();
+        Self { fs, progress, is_one_commit, has_begun, before, refilled }
     }
 
     /// It has none of the steps if they are one commit.
@@ -123,9 +123,25 @@ impl<'a> Steps<'a> {
         made.map_err(|error| Error::Partial(error.to_string()))
     }
 
+    /// The kernel may have listed a folder half way, and missed names in a new one.
+    fn notify_of_folders(&self, before: &Meta, notify: Notify<'_>) -> Result<()> {
+        let refilled = self.refilled.borrow();
+        for folder in refilled.iter().map(Ino).filter(|ino| *ino == Ino::ROOT || self.fs.is_looked_up(*ino)) {
+            notify(Outdated::Contents(folder));
+            if folder >= before.totals.next_inode {
+                self.fs.walk((folder, ()), |(), entry| {
+                    notify(Outdated::Name(folder, &entry.name));
+                    Ok(None)
+                })?;
+            }
+        }
+        Ok(())
+    }
+
     /// Each name by itself: one that is in use outlasts the folder above it, and would keep its inode for ever.
     fn notify(&self, before: &Meta, notify: Notify<'_>) -> Result<()> {
-        let relinked = self.relinked.borrow();
+        self.notify_of_folders(before, notify)?;
+        let relinked = self.fs.fence.relinked.lock().clone();
         for ino in relinked.iter().map(Ino).filter(|ino| self.fs.is_looked_up(*ino)) {
             notify(Outdated::Attributes(ino));
             for (folder, name) in

@@ -115,11 +115,16 @@ impl Fs {
     ) -> Result<()> {
         let command = |steps: &Steps<'_>| {
             self.volume.admit(METADATA_ROOM)?;
-            let before = &*steps.remember()?;
-            let plan = order.plan(before)?;
+            let view = steps.view()?;
+            let plan = order.plan(&view)?;
             steps.enter("comparing");
             plan.each_step(&|| steps.advance(1), |_| Ok(()))?;
-            steps.begin("removing what is new", || prepare(before, plan.dataset))?;
+            steps.begin("removing what is new", || prepare(&view, plan.dataset))?;
+            drop(plan);
+            drop(view);
+            // Anew, so that it keeps no open file which a mount would replace after a crash.
+            let before = &*steps.remember()?;
+            let plan = order.plan(before)?;
             carry_out(&plan, steps)?;
             order.role.map_or(Ok(()), |role| {
                 steps.change(Need::Removing, |meta| meta.change_dataset(plan.dataset, |it| it.role = role))
@@ -202,11 +207,12 @@ impl Restorer<'_> {
     fn enter(&mut self, folder: Ino, name: &[u8], old: &Inode) -> Result<Option<Ino>> {
         let db = &self.steps.fs.volume.db;
         let (dataset, number) = (db.lock().inode(folder)?.dataset, old.ino.number());
+        self.steps.refilled.borrow_mut().insert(folder.0);
         let mut known = self.copies.find(old, dataset)?;
         if known.is_none() && old.links > 1 && self.plan.is_kept(old)? {
             // No hard link leads from one dataset to another.
             known = (old.is_directory() || db.lock().inode(number)?.dataset == dataset).then_some(number);
-            self.steps.relinked.borrow_mut().insert(number.0);
+            self.steps.fs.fence.relinked.lock().insert(number.0);
         }
         if known.is_some() && old.is_directory() {
             return self

@@ -1,5 +1,6 @@
 //! A rollback and a purge take many commits. These tests meet them in the middle, on the simulator's threads.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::path::Path;
 use std::rc::Rc;
@@ -10,7 +11,7 @@ use std::time::Duration;
 use super::Fixture;
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::fs::{Purpose, Replace};
+use crate::fs::{Changes, Outdated, Purpose, Replace};
 use crate::meta::{DatasetId, Ino};
 use crate::progress::Progress;
 use crate::settings::Settings;
@@ -49,6 +50,7 @@ fn interrupted(
         fs.folder("top/tree", "folder");
         ["top/tree/kept", "top/tree/folder/inner"].into_iter().for_each(|path| _ = fs.put(path, b"old"));
         let files = Vec::from_iter((0..FILES).map(|number| fs.put(&format!("top/tree/{number}"), b"old")));
+        fs.link(files[0], top, b"link").unwrap();
         fs.create_snapshot(b"then").unwrap();
         files.into_iter().for_each(|file| fs.write_all(file, 0, b"new"));
         fs.rename((tree, b"folder"), (tree, b"renamed"), Replace::Never).unwrap();
@@ -81,7 +83,11 @@ fn assert_purged(fs: &Fixture) {
             .iter()
             .all(|path| fs.resolve(path.as_bytes(), &Default::default()).is_err())
     );
-    assert_eq!((fs.figures().files, fs.snapshots(DatasetId::WHOLE).unwrap()[0].files), (0, 0));
+    assert_eq!(
+        (fs.figures().files, fs.snapshots(DatasetId::WHOLE).unwrap()[0].files),
+        (1, 1),
+        "only the link is left"
+    );
     assert!(fs.volume.db.lock().totals.purges.0 > 0);
 }
 
@@ -91,6 +97,9 @@ fn nobody_waits_who_works_elsewhere() {
         let work = |fs: &Fixture, _: &Progress| {
             let file = fs.put("top/beside", b"text");
             fs.open_file(file, Purpose::Writing).and_then(|_| fs.fsync()).unwrap();
+            let unnamed = fs.lookup(fs.put("top/unnamed", b"text"), b".").unwrap().unwrap().ino;
+            fs.remove(fs.ino("top"), b"unnamed", false).unwrap();
+            fs.change(unnamed, Changes { size: Some(1), ..Changes::default() }).unwrap();
             assert!(is_under_way(fs));
         };
         interrupted((command, Disk::default()), work, |fs, made| {
@@ -122,12 +131,39 @@ fn a_change_below_the_path_or_on_the_way_comes_after_it() {
 }
 
 #[test]
-fn whoever_has_waited_to_open_a_file_that_was_replaced_looks_again() {
-    let open = |fs: &Fixture, _: &Progress| {
-        let file = fs.lookup(fs.ino("top/tree"), (FILES - 1).to_string().as_bytes()).unwrap().unwrap();
-        assert_eq!(fs.open_file(file.ino, Purpose::Writing).unwrap_err().errno(), libc::ESTALE);
+fn whoever_has_waited_for_a_file_that_was_replaced_looks_again() {
+    let calls: [fn(&Fixture, Ino) -> Result<()>; 2] = [
+        |fs, file| fs.open_file(file, Purpose::Writing).map(drop),
+        |fs, file| fs.change(file, Changes { mode: Some(0o600), ..Changes::default() }).map(drop),
+    ];
+    for (call, name) in calls.into_iter().flat_map(|call| [0, FILES - 1].map(|name| (call, name))) {
+        let work = move |fs: &Fixture, _: &Progress| {
+            // The first has lost its name by now, and has another outside.
+            let file = if name == 0 { fs.ino("top/link") } else { fs.ino(&format!("top/tree/{name}")) };
+            fs.lookup(file, b".").unwrap();
+            assert_eq!(call(fs, file).unwrap_err().errno(), libc::ESTALE);
+        };
+        interrupted((roll_back, Disk::default()), work, |_, made| made.unwrap());
+    }
+}
+
+#[test]
+fn the_kernel_is_told_of_a_folder_that_it_has_seen_half_filled() {
+    let command: Command = |fs, progress| {
+        let top = fs.ino("top");
+        fs.rename((top, b"tree"), (top, b"away"), Replace::Never).unwrap();
+        let (snapshot, told) = (fs.snapshot_ref(DatasetId::WHOLE, b"then")?, RefCell::new(Vec::new()));
+        fs.roll_back((b"top/tree", &snapshot), progress, &|outdated| match outdated {
+            Outdated::Name(folder, name) => told.borrow_mut().push((folder, name.to_vec())),
+            Outdated::Contents(folder) => told.borrow_mut().push((folder, Vec::new())),
+            Outdated::Attributes(_) => {}
+        })?;
+        let tree = fs.ino("top/tree");
+        assert!([&b""[..], b"7"].iter().all(|name| told.borrow().contains(&(tree, name.to_vec()))));
+        Ok(())
     };
-    interrupted((roll_back, Disk::default()), open, |_, made| made.unwrap());
+    let look = |fs: &Fixture, _: &Progress| _ = fs.lookup(fs.ino("top"), b"tree").unwrap().unwrap();
+    interrupted((command, Disk::default()), look, |_, made| made.unwrap());
 }
 
 #[test]
