@@ -1,8 +1,8 @@
 //! Writable copies of files and trees. They share all their data with the original.
 
 use super::directories::{attach, directory, require_free};
+use super::paths::contains;
 use super::quotas::require_quota;
-use super::rename::contains;
 use super::requester::{Requester, SEARCH, WRITE};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};

@@ -7,8 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use roaring::RoaringTreemap;
 
 use super::Fs;
-use super::paths::{Name, linked, names_in};
-use super::rename::contains;
+use super::paths::{Name, contains, linked, names_in};
 use crate::error::{Result, require};
 use crate::host::{Condvar, Mutex};
 use crate::meta::{Ino, Meta};

@@ -35,6 +35,21 @@ pub(super) fn descend(meta: &Meta, top: Ino, names: &[&[u8]]) -> Result<Option<I
         .try_fold(Some(top), |folder, name| folder.map_or(Ok(None), |folder| meta.entry(folder, name)))
 }
 
+/// Whether the directory `ino` is `inode` or lies below it.
+pub(super) fn contains(meta: &Meta, inode: &Inode, mut ino: Ino) -> Result<bool> {
+    if !inode.is_directory() {
+        return Ok(false);
+    }
+    // No path is longer than there are inodes, unless damage has made a loop.
+    for _ in 0..=meta.totals.inodes.0 {
+        if ino == inode.ino || ino == Ino::ROOT {
+            return Ok(ino == inode.ino);
+        }
+        ino = meta.inode(ino)?.parent;
+    }
+    Err(Error::Damaged(format!("{ino} lies within itself")))
+}
+
 /// The dataset that a path from the root lies in.
 pub(super) fn dataset_along(meta: &Meta, names: &[&[u8]]) -> Result<Dataset> {
     let top =

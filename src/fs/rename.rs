@@ -3,6 +3,7 @@
 use super::directories::{attach, child, detach, directory, new_inode, require_may_leave, require_removable};
 use super::fence::Subject;
 use super::inodes::writable;
+use super::paths::contains;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::meta::{Ino, Inode, Meta, Time};
@@ -97,21 +98,6 @@ fn move_name(meta: &mut Meta, from: DirName<'_>, to: DirName<'_>, replace: Repla
         None => meta.remove_entry(from.0, from.1)?,
     }
     place(meta, &mut source, from.0, to)
-}
-
-/// Whether the directory `ino` is `inode` or lies below it.
-pub(super) fn contains(meta: &Meta, inode: &Inode, mut ino: Ino) -> Result<bool> {
-    if !inode.is_directory() {
-        return Ok(false);
-    }
-    // No path is longer than there are inodes, unless damage has made a loop.
-    for _ in 0..=meta.totals.inodes.0 {
-        if ino == inode.ino || ino == Ino::ROOT {
-            return Ok(ino == inode.ino);
-        }
-        ino = meta.inode(ino)?.parent;
-    }
-    Err(Error::Damaged(format!("{ino} lies within itself")))
 }
 
 /// Enters an inode that has left the directory `from` under its new name.
