@@ -247,9 +247,19 @@ impl Ingest {
         Ok(())
     }
 
+    /// A block is indexed before it is written, so every written one has been.
+    fn last_indexed(&self) -> BlockId {
+        BlockId(self.blocks.first_unwritten().0.saturating_sub(1))
+    }
+
+    /// For an unmount. The next mount then does not index again the blocks that were waiting for the packer.
+    pub fn save_index(&self) {
+        self.index.reach(self.last_indexed());
+        self.index.save();
+    }
+
     pub(super) fn write_blocks(&self, filled: Vec<Filled>) -> Result<()> {
-        // A block is indexed before it is written, so every written one has been.
-        let indexed = BlockId(self.blocks.first_unwritten().0.saturating_sub(1));
+        let indexed = self.last_indexed();
         filled.iter().for_each(|block| self.index.add(block.id, &block.list, indexed));
         self.blocks.write(filled)?;
         if self.queue.lock().is_hurried() {

@@ -158,7 +158,7 @@ impl Collector {
         let _running = self.pause(volume);
         plan(volume, pace, None)?.into_iter().try_for_each(|job| run(volume, job, progress))?;
         if pace == Pace::Closing {
-            volume.ingest.index.save();
+            volume.ingest.save_index();
         }
         if volume.ingest.index.is_bloated() {
             progress.begin("rebuilding the index", 0);

@@ -134,6 +134,13 @@ impl Index {
         for chunk in &list.0 {
             state.gathered.extend(chunk.keys().map(|key| (key, Place::new(block, chunk.is_start))));
         }
+        drop(state);
+        self.reach(through);
+    }
+
+    /// The lists of all blocks up to `through` have been added.
+    pub fn reach(&self, through: BlockId) {
+        let mut state = self.state.write();
         state.through = state.through.max(through);
     }
 
