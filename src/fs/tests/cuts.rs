@@ -149,7 +149,8 @@ fn a_small_overwrite_stores_and_reads_nothing_else() {
 
 #[test]
 fn files_written_side_by_side_are_stored_once() {
-    let (fs, bytes) = (plain(), noise(1, 12 << 20));
+    // So little that no lack of memory has a provisional tail stored.
+    let (fs, bytes) = (plain(), noise(1, 5 << 20));
     std::thread::scope(|scope| {
         for name in ["a", "b", "c"] {
             let (fs, bytes) = (&fs, &bytes);
