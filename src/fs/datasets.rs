@@ -199,19 +199,15 @@ impl Fs {
         let command = |steps: &Steps<'_>| {
             let (dataset, snapshots) = deletable(&*steps.remember()?, name, is_forced)?;
             self.require_no_transfer(dataset.id)?;
+            snapshots.iter().for_each(|it| steps.outdate(dataset.id.folder(), &it.name));
+            steps.outdate(Ino::ROOT, name);
             steps.begin("deleting", || {
                 self.volume.db.change(|meta| snapshots.iter().try_for_each(|it| meta.delete_snapshot(it)))?;
                 Ok(Some(Intent::DeleteDataset { name: name.to_vec() }))
             })?;
             remove(steps, (Ino::ROOT, name), &|_| Ok(None), |meta| touch(meta, Ino::ROOT))
         };
-        let tell = |before: &Meta| {
-            let (dataset, snapshots) = deletable(before, name, is_forced)?;
-            snapshots.iter().for_each(|it| notify(Outdated::Name(dataset.id.folder(), &it.name)));
-            notify(Outdated::Name(Ino::ROOT, name));
-            Ok(())
-        };
-        self.in_steps((name, progress, notify), command, tell)
+        self.in_steps((name, progress, notify), command, |_| Ok(()))
     }
 
     pub(super) fn finish_deleting_dataset(&self, name: &[u8], progress: &Progress) -> Result<()> {

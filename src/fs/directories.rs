@@ -75,6 +75,26 @@ pub(super) fn detach(meta: &mut Meta, parent: &mut Inode, inode: &mut Inode) -> 
     meta.save(inode)
 }
 
+/// Gives an inode a free name in place of another, which must not lie below it. `stamp` sees it and both folders.
+pub(super) fn move_entry(
+    meta: &mut Meta,
+    ino: Ino,
+    [(from, old_name), (to, name)]: [(Ino, &[u8]); 2],
+    stamp: impl Fn(&mut Inode),
+) -> Result<()> {
+    let mut inode = meta.inode(ino)?;
+    let moved = i32::from(inode.is_directory());
+    meta.remove_entry(from, old_name)?;
+    for (parent, gained) in [(to, moved), (from, -moved)] {
+        let mut parent = meta.inode(parent)?;
+        parent.links = parent.links.saturating_add_signed(gained).max(2);
+        stamp(&mut parent);
+        meta.save(&mut parent)?;
+    }
+    stamp(&mut inode);
+    meta.enter(to, name, &mut inode)
+}
+
 /// Stamps a change to a directory's names.
 pub(super) fn touch(meta: &mut Meta, directory: Ino) -> Result<()> {
     let mut directory = meta.inode(directory)?;

@@ -1,7 +1,6 @@
 //! Taking a path out of the live tree and out of every snapshot. The next collection wipes what is left of it in
 //! the store's files.
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -13,7 +12,7 @@ use super::paths::{LivePath, Name, Paths, descend, linked};
 use super::removal::remove;
 use super::snapshots::{require_history, require_not_held};
 use super::steps::{Intent, Need, Steps};
-use super::trees::{Notify, Outdated};
+use super::trees::Notify;
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Cut, DatasetId, Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
@@ -204,21 +203,13 @@ impl Fs {
         progress: &Progress,
         notify: Notify<'_>,
     ) -> Result<()> {
-        let planned = RefCell::new(None);
         let command = |steps: &Steps<'_>| {
             let plan = plan(&steps.view()?)?;
             self.require_no_transfer(plan.dataset)?;
-            self.cut_out(planned.borrow_mut().insert(plan), path, steps)
+            plan.sightings.iter().for_each(|it| steps.outdate(it.folder.ino, &plan.name));
+            self.cut_out(&plan, path, steps)
         };
-        let tell = || {
-            if let Some(Plan { sightings, name, .. }) = planned.take() {
-                sightings.iter().for_each(|it| notify(Outdated::Name(it.folder.ino, &name)));
-            }
-            Ok(())
-        };
-        // It may fail before it has come to the live tree.
-        let purged = self.in_steps((path, progress, notify), command, |_| tell());
-        tell().and(purged)
+        self.in_steps((path, progress, notify), command, |_| Ok(()))
     }
 
     /// Has the next collection wipe, as after a purge.

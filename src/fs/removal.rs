@@ -1,6 +1,6 @@
 //! Taking a name and all below it out of the live tree, whatever their flags. No time changes but ctime.
 
-use super::directories::detach;
+use super::directories::{detach, move_entry};
 use super::steps::{Need, Steps};
 use crate::error::{Error, Result};
 use crate::host;
@@ -66,16 +66,8 @@ fn unlink(meta: &mut Meta, folder: Ino, name: &[u8], ino: Ino) -> Result<()> {
 }
 
 /// The new name must be free, and must not lie below the folder.
-pub(super) fn move_folder(meta: &mut Meta, ino: Ino, (to, name): (Ino, &[u8])) -> Result<()> {
-    let mut inode = meta.inode(ino)?;
-    let (from, old_name) =
-        meta.names(&inode)?.pop().ok_or_else(|| Error::Damaged(format!("{ino} has no name")))?;
-    meta.remove_entry(from, &old_name)?;
-    for (parent, gained) in [(to, 1), (from, -1)] {
-        let mut parent = meta.inode(parent)?;
-        (parent.links, parent.ctime) = (parent.links.saturating_add_signed(gained).max(2), Time::now());
-        meta.save(&mut parent)?;
-    }
-    inode.ctime = Time::now();
-    meta.enter(to, name, &mut inode)
+pub(super) fn move_folder(meta: &mut Meta, ino: Ino, to: (Ino, &[u8])) -> Result<()> {
+    let mut names = meta.names(&meta.inode(ino)?)?;
+    let (from, name) = names.pop().ok_or_else(|| Error::Damaged(format!("{ino} has no name")))?;
+    move_entry(meta, ino, [(from, &name), to], |it| it.ctime = Time::now())
 }

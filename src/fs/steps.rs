@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
+use super::paths::Name;
 use super::trees::{Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
@@ -55,12 +56,14 @@ pub(super) struct Steps<'a> {
     before: RefCell<Option<Rc<Meta>>>,
     /// The live folders whose entries have changed.
     pub refilled: RefCell<RoaringTreemap>,
+    /// What the kernel is to forget at the end, however far the command has come.
+    outdated: RefCell<Vec<Name>>,
 }
 
 impl<'a> Steps<'a> {
     fn new(fs: &'a Fs, progress: &'a Progress, is_one_commit: bool) -> Self {
-        let (has_begun, before, refilled) = Default::default();
-        Self { fs, progress, is_one_commit, has_begun, before, refilled }
+        let (has_begun, before, refilled, outdated) = Default::default();
+        Self { fs, progress, is_one_commit, has_begun, before, refilled, outdated }
     }
 
     /// It has none of the steps if they are one commit.
@@ -71,6 +74,10 @@ impl<'a> Steps<'a> {
     /// Comes before the first change to the live tree. It is kept until the kernel has been told.
     pub fn remember(&self) -> Result<Rc<Meta>> {
         Ok(Rc::clone(self.before.borrow_mut().insert(Rc::new(self.view()?))))
+    }
+
+    pub fn outdate(&self, folder: Ino, name: &[u8]) {
+        self.outdated.borrow_mut().push((folder, name.to_vec()));
     }
 
     /// Comes after the last refusal, unless `first` makes that before it changes anything. It runs with the gate closed.
@@ -107,6 +114,7 @@ impl<'a> Steps<'a> {
                 if need == Need::Adding { volume.admit(METADATA_ROOM) } else { volume.admit_without_commit() }
             };
             let value = admit().and_then(|()| volume.db.change(change))?;
+            // No commit comes between, so this is the last chance to undo a step that has outgrown the disk.
             return admit().map(|()| value);
         }
         if need == Need::Adding { fs.admit(METADATA_ROOM) } else { fs.admit_change() }?;
@@ -183,6 +191,7 @@ impl Fs {
             {
                 log::error!("mount the store again to see all that a command has changed: {error}");
             }
+            steps.outdated.take().iter().for_each(|(folder, name)| notify(Outdated::Name(*folder, name)));
             self.untold.fetch_sub(1, SeqCst);
             // The view has kept the log from being emptied.
             if made.as_ref().is_err_and(Error::is_no_room) {

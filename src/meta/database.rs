@@ -1,4 +1,4 @@
-//! The life of the database: opening, committing, checkpoints, and giving up after a failure.
+//! The life of the database: opening, committing, and giving up after a failure.
 //!
 //! A commit is written under the connection's lock but synced outside it, by us. That is as
 //! durable as `synchronous=FULL`, and no lookup has to wait for the disk.
@@ -10,10 +10,9 @@ use std::time::Duration;
 
 use rusqlite::Connection;
 
-use super::backup::{Backup, Sweep};
 use super::landmarks::APPLICATION_ID;
-use super::vfs::{FRAME, Files, Healer, Part, cold, forms_path, log_frames, log_path};
-use super::{Access, Image, Meta, PAGE, Totals, features, totals};
+use super::vfs::{FRAME, Files, Part, cold, forms_path, log_path};
+use super::{Access, Meta, PAGE, Totals, features, totals};
 use crate::bell::Bell;
 use crate::error::{Error, Result, require};
 use crate::escape;
@@ -23,14 +22,8 @@ use crate::settings::{Secret, Settings};
 use crate::store::{Disk, Format, Layout, Reserve};
 
 const PAGE_SIZE: u64 = PAGE as u64;
-/// The log is folded into the database once this many pages have gone into it.
-const CHECKPOINT_PAGES: usize = 1000;
-/// To fold in more than this many takes too long for a closed gate.
-const OVERGROWN_PAGES: usize = 4 * CHECKPOINT_PAGES;
 /// Leaves the commit a second to finish within the five that are promised.
 const COMMIT_DELAY: Duration = Duration::from_secs(4);
-/// Lets the mends of one read gather.
-const MEND_DELAY: Duration = Duration::from_millis(500);
 /// A transaction is not left to grow beyond this many rows, so neither is the log.
 const COMMIT_CHANGES: u64 = 200_000;
 /// After this many pages a read waits with the lock held, lest a cache too small for it keep it from ending.
@@ -39,15 +32,15 @@ const MAX_MISSES: usize = 1024;
 pub const ROW_COST: u64 = 4 * FRAME;
 
 pub struct Database {
-    files: Arc<Files>,
+    pub(super) files: Arc<Files>,
     access: Access,
     cache_bytes: u64,
     meta: Mutex<Meta>,
     /// A connection of its own, so that a checkpoint holds up no lookup. Only a checkpoint writes
     /// the main file, so holding this lock freezes it. `None` if read-only.
-    checkpointer: Option<Mutex<Connection>>,
+    pub(super) checkpointer: Option<Mutex<Connection>>,
     /// Each open view has a clone of it.
-    views: Arc<()>,
+    pub(super) views: Arc<()>,
     /// The rows changed since it was opened, and how many of them are known to have reached the log.
     changed_rows: AtomicU64,
     logged_rows: AtomicU64,
@@ -453,114 +446,6 @@ impl Database {
         }
         self.or_halt(self.files.sync(Part::Log).and_then(|()| self.files.require_linked()))?;
         Ok(self.is_unsynced.swap(false, Relaxed))
-    }
-
-    /// As [`log_frames`]; none while an image is open.
-    fn logged_and_moved(&self) -> Result<(usize, usize)> {
-        self.checkpointer()?.try_lock().map_or(Ok((0, 0)), |checkpointer| log_frames(&checkpointer))
-    }
-
-    pub fn is_checkpoint_due(&self) -> Result<bool> {
-        Ok(self.logged_and_moved()?.0 >= CHECKPOINT_PAGES)
-    }
-
-    /// As it is after a long scan.
-    pub fn is_log_overgrown(&self) -> Result<bool> {
-        self.logged_and_moved().map(|(logged, moved)| logged > moved + OVERGROWN_PAGES)
-    }
-
-    /// Folds the log into the database, after the copy has taken up to `room` bytes for the same pages. No commit may
-    /// run meanwhile, and the log starts over only if nothing is changed.
-    pub fn checkpoint(&self, room: u64) -> Result<()> {
-        let Some(checkpointer) = self.checkpointer()?.try_lock() else { return Ok(()) };
-        self.run_checkpoint(&checkpointer, "PRAGMA wal_checkpoint(PASSIVE)", room).map(drop)
-    }
-
-    /// The same, and it empties the log. False if that is in use, or there is no room. No change may start meanwhile.
-    pub fn truncate_log(&self, room: u64) -> Result<bool> {
-        let Some(checkpointer) = self.checkpointer()?.try_lock() else { return Ok(false) };
-        let is_whole = self.run_checkpoint(&checkpointer, "PRAGMA wal_checkpoint(TRUNCATE)", room)?;
-        Ok(is_whole && self.files.log_len() == 0)
-    }
-
-    /// True if the main file now holds the last commit. One that finds no room only leaves the log longer.
-    fn run_checkpoint(&self, checkpointer: &Connection, pragma: &str, room: u64) -> Result<bool> {
-        let checkpoint = || {
-            let (logged, moved) = log_frames(checkpointer)?;
-            // A view would take the copy's newer pages for the right ones.
-            if moved < logged && Arc::strong_count(&self.views) > 1 {
-                return Ok(false);
-            }
-            self.files.copy_ahead(logged, room)?;
-            let pages = checkpointer.query_row(pragma, [], |row| Ok((row.get(1)?, row.get(2)?)));
-            let (logged, moved): (i64, i64) = self.files.explain(pages)?;
-            // SQLite syncs only after the last page, yet it reads those that it has moved from the main file.
-            self.files.sync_main_if_written()?;
-            Ok(logged >= 0 && logged == moved)
-        };
-        match self.or_halt(checkpoint()) {
-            Err(error) if error.is_no_room() => Ok(false),
-            result => result,
-        }
-    }
-
-    /// The last commit as pages, after a [`Self::checkpoint`]; `None` while an older view or another image is open.
-    pub fn image(&self, room: u64) -> Result<Option<Image<'_>>> {
-        let Some(frozen) = self.checkpointer()?.try_lock() else { return Ok(None) };
-        if !self.run_checkpoint(&frozen, "PRAGMA wal_checkpoint(PASSIVE)", room)? {
-            return Ok(None);
-        }
-        Image::new(&self.files, frozen).map(Some)
-    }
-
-    fn healer(&self) -> Option<&Healer> {
-        self.files.healer.as_ref()
-    }
-
-    /// `None` for a store of format 1.
-    pub fn backup(&self) -> Option<&Backup> {
-        self.healer().map(|healer| &healer.backup)
-    }
-
-    /// Whether the manifest alone has the last commit, and is known to agree with the main file.
-    pub fn is_backup_folded(&self) -> bool {
-        self.files.log_len() == 0 && !self.wants_sweep() && self.backup().is_some_and(Backup::is_folded)
-    }
-
-    pub fn wants_sweep(&self) -> bool {
-        self.healer().is_some_and(|healer| healer.wants_sweep.load(Relaxed))
-    }
-
-    /// Compares some more of the copy with the main file, and mends either by the other. False once that is all done.
-    pub fn sweep(&self, sweep: &mut Sweep) -> Result<bool> {
-        let _frozen = self.checkpointer.as_ref().map(Mutex::lock);
-        self.or_halt(self.files.sweep(sweep))
-    }
-
-    /// Logs and counts damage to the store's metadata that has cost nothing.
-    pub fn note_mended(&self, what: &str) {
-        self.healer().inspect(|healer| healer.note_mended(what));
-        self.notice_mends();
-    }
-
-    /// The pieces of metadata that have been mended since it was opened, and in the life of the store.
-    pub fn mended(&self) -> (u64, u64) {
-        let meta = self.lock();
-        let (here, uncounted) =
-            self.healer().map_or((0, 0), |it| (it.mended.load(Relaxed), it.uncounted.load(Relaxed)));
-        (here, meta.totals.mended_metadata.0.wrapping_add(uncounted))
-    }
-
-    /// The commit that counts them wakes the chores too. SQLite's calls, in which pages are mended, can ring no bell.
-    fn notice_mends(&self) {
-        if self.access == Access::ReadWrite && self.healer().is_some_and(|it| it.uncounted.load(Relaxed) > 0)
-        {
-            self.commit_bell.ring_in(MEND_DELAY);
-        }
-    }
-
-    fn checkpointer(&self) -> Result<&Mutex<Connection>> {
-        self.checkpointer.as_ref().ok_or(Error::Posix(libc::EROFS))
     }
 
     /// Removes a database that nobody has open, the main file last.

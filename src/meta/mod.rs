@@ -8,6 +8,7 @@ mod audit;
 pub mod backup;
 mod blocks;
 mod cells;
+mod checkpoints;
 mod chunks;
 mod coverage;
 mod cuts;

@@ -34,8 +34,8 @@ impl Direct {
 
     /// Nobody else may be using the descriptor to read or write.
     ///
-    /// The two pages that it shares with other writes go through the cache. So no page is written in both ways, and the
-    /// cache cannot put back an old form of one.
+    /// The two pages that it shares with other writes go through the cache. Any other page that is cached, as padding is,
+    /// the kernel first writes back and drops. So the cache cannot put back an old form of one.
     pub(super) fn write(&mut self, file: &File, parts: &[IoSlice<'_>], offset: u64) -> io::Result<()> {
         let (len, is_refused) = (parts.iter().map(|part| part.len()).sum(), self.is_refused);
         let bytes = self.room(offset, len);

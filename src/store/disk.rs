@@ -18,6 +18,8 @@ use crate::escape;
 
 /// The least that a disk fails to read.
 const SECTOR: u64 = 4096;
+/// Sums of such sizes do not overflow.
+const MAX_SPACE: u64 = u64::MAX / 4;
 
 /// What is about to be done to a file or folder. Only tests look at the details.
 #[derive(Clone, Copy, Debug)]
@@ -108,7 +110,11 @@ impl Disk {
             return Ok(space);
         }
         let disk = rustix::fs::statvfs(folder).at("measure", folder)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize).min(u64::MAX / 4);
+        // So says a filesystem that keeps no count, as ramfs.
+        if disk.f_blocks == 0 {
+            return Ok(Space { total: MAX_SPACE, free: MAX_SPACE });
+        }
+        let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize).min(MAX_SPACE);
         Ok(Space { total: bytes(disk.f_blocks), free: bytes(disk.f_bavail) })
     }
 

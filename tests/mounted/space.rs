@@ -205,3 +205,16 @@ fn gc_recompresses_on_request_mounted_or_not() {
     sandbox.mount(&[]);
     sandbox.shell("cmp text mnt/text");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_store_works_on_a_filesystem_without_a_size_or_direct_io() {
+    let (sandbox, bytes) = (Sandbox::isolated(), noise(1, 40 * MIB));
+    sandbox.shell("mkdir disk && mount -t ramfs none disk && mkdir disk/store && ln -s disk/store store");
+    fail(&mut sandbox.script("dd if=/dev/zero of=disk/probe count=8 oflag=direct"), 1, "Invalid argument");
+    sandbox.mount(&[]);
+    sandbox.write("file", &bytes);
+    sandbox.before_and_after_remount(|| sandbox.assert_holds("file", &bytes));
+    sandbox.umount();
+    sandbox.shell("umount disk && rm store");
+}

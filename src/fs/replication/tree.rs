@@ -3,7 +3,7 @@
 //! What loses its name is first *parked* in a folder of the replica's root, since it may be wanted under another.
 
 use super::super::METADATA_ROOM;
-use super::super::directories::{MAX_LINKS, attach};
+use super::super::directories::{MAX_LINKS, attach, move_entry};
 use super::super::trees::{Notify, Outdated};
 use super::protocol::{NONSENSE, sensible};
 use crate::error::{Error, Result};
@@ -24,13 +24,6 @@ pub struct Tree<'a> {
     pub parking_name: Vec<u8>,
     parking: Ino,
     next_parked: u64,
-}
-
-/// Counts the subfolders that a folder has gained. Any change to its entries has to save it.
-fn relink(meta: &mut Meta, folder: Ino, gained: i32) -> Result<()> {
-    let mut folder = meta.inode(folder)?;
-    folder.links = folder.links.saturating_add_signed(gained).max(2);
-    meta.save(&mut folder)
 }
 
 impl<'a> Tree<'a> {
@@ -100,13 +93,7 @@ impl<'a> Tree<'a> {
     /// As with `mv` and `rm`, this and [`Self::unlink`] work on a full disk.
     fn rename(&self, from: Place<'_>, to: Place<'_>, ino: Ino) -> Result<()> {
         self.fs.admit_change()?;
-        self.fs.volume.change(|meta| {
-            let mut inode = meta.inode(ino)?;
-            let moved = i32::from(inode.is_directory());
-            meta.remove_entry(from.0, from.1)?;
-            relink(meta, to.0, moved).and_then(|()| relink(meta, from.0, -moved))?;
-            meta.enter(to.0, to.1, &mut inode)
-        })?;
+        self.fs.volume.change(|meta| move_entry(meta, ino, [from, to], |_| {}))?;
         [from, to].into_iter().for_each(|(folder, name)| self.tell(Outdated::Name(folder, name)));
         Ok(())
     }
@@ -138,9 +125,10 @@ impl<'a> Tree<'a> {
     fn unlink(&self, (folder, name): Place<'_>, ino: Ino) -> Result<()> {
         self.fs.admit_change()?;
         self.fs.volume.change(|meta| {
-            let mut inode = meta.inode(ino)?;
+            let (mut parent, mut inode) = (meta.inode(folder)?, meta.inode(ino)?);
             meta.remove_entry(folder, name)?;
-            relink(meta, folder, -i32::from(inode.is_directory()))?;
+            parent.links = parent.links.saturating_sub(inode.is_directory().into()).max(2);
+            meta.save(&mut parent)?;
             inode.links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
             meta.save(&mut inode)
         })?;
