@@ -17,6 +17,8 @@ pub struct Changes {
     pub mtime: Option<Time>,
     /// Both times are the present, as after a plain `touch`.
     pub is_touch: bool,
+    /// It is an `ftruncate`, which like a write comes by no path.
+    pub is_by_descriptor: bool,
 }
 
 impl Changes {
@@ -44,7 +46,7 @@ impl Fs {
         if let Some(dataset) = ino.snapshots_of() {
             return self.change_snapshots_folder(dataset, changes);
         }
-        let _pass = self.pass(&[Subject::Inode(ino)])?;
+        let _pass = (!changes.is_by_descriptor).then(|| self.pass(&[Subject::Inode(ino)])).transpose()?;
         let volume = &self.volume;
         match changes.size {
             Some(size) => self.truncate(ino, size)?,

@@ -197,17 +197,16 @@ impl Fs {
         notify: Notify<'_>,
     ) -> Result<()> {
         let command = |steps: &Steps<'_>| {
-            let (dataset, snapshots) = deletable(&*steps.remember()?, name, is_forced)?;
+            let (dataset, snapshots) = deletable(&steps.view()?, name, is_forced)?;
             self.require_no_transfer(dataset.id)?;
-            snapshots.iter().for_each(|it| steps.outdate(dataset.id.folder(), &it.name));
-            steps.outdate(Ino::ROOT, name);
+            snapshots.iter().for_each(|it| steps.outdate(Outdated::Name(dataset.id.folder(), &it.name)));
             steps.begin("deleting", || {
                 self.volume.db.change(|meta| snapshots.iter().try_for_each(|it| meta.delete_snapshot(it)))?;
                 Ok(Some(Intent::DeleteDataset { name: name.to_vec() }))
             })?;
             remove(steps, (Ino::ROOT, name), &|_| Ok(None), |meta| touch(meta, Ino::ROOT))
         };
-        self.in_steps((name, progress, notify), command, |_| Ok(()))
+        self.in_steps((name, progress, notify), 0, command)
     }
 
     pub(super) fn finish_deleting_dataset(&self, name: &[u8], progress: &Progress) -> Result<()> {

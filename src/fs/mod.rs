@@ -26,6 +26,7 @@ pub mod link;
 mod listing;
 mod lookups;
 mod names;
+mod notices;
 mod orphans;
 mod paths;
 mod privileges;

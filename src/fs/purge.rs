@@ -12,7 +12,7 @@ use super::paths::{LivePath, Name, Paths, descend, linked};
 use super::removal::remove;
 use super::snapshots::{require_history, require_not_held};
 use super::steps::{Intent, Need, Steps};
-use super::trees::Notify;
+use super::trees::{Notify, Outdated};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Cut, DatasetId, Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
@@ -206,10 +206,14 @@ impl Fs {
         let command = |steps: &Steps<'_>| {
             let plan = plan(&steps.view()?)?;
             self.require_no_transfer(plan.dataset)?;
-            plan.sightings.iter().for_each(|it| steps.outdate(it.folder.ino, &plan.name));
-            self.cut_out(&plan, path, steps)
+            plan.sightings.iter().for_each(|it| steps.outdate(Outdated::Name(it.folder.ino, &plan.name)));
+            let cut = self.cut_out(&plan, path, steps);
+            // After a failure too, since the next attempt does not meet them again.
+            let relinked = self.fence.relinked.lock().clone();
+            *self.purged.lock() |= relinked;
+            cut
         };
-        self.in_steps((path, progress, notify), command, |_| Ok(()))
+        self.in_steps((path, progress, notify), 0, command)
     }
 
     /// Has the next collection wipe, as after a purge.
@@ -227,16 +231,17 @@ impl Fs {
         })?;
         for (folder, epochs) in &plan.spans {
             let cut = &mut Cut::new(*folder, &plan.name, epochs.clone());
-            while steps.change(Need::Removing, |meta| meta.go_on_cutting(cut))? {}
+            let mut goes_on = Ok(true);
+            while let Ok(true) = goes_on {
+                goes_on = steps.change(Need::Removing, |meta| meta.go_on_cutting(cut));
+            }
             // One that was deleted earlier may be open too.
             *self.purged.lock() |= &cut.inodes;
+            goes_on?;
         }
-        steps.remember()?;
         for Sighting { folder, .. } in plan.sightings.iter().filter(|it| it.snapshot.is_none()) {
             remove(steps, (folder.ino, &plan.name), &|_| Ok(None), |meta| touch(meta, folder.ino))?;
         }
-        let relinked = self.fence.relinked.lock().clone();
-        *self.purged.lock() |= relinked;
         steps.change(Need::Removing, count_purge)
     }
 

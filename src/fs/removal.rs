@@ -38,20 +38,20 @@ pub(super) fn remove(
                 continue;
             }
         }
-        steps.change(Need::Removing, |meta| {
-            match parking {
-                Some(parking) => {
-                    let parked = format!(".moving-{}", hex::encode(host::random::<8>()));
-                    move_folder(meta, inode.ino, (parking, parked.as_bytes()))?;
-                }
+        let parked = parking.map(|it| (it, format!(".moving-{}", hex::encode(host::random::<8>()))));
+        let parked = parked.as_ref().map(|(parking, name)| (*parking, name.as_bytes()));
+        let removed = steps.change(Need::Removing, |meta| {
+            match parked {
+                Some(parked) => move_folder(meta, inode.ino, parked)?,
                 None => unlink(meta, folder, &name, inode.ino)?,
             }
             if steps.fs.is_looked_up(inode.ino) || (inode.links > 1 && !inode.is_directory()) {
                 steps.fs.fence.relinked.lock().insert(inode.ino.0);
             }
             if names.is_empty() { finish(meta) } else { Ok(()) }
-        })?;
-        steps.refilled.borrow_mut().extend([folder].into_iter().chain(parking).map(|folder| folder.0));
+        });
+        parked.into_iter().chain([(folder, &name[..])]).for_each(|it| steps.outdate_name(it, inode.ino));
+        removed?;
     }
     Ok(())
 }

@@ -5,13 +5,11 @@
 //! is one commit instead, which can be undone.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
-use super::paths::Name;
+use super::notices::Notices;
 use super::trees::{Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
@@ -52,32 +50,38 @@ pub(super) struct Steps<'a> {
     /// The gate is closed.
     is_one_commit: bool,
     has_begun: Cell<bool>,
-    /// The live tree, before any name of it has changed.
-    before: RefCell<Option<Rc<Meta>>>,
-    /// The live folders whose entries have changed.
-    pub refilled: RefCell<RoaringTreemap>,
-    /// What the kernel is to forget at the end, however far the command has come.
-    outdated: RefCell<Vec<Name>>,
+    notices: RefCell<Notices>,
 }
 
 impl<'a> Steps<'a> {
     fn new(fs: &'a Fs, progress: &'a Progress, is_one_commit: bool) -> Self {
-        let (has_begun, before, refilled, outdated) = Default::default();
-        Self { fs, progress, is_one_commit, has_begun, before, refilled, outdated }
+        let notices = Notices::new(fs.volume.budget.scratch_entries()).into();
+        Self { fs, progress, is_one_commit, has_begun: false.into(), notices }
     }
 
-    /// It has none of the steps if they are one commit.
+    /// It has none of the steps if they are one commit. While it lasts, each commit makes the log longer.
     pub fn view(&self) -> Result<Meta> {
         if self.is_one_commit { self.fs.volume.db.view() } else { self.fs.volume.view() }
     }
 
-    /// Comes before the first change to the live tree. It is kept until the kernel has been told.
-    pub fn remember(&self) -> Result<Rc<Meta>> {
-        Ok(Rc::clone(self.before.borrow_mut().insert(Rc::new(self.view()?))))
+    /// Has the kernel told at the end, however far the command has come.
+    pub fn outdate(&self, outdated: Outdated<'_>) {
+        self.notices.borrow_mut().add(outdated);
     }
 
-    pub fn outdate(&self, folder: Ino, name: &[u8]) {
-        self.outdated.borrow_mut().push((folder, name.to_vec()));
+    /// Follows a step that has given a name to an inode, or taken one from it. Each name is told by itself: one that is in
+    /// use outlasts the folder above it, and would keep its inode for ever.
+    pub fn outdate_name(&self, (folder, name): (Ino, &[u8]), ino: Ino) {
+        // What the kernel looks up later is new to it, unless the steps are undone.
+        let may_have = |ino| self.is_one_commit || ino == Ino::ROOT || self.fs.is_looked_up(ino);
+        if may_have(folder) {
+            self.outdate(Outdated::Name(folder, name));
+        }
+        // The listing of a folder has its parent.
+        if may_have(ino) {
+            let is_folder = self.fs.stat(ino).is_ok_and(|it| it.is_directory());
+            self.outdate(if is_folder { Outdated::Contents(ino) } else { Outdated::Attributes(ino) });
+        }
     }
 
     /// Comes after the last refusal, unless `first` makes that before it changes anything. It runs with the gate closed.
@@ -130,51 +134,18 @@ impl<'a> Steps<'a> {
         self.fs.volume.change(|meta| meta.set_intent(None))?;
         made.map_err(|error| Error::Partial(error.to_string()))
     }
-
-    /// The kernel may have listed a folder half way, and missed names in a new one.
-    fn notify_of_folders(&self, before: &Meta, notify: Notify<'_>) -> Result<()> {
-        let refilled = self.refilled.borrow();
-        for folder in refilled.iter().map(Ino).filter(|ino| *ino == Ino::ROOT || self.fs.is_looked_up(*ino)) {
-            notify(Outdated::Contents(folder));
-            if folder >= before.totals.next_inode {
-                self.fs.walk((folder, ()), |(), entry| {
-                    notify(Outdated::Name(folder, &entry.name));
-                    Ok(None)
-                })?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Each name by itself: one that is in use outlasts the folder above it, and would keep its inode for ever.
-    fn notify(&self, before: &Meta, notify: Notify<'_>) -> Result<()> {
-        self.notify_of_folders(before, notify)?;
-        let relinked = self.fs.fence.relinked.lock().clone();
-        for ino in relinked.iter().map(Ino).filter(|ino| self.fs.is_looked_up(*ino)) {
-            notify(Outdated::Attributes(ino));
-            for (folder, name) in
-                before.find_inode(ino)?.map_or(Ok(Vec::new()), |inode| before.names(&inode))?
-            {
-                if relinked.contains(folder.0) {
-                    notify(Outdated::Name(folder, &name));
-                }
-            }
-        }
-        Ok(())
-    }
 }
 
 impl Fs {
-    /// Runs a command on a path. `tell` is given what it has [remembered](Steps::remember), and works out again which
-    /// names have changed, so that no list of them has to be kept.
+    /// Runs a command on a path. `log_room` is the most that its commits add to the log while it keeps a view.
     pub(super) fn in_steps(
         &self,
         (path, progress, notify): (&[u8], &Progress, Notify<'_>),
+        log_room: u64,
         mut command: impl FnMut(&Steps<'_>) -> Result<()>,
-        tell: impl Fn(&Meta) -> Result<()>,
     ) -> Result<()> {
         let (volume, _no_clone) = (&self.volume, self.exclude_clones()?);
-        let needed = AMPLE_ROOM + 2 * volume.db.lock().size()?;
+        let needed = log_room.saturating_add(AMPLE_ROOM + 2 * volume.db.lock().size()?);
         let is_one_commit = volume.room()? < needed;
         self.with_room(|| {
             let (steps, fence) = (Steps::new(self, progress, is_one_commit), self.fence.raise(path));
@@ -185,15 +156,11 @@ impl Fs {
             self.untold.fetch_add(1, SeqCst);
             // Whoever waits at it may hold a lock of the kernel's that telling needs.
             drop(fence);
-            if let Some(before) = steps.before.take()
-                && let Err(error) = steps.notify(&before, notify).and_then(|()| tell(&before))
-                && made.is_ok()
-            {
+            if let Err(error) = steps.notices.into_inner().deliver(notify) {
                 log::error!("mount the store again to see all that a command has changed: {error}");
             }
-            steps.outdated.take().iter().for_each(|(folder, name)| notify(Outdated::Name(*folder, name)));
             self.untold.fetch_sub(1, SeqCst);
-            // The view has kept the log from being emptied.
+            // A view has kept the log from being emptied.
             if made.as_ref().is_err_and(Error::is_no_room) {
                 volume.trim_log()?;
             }

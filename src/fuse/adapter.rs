@@ -202,7 +202,7 @@ impl Filesystem for Adapter {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _ctime: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
         _bkuptime: Option<SystemTime>,
@@ -213,7 +213,8 @@ impl Filesystem for Adapter {
         let turn = self.relay.turn();
         let is_touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (atime, mtime) = (atime.map(translate::time), mtime.map(translate::time));
-        let changes = Changes { mode, uid, gid, size, atime, mtime, is_touch };
+        let is_by_descriptor = handle.is_some() && size.is_some();
+        let changes = Changes { mode, uid, gid, size, atime, mtime, is_touch, is_by_descriptor };
         self.caches.change(request, self.ino(ino), changes, kills_setid, |changed| {
             // As on ext4, `O_SYNC` does not cover `ftruncate`.
             self.attr(reply, changed.and_then(|inode| self.sync_file(&turn, ino, PLAIN).map(|()| inode)));

@@ -15,8 +15,12 @@ use super::steps::{Intent, Need, Steps};
 use super::trees::{Copies, Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result};
+use crate::escape;
 use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Snapshot, SnapshotId, Time};
 use crate::progress::Progress;
+
+/// The inodes of a large folder lie in another order than its names, so each may bring a page or two to its commit.
+const LOG_PER_INODE: u64 = 8 << 10;
 
 impl Fs {
     /// Reports what [`Self::roll_back`] would remove, add and change, with paths from the root of the filesystem. A
@@ -79,7 +83,13 @@ impl Fs {
         if !name.is_empty() {
             notify(Outdated::Name(dataset.folder(), &name));
         }
-        outcome.map(|()| name)
+        match outcome {
+            Err(Error::Partial(cause)) => Err(Error::Partial(format!(
+                "{cause}. The snapshot `{}` has what was there before",
+                escape::name(&name)
+            ))),
+            outcome => outcome.map(|()| name),
+        }
     }
 
     /// Takes a snapshot whose name is `prefix` and the time, and gives that. The gate must be closed.
@@ -123,25 +133,15 @@ impl Fs {
             drop(plan);
             drop(view);
             // Anew, so that it keeps no open file which a mount would replace after a crash.
-            let before = &*steps.remember()?;
-            let plan = order.plan(before)?;
+            let view = steps.view()?;
+            let plan = order.plan(&view)?;
             carry_out(&plan, steps)?;
             order.role.map_or(Ok(()), |role| {
                 steps.change(Need::Removing, |meta| meta.change_dataset(plan.dataset, |it| it.role = role))
             })
         };
-        let tell = |before: &Meta| {
-            order.plan(before)?.each_step(&|| Ok(()), |step| {
-                notify(match step {
-                    Step::Remove((folder, name), _) | Step::Restore((folder, name), _) => {
-                        Outdated::Name(*folder, name)
-                    }
-                    Step::Reset { live, .. } => Outdated::Attributes(live.ino),
-                });
-                Ok(())
-            })
-        };
-        self.in_steps((order.path, progress, notify), command, tell)
+        let inodes = self.volume.db.lock().totals.inodes.0;
+        self.in_steps((order.path, progress, notify), inodes.saturating_mul(LOG_PER_INODE), command)
     }
 }
 
@@ -171,7 +171,10 @@ fn carry_out(plan: &Plan<'_>, steps: &Steps<'_>) -> Result<()> {
     plan.each_step(advance, |step| match step {
         Step::Remove(..) => Ok(()),
         Step::Restore(name, old) => restorer.restore(name, old),
-        Step::Reset { live, old } => steps.change(Need::Adding, |meta| reset(meta, live.ino, old)),
+        Step::Reset { live, old } => {
+            steps.outdate(Outdated::Attributes(live.ino));
+            steps.change(Need::Adding, |meta| reset(meta, live.ino, old))
+        }
     })
 }
 
@@ -207,20 +210,17 @@ impl Restorer<'_> {
     fn enter(&mut self, folder: Ino, name: &[u8], old: &Inode) -> Result<Option<Ino>> {
         let db = &self.steps.fs.volume.db;
         let (dataset, number) = (db.lock().inode(folder)?.dataset, old.ino.number());
-        self.steps.refilled.borrow_mut().insert(folder.0);
         let mut known = self.copies.find(old, dataset)?;
         if known.is_none() && old.links > 1 && self.plan.is_kept(old)? {
             // No hard link leads from one dataset to another.
             known = (old.is_directory() || db.lock().inode(number)?.dataset == dataset).then_some(number);
             self.steps.fs.fence.relinked.lock().insert(number.0);
         }
-        if known.is_some() && old.is_directory() {
-            return self
-                .steps
-                .change(Need::Adding, |meta| move_folder(meta, number, (folder, name)))
-                .map(|()| None);
-        }
-        let ino = self.steps.change(Need::Adding, |meta| {
+        let (is_moved, mut ino) = (known.is_some() && old.is_directory(), number);
+        let entered = self.steps.change(Need::Adding, |meta| {
+            if is_moved {
+                return move_folder(meta, number, (folder, name));
+            }
             let mut inode = match known {
                 Some(ino) => meta.inode(ino)?,
                 None => meta.copy_inode(old, dataset)?,
@@ -228,9 +228,12 @@ impl Restorer<'_> {
             let mut parent = meta.inode(folder)?;
             (inode.ctime, parent.ctime) = (Time::now(), Time::now());
             attach(meta, &mut parent, name, &mut inode)?;
-            meta.save(&mut parent).map(|()| inode.ino)
-        })?;
+            ino = inode.ino;
+            meta.save(&mut parent)
+        });
+        self.steps.outdate_name((folder, name), ino);
+        entered?;
         self.copies.note(old, dataset, ino)?;
-        Ok(old.is_directory().then_some(ino))
+        Ok((old.is_directory() && !is_moved).then_some(ino))
     }
 }

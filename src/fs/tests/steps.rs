@@ -100,6 +100,8 @@ fn nobody_waits_who_works_elsewhere() {
             let unnamed = fs.lookup(fs.put("top/unnamed", b"text"), b".").unwrap().unwrap().ino;
             fs.remove(fs.ino("top"), b"unnamed", false).unwrap();
             fs.change(unnamed, Changes { size: Some(1), ..Changes::default() }).unwrap();
+            let truncation = Changes { size: Some(3), is_by_descriptor: true, ..Changes::default() };
+            fs.change(fs.ino("top/link"), truncation).unwrap();
             assert!(is_under_way(fs));
         };
         interrupted((command, Disk::default()), work, |fs, made| {
@@ -153,13 +155,14 @@ fn the_kernel_is_told_of_a_folder_that_it_has_seen_half_filled() {
         let top = fs.ino("top");
         fs.rename((top, b"tree"), (top, b"away"), Replace::Never).unwrap();
         let (snapshot, told) = (fs.snapshot_ref(DatasetId::WHOLE, b"then")?, RefCell::new(Vec::new()));
-        fs.roll_back((b"top/tree", &snapshot), progress, &|outdated| match outdated {
-            Outdated::Name(folder, name) => told.borrow_mut().push((folder, name.to_vec())),
-            Outdated::Contents(folder) => told.borrow_mut().push((folder, Vec::new())),
-            Outdated::Attributes(_) => {}
+        fs.roll_back((b"top/tree", &snapshot), progress, &|outdated| {
+            if let Outdated::Name(folder, name) = outdated {
+                told.borrow_mut().push((folder, name.to_vec()));
+            }
         })?;
         let tree = fs.ino("top/tree");
-        assert!([&b""[..], b"7"].iter().all(|name| told.borrow().contains(&(tree, name.to_vec()))));
+        let last = super::tree::list(fs, tree).unwrap().into_iter().max_by_key(|it| it.inode.ino).unwrap();
+        assert!(told.borrow().contains(&(tree, last.name)));
         Ok(())
     };
     let look = |fs: &Fixture, _: &Progress| _ = fs.lookup(fs.ino("top"), b"tree").unwrap().unwrap();
@@ -227,7 +230,7 @@ fn on_a_disk_that_fills_it_says_so_and_no_later_mount_goes_on_with_it() {
         (roll_back, Disk { watcher }),
         move |_, _| filler.0.store(true, Relaxed),
         move |fs, made| {
-            assert!(matches!(made, Err(Error::Partial(_))), "{made:?}");
+            assert!(matches!(&made, Err(Error::Partial(it)) if it.contains("`before-rollback-")), "{made:?}");
             disk.0.store(false, Relaxed);
             fs.put("top/tree/later", b"text");
             fs.reopen();
@@ -235,4 +238,41 @@ fn on_a_disk_that_fills_it_says_so_and_no_later_mount_goes_on_with_it() {
             roll_back(fs, &Progress::default()).map(|()| assert_rolled_back(fs)).unwrap();
         },
     );
+}
+
+#[test]
+fn the_kernel_is_told_of_each_name_that_a_failed_command_has_removed() {
+    let command: Command = |fs, progress| {
+        let (tree, told) = (fs.ino("top/tree"), RefCell::new(Vec::new()));
+        let names = Vec::from_iter((0..FILES).map(|number| number.to_string().into_bytes()));
+        let snapshot = fs.snapshot_ref(DatasetId::WHOLE, b"then")?;
+        let before = Vec::from_iter(names.iter().map(|name| fs.lookup(tree, name).unwrap().unwrap().ino));
+        let made = fs.roll_back((b"top/tree", &snapshot), progress, &|outdated| {
+            if let Outdated::Name(folder, name) = outdated {
+                told.borrow_mut().push((folder, name.to_vec()));
+            }
+        });
+        let now = |name: &[u8]| fs.lookup(tree, name).unwrap().map(|it| it.ino);
+        let changed =
+            Vec::from_iter(names.into_iter().zip(before).filter(|(name, ino)| now(name) != Some(*ino)));
+        assert!(!changed.is_empty() && changed.into_iter().all(|it| told.borrow().contains(&(tree, it.0))));
+        made.map(drop)
+    };
+    let fail = |fs: &Fixture, _: &Progress| fs.shut_down();
+    interrupted((command, Disk::default()), fail, |fs, made| {
+        assert!(made.is_err());
+        fs.crash();
+        fs.open().map(|()| assert_rolled_back(fs)).unwrap();
+    });
+}
+
+#[test]
+fn a_purge_lets_the_log_be_emptied_while_it_removes() {
+    let look = |fs: &Fixture, _: &Progress| {
+        while fs.figures().files > FILES / 2 {
+            scheduler::sleep(Duration::from_micros(100));
+        }
+        assert!(fs.volume.trim_log().unwrap() && is_under_way(fs));
+    };
+    interrupted((purge, Disk::default()), look, |fs, made| made.map(|()| assert_purged(fs)).unwrap());
 }
