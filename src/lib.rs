@@ -20,6 +20,8 @@ mod blocks;
 
 mod meta;
 
+mod remote;
+
 mod store;
 
 // Public only for the benchmark.

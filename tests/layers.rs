@@ -5,8 +5,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top. Any module of the crate that is not here may be used by all, and uses none of these.
-const LAYERS: [&str; 11] =
-    ["cli", "fuse", "fs", "upkeep", "analyze", "volume", "ingest", "blocks", "meta", "store", "chunker"];
+const LAYERS: [&str; 12] = [
+    "cli", "fuse", "fs", "upkeep", "analyze", "volume", "ingest", "blocks", "meta", "remote", "store",
+    "chunker",
+];
 
 /// The modules that all may use and that still name a layer: a store's settings include its chunker.
 const EXCEPTIONS: [(&str, &str); 1] = [("settings", "chunker")];
@@ -89,7 +91,7 @@ fn sqlite_and_fuser_stay_in_their_layers() {
 /// The simulator replays a seed only if all of this comes through `host`.
 #[test]
 fn clocks_randomness_threads_and_locks_are_handed_in() {
-    let free = ["cli", "fuse", "analyze", "chunker", "host.rs", "allocator.rs", "store/remote"];
+    let free = ["cli", "fuse", "analyze", "chunker", "host.rs", "allocator.rs", "remote"];
     // Nothing takes a lock of `host` while it holds one of these.
     let with_plain_locks = ["meta/vfs", "meta/backup", "meta/plans.rs", "store/reserve.rs", "store/disk.rs"];
     let forbidden = [

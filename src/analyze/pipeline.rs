@@ -14,7 +14,7 @@ use rustix::time::{ClockId, clock_gettime};
 use super::inputs::{Inputs, Span};
 use super::ledger::Ledger;
 use super::report::{Report, Tally};
-use super::settling::Settling;
+use super::settling::Sampler;
 use super::turns::Turns;
 use crate::blocks::Filled;
 use crate::chunker::{Chunker, Cut};
@@ -35,11 +35,11 @@ struct Pipeline<'a> {
     tail: Turns<Vec<u8>>,
     ledger: Turns<Ledger<'a>>,
     tally: Mutex<Tally>,
-    settling: Settling,
+    settling: Sampler,
 }
 
 /// A span, as it lies in a worker's buffer.
-struct Part {
+struct Buffered {
     span: Span,
     place: Range<usize>,
     cuts: Vec<Cut>,
@@ -65,7 +65,7 @@ pub fn analyze(
         tail: Turns::new(Vec::new()),
         ledger: Turns::new(Ledger::new(inputs, settings)),
         tally: Mutex::default(),
-        settling: Settling::new(settings),
+        settling: Sampler::new(settings),
     };
     let jobs = Mutex::new(inputs.jobs(job_len).enumerate());
     let next_job = || jobs.lock().next();
@@ -106,7 +106,7 @@ impl Pipeline<'_> {
         let chunking_time = cpu_time() - started;
         self.tail.take(number, |tail| parts.iter_mut().for_each(|part| self.mend(part, tail, buffer)));
 
-        let sections = parts.iter().map(|Part { span, place, cuts }| {
+        let sections = parts.iter().map(|Buffered { span, place, cuts }| {
             let chunks = cuts.iter().map(|cut| (cut.len, Role::Whole));
             (span.file, Section::new(span.at, &buffer[place.clone()], chunks, &self.keys))
         });
@@ -123,20 +123,20 @@ impl Pipeline<'_> {
         tally.compressed_bytes += compressed_bytes;
     }
 
-    fn read(&self, spans: Vec<Span>, buffer: &mut [u8]) -> Vec<Part> {
+    fn read(&self, spans: Vec<Span>, buffer: &mut [u8]) -> Vec<Buffered> {
         let mut end = self.chunker.max_len();
         let read = |mut span: Span| {
             let start = end;
             self.inputs.read(&mut span, &mut buffer[start..]);
             end += span.len;
-            Part { span, place: start..end, cuts: Vec::new() }
+            Buffered { span, place: start..end, cuts: Vec::new() }
         };
         spans.into_iter().map(read).collect()
     }
 
     /// Makes a part's guessed cuts true, and moves its ends to cuts. Only a job's first part meets a tail, and the
     /// buffer has room for one before it.
-    fn mend(&self, Part { span, place, cuts }: &mut Part, tail: &mut Vec<u8>, buffer: &mut [u8]) {
+    fn mend(&self, Buffered { span, place, cuts }: &mut Buffered, tail: &mut Vec<u8>, buffer: &mut [u8]) {
         *cuts = self.chunker.mend(tail, &buffer[place.clone()], cuts);
         place.start -= tail.len();
         span.at -= tail.len() as u64;
@@ -154,7 +154,7 @@ impl Pipeline<'_> {
 }
 
 /// What blocks would take in their packs.
-fn compressed_len(blocks: &[Filled], settings: &Settings, settling: &Settling) -> u64 {
+fn compressed_len(blocks: &[Filled], settings: &Settings, settling: &Sampler) -> u64 {
     let mut bytes = 0;
     for Filled { id, block, .. } in blocks {
         let (head, frame) = frame::encode(*id, 0, block, settings.compression);

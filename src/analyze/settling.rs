@@ -14,7 +14,7 @@ use crate::store::{Block, chain};
 const FIRST_CHAINS: u64 = 16;
 const SAMPLE: u64 = 17;
 
-pub struct Settling {
+pub struct Sampler {
     level: Level,
     blocks_in_chain: u64,
     state: Mutex<State>,
@@ -30,7 +30,7 @@ struct State {
     after: u64,
 }
 
-impl Settling {
+impl Sampler {
     pub fn new(settings: &Settings) -> Self {
         let level = settings.compression.settled_level();
         let blocks = Budget::default().chain_bytes(level) / settings.block_size as usize;

@@ -23,7 +23,7 @@ pub(super) struct Mends {
     /// The packs that have been counted, each with the number of its damaged shards.
     counted: BTreeMap<PackId, usize>,
     /// Those that are yet to be rewritten.
-    ailing: BTreeSet<PackId>,
+    damaged_packs: BTreeSet<PackId>,
     /// Those that still have blocks after a rewrite, and are not worth another for their size.
     rewritten: BTreeSet<PackId>,
 }
@@ -40,7 +40,7 @@ impl Default for Mends {
         Self {
             surveyed: LruCache::new(REMEMBERED_PACKS),
             counted: BTreeMap::new(),
-            ailing: BTreeSet::new(),
+            damaged_packs: BTreeSet::new(),
             rewritten: BTreeSet::new(),
         }
     }
@@ -75,7 +75,7 @@ impl Blocks {
         let frame = patched(&patches)?;
         lost.extend(frame.is_none().then_some(id));
         if let Some(survey) = survey.as_ref().filter(|survey| !survey.is_clean()) {
-            self.note_ailing(mends, pack, survey.damaged_shards());
+            self.note_damaged(mends, pack, survey.damaged_shards());
         }
         mends.surveyed.put(pack.pack.id, Surveyed { when: host::now(), patches, lost: survey.map(|_| lost) });
         Ok(frame)
@@ -99,13 +99,13 @@ impl Blocks {
             _ => 0,
         };
         if damaged > 0 {
-            self.note_ailing(&mut self.mends.lock(), pack, damaged);
+            self.note_damaged(&mut self.mends.lock(), pack, damaged);
         }
         Ok(())
     }
 
     /// The same damage is met again by the rewrite itself, and is no reason for another.
-    fn note_ailing(&self, mends: &mut Mends, PackUse { pack, .. }: PackUse, damaged_shards: usize) {
+    fn note_damaged(&self, mends: &mut Mends, PackUse { pack, .. }: PackUse, damaged_shards: usize) {
         match mends.counted.insert(pack.id, damaged_shards) {
             Some(earlier) if earlier == damaged_shards => return,
             Some(_) => {}
@@ -117,21 +117,21 @@ impl Blocks {
                 self.db.lock().totals.mended_packs += 1;
             }
         }
-        mends.ailing.insert(pack.id);
+        mends.damaged_packs.insert(pack.id);
         // The commit that follows wakes the thread that collects.
         let _ = self.db.change(|meta| meta.save_totals());
     }
 
     /// The packs that are to be rewritten because of their damage.
-    pub fn ailing(&self) -> Vec<PackId> {
-        self.mends.lock().ailing.iter().copied().collect()
+    pub fn damaged_packs(&self) -> Vec<PackId> {
+        self.mends.lock().damaged_packs.iter().copied().collect()
     }
 
     /// For a pack from which all that can be read has been moved.
     pub fn note_rewritten(&self, pack: PackId) {
         let is_left = self.db.lock().pack(pack).is_ok_and(|pack| pack.is_some());
         let mends = &mut *self.mends.lock();
-        mends.ailing.remove(&pack);
+        mends.damaged_packs.remove(&pack);
         mends.rewritten.extend(is_left.then_some(pack));
     }
 

@@ -8,9 +8,9 @@ use super::target::{Holder, Target};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::fuse::absolute;
+use crate::remote::{Location, NewRemote, Passphrase};
 use crate::size::human;
 use crate::store::Layout;
-use crate::store::remote::{Location, NewRemote, Passphrase};
 use crate::upkeep::{Detached, detach};
 use crate::volume::{Options, Volume};
 

@@ -8,8 +8,8 @@ use super::output;
 use super::remote::{parse_url, read_passphrase};
 use crate::error::Result;
 use crate::fuse::absolute;
+use crate::remote::{Archive, KeptCopy};
 use crate::size::human;
-use crate::store::remote::{Archive, KeptCopy};
 use crate::store::{Disk, Layout};
 use crate::volume::Volume;
 

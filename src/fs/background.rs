@@ -123,13 +123,13 @@ impl Running {
         if let Err(error) = tidied {
             log::warn!("everything is stored, but tidying up failed: {error}");
         }
-        self.volume.leave_remote(progress)
+        self.volume.release_remote(progress)
     }
 
     /// If others have taken even the reserve, what was acknowledged is only in memory, so it waits for room.
     fn store_everything(&self, progress: &Progress) -> Result<()> {
         loop {
-            match self.volume.settle() {
+            match self.volume.commit_and_free() {
                 Err(error) if error.is_no_room() && !self.timers.is_empty() => {
                     progress.begin("waiting for free space on the store's disk", 0);
                     host::sleep(ROOM_POLL);
@@ -147,10 +147,10 @@ impl Running {
         scrub::pause(volume)?;
         self.lookups.lock().clear();
         self.reap(&progress)?;
-        volume.settle()?;
-        self.collector.tend(volume, Pace::Closing, &progress)?;
+        volume.commit_and_free()?;
+        self.collector.collect_due(volume, Pace::Closing, &progress)?;
         volume.seal_and_commit()?;
-        volume.settle()?;
+        volume.commit_and_free()?;
         if volume.wants_backup() {
             volume.try_back_up(Effort::Usual);
         }

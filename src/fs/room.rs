@@ -35,13 +35,13 @@ impl Fs {
         if *self.searched.lock() == Some(volume.db.changed_rows()) && volume.ingest.unstored_bytes() == 0 {
             return attempt();
         }
-        volume.settle()?;
+        volume.commit_and_free()?;
         volume.trim_log()?;
         let second = attempt();
         if !is_refused(&second) {
             return second;
         }
-        match self.collector.tend(volume, Pace::Idle, &progress) {
+        match self.collector.collect_due(volume, Pace::Idle, &progress) {
             Err(error) if !error.is_no_room() => return Err(error),
             _ => *self.searched.lock() = volume.trim_log()?.then(|| volume.db.changed_rows()),
         }

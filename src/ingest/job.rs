@@ -22,7 +22,7 @@ use crate::meta::{ChunkList, Edit, Extent, Key};
 use crate::store::{Block, BlockId};
 
 /// Bytes of a file, and the chunks that they are cut into.
-struct Part {
+struct Cutting {
     at: u64,
     bytes: Vec<u8>,
     chunks: Vec<(usize, Role)>,
@@ -110,7 +110,7 @@ impl Ingest {
         self.write_blocks(filled)
     }
 
-    fn cut_window(&self, job: &Job, window: &Window, mut bytes: Vec<u8>) -> (Vec<Part>, StreamPosition) {
+    fn cut_window(&self, job: &Job, window: &Window, mut bytes: Vec<u8>) -> (Vec<Cutting>, StreamPosition) {
         let Range { start, end } = window.range;
         let mut chunks = whole(self.chunker.cuts_on(&bytes, job.cutters), Role::Whole);
         let safe = self.sizes.last_safe_cut(end);
@@ -132,17 +132,17 @@ impl Ingest {
         }
         self.end_cutting(job, cut, start + bytes.len() as u64);
         (
-            vec![Part { at: start, bytes, chunks }],
+            vec![Cutting { at: start, bytes, chunks }],
             StreamPosition { cut, at_end: window.at_end, scattered: window.adrift },
         )
     }
 
-    fn cut_patches(&self, job: &Job) -> (Vec<Part>, StreamPosition) {
+    fn cut_patches(&self, job: &Job) -> (Vec<Cutting>, StreamPosition) {
         let part = |range: Range<u64>| {
             let bytes = job.flight.slices(range.clone()).map(|(_, bytes)| bytes).collect::<Vec<_>>().concat();
             let mut chunks = whole(self.chunker.cuts(&bytes), Role::Patch);
             push_tail(&mut chunks, bytes.len(), Role::Patch);
-            Part { at: range.start, bytes, chunks }
+            Cutting { at: range.start, bytes, chunks }
         };
         (
             job.flight.stretches(0, u64::MAX).map(part).collect(),
@@ -180,7 +180,7 @@ impl Ingest {
     /// Looks the chunks up and places their new bytes. The trail stops at `cut`, where the stream does.
     fn store<'a>(
         &self,
-        parts: &[Part],
+        parts: &[Cutting],
         sections: Vec<Section<'a>>,
         cut: u64,
         trail: &mut Trail,
@@ -200,7 +200,7 @@ impl Ingest {
         }
         Ok(self.blocks.fill(|filler| {
             let edit =
-                |((part, [section, rest]), [plans, rest_plans]): ((&Part, &[Section<'_>; 2]), [_; 2])| {
+                |((part, [section, rest]), [plans, rest_plans]): ((&Cutting, &[Section<'_>; 2]), [_; 2])| {
                     let mut extents = Vec::new();
                     let stored = section.place(plans, filler, &mut extents)
                         + rest.place(rest_plans, filler, &mut extents);

@@ -145,7 +145,7 @@ impl Meta {
     }
 
     /// Takes a block off those that wait for recompression.
-    pub fn leave_block(&mut self, id: BlockId) -> Result<()> {
+    pub fn skip_recompression(&mut self, id: BlockId) -> Result<()> {
         let Some(block) = self.block(id)?.filter(|block| block.level == Level::WAITING) else {
             return Ok(());
         };
@@ -164,7 +164,7 @@ impl Meta {
         self.change(sql, params![size, waiting, pack]).map(drop)
     }
 
-    /// Blocks that no extent points into, as of the last [`Self::settle_refs`].
+    /// Blocks that no extent points into, as of the last [`Self::write_refs`].
     pub fn dead_blocks(&self, after: BlockId, limit: u32) -> Result<Vec<StoredBlock>> {
         let sql = select_blocks!("refs = 0 AND b.id > ? ORDER BY b.id LIMIT ?");
         self.rows(sql, params![after, limit], StoredBlock::read)

@@ -11,7 +11,7 @@ use std::time::Duration;
 use rusqlite::Connection;
 
 use super::landmarks::APPLICATION_ID;
-use super::vfs::{FRAME, Files, Part, cold, forms_path, log_path};
+use super::vfs::{DbFile, FRAME, Files, cold, forms_path, log_path};
 use super::{Access, Meta, PAGE, Totals, features, totals};
 use crate::bell::Bell;
 use crate::error::{Error, Result, require};
@@ -88,7 +88,7 @@ impl Meta {
             secret,
             totals,
             position_seed,
-            unsettled: Default::default(),
+            pending_refs: Default::default(),
             recent: Default::default(),
             changes: 0,
             datasets: Default::default(),
@@ -133,7 +133,7 @@ pub(super) fn finish(files: &Files, connection: &Connection) -> Result<()> {
     let mut vacuum = connection.prepare("PRAGMA incremental_vacuum")?;
     files.explain(vacuum.query_map([], |_| Ok(()))?.try_for_each(|step| step))?;
     files.explain(connection.execute_batch("COMMIT; PRAGMA journal_mode = WAL"))?;
-    files.sync(Part::Main)?;
+    files.sync(DbFile::Main)?;
     files.close(connection)
 }
 
@@ -178,7 +178,7 @@ impl Database {
         }
         if access == Access::ReadWrite {
             // A killed process may have left a commit that is visible but not yet durable.
-            files.sync(Part::Log)?;
+            files.sync(DbFile::Log)?;
             disk.sync_parent(path)?;
             files.begin_journal();
         }
@@ -254,14 +254,14 @@ impl Database {
         let _ = self.read(read);
     }
 
-    /// [`Meta::settle_refs`], with no wait for the disk while the lock is held.
-    pub fn settle_refs(&self) -> Result<()> {
-        let mut blocks = self.lock().unsettled.blocks();
+    /// [`Meta::write_refs`], with no wait for the disk while the lock is held.
+    pub fn write_refs(&self) -> Result<()> {
+        let mut blocks = self.lock().pending_refs.blocks();
         blocks.sort_unstable();
         // Neighbours mostly lie on one page.
         blocks.dedup_by_key(|block| block.0 / 16);
         blocks.into_iter().for_each(|block| self.preload(|meta| meta.references(block).map(drop)));
-        self.change(Meta::settle_refs)
+        self.change(Meta::write_refs)
     }
 
     /// Runs a change. Any error but a plain POSIX one may have left it half made, so it halts the store.
@@ -420,7 +420,7 @@ impl Database {
             if !meta.connection.is_autocommit() {
                 meta.connection.execute_batch("ROLLBACK")?;
             }
-            (meta.unsettled, meta.recent, meta.losses, meta.changes, meta.erasure) = Default::default();
+            (meta.pending_refs, meta.recent, meta.losses, meta.changes, meta.erasure) = Default::default();
             let Totals { next_inode, next_snapshot, damaged, mended_packs, mended_metadata, scrub, .. } =
                 meta.totals;
             meta.totals = Totals {
@@ -444,7 +444,7 @@ impl Database {
         if !self.is_unsynced.load(Relaxed) {
             return Ok(false);
         }
-        self.or_halt(self.files.sync(Part::Log).and_then(|()| self.files.require_linked()))?;
+        self.or_halt(self.files.sync(DbFile::Log).and_then(|()| self.files.require_linked()))?;
         Ok(self.is_unsynced.swap(false, Relaxed))
     }
 
@@ -476,14 +476,14 @@ impl Drop for Database {
 impl Meta {
     /// The rows whose changes wait in memory.
     fn waiting_rows(&self) -> u64 {
-        (self.unsettled.len() + self.recent.deferred_count()) as u64
+        (self.pending_refs.len() + self.recent.deferred_count()) as u64
     }
 
     pub(super) fn write_waiting_rows(&mut self) -> Result<()> {
         // In this order: an inode that a snapshot sees leaves an old row, which takes references.
         self.write_deferred()?;
         self.record_losses()?;
-        self.settle_refs()
+        self.write_refs()
     }
 
     /// The bytes in the database, free pages included.

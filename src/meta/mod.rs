@@ -101,7 +101,7 @@ pub struct Meta {
     pub edited: Option<Instant>,
     /// Keys the order of directories. Users see that order, so this is derived from the secret one way.
     position_seed: u64,
-    unsettled: references::Unsettled,
+    pending_refs: references::PendingRefs,
     recent: recent::Recent,
     /// Rows changed since the last commit, those that wait in memory included.
     changes: u64,

@@ -19,9 +19,9 @@ const MIN_GAP: usize = 512;
 /// A block is not compressed anew to free less than one part in this many.
 const MIN_SHARE: u64 = 32;
 
-/// The changes that are not in the table yet. A commit settles them first.
+/// The changes that are not in the table yet. A commit writes them first.
 #[derive(Default)]
-pub(super) struct Unsettled {
+pub(super) struct PendingRefs {
     blocks: FxHashMap<BlockId, Change>,
     extents: usize,
 }
@@ -32,7 +32,7 @@ struct Change {
     coverage: Coverage,
 }
 
-impl Unsettled {
+impl PendingRefs {
     pub fn len(&self) -> usize {
         self.blocks.len()
     }
@@ -112,32 +112,32 @@ impl Meta {
 
     /// Changes the reference counts and the coverage by different amounts, as only a migration has to.
     pub(super) fn count_apart(&mut self, extents: &[Extent], refs: i64, holders: i64) -> Result<()> {
-        let unsettled = &mut self.unsettled;
-        let before = unsettled.blocks.len();
+        let pending_refs = &mut self.pending_refs;
+        let before = pending_refs.blocks.len();
         for row in extents.chunk_by(|a, b| a.block == b.block) {
-            let change = unsettled.blocks.entry(row[0].block).or_default();
+            let change = pending_refs.blocks.entry(row[0].block).or_default();
             for extent in row {
                 change.refs += refs * i64::from(extent.len);
                 change.coverage.add(extent.in_block(), holders);
             }
         }
-        unsettled.extents += extents.len();
-        self.changes += (unsettled.blocks.len() - before) as u64;
-        if unsettled.blocks.len() > MAX_BLOCKS || unsettled.extents > MAX_EXTENTS {
-            self.settle_refs()?;
+        pending_refs.extents += extents.len();
+        self.changes += (pending_refs.blocks.len() - before) as u64;
+        if pending_refs.blocks.len() > MAX_BLOCKS || pending_refs.extents > MAX_EXTENTS {
+            self.write_refs()?;
         }
         Ok(())
     }
 
     /// Brings the table up to date. A block that is not written yet keeps its changes in memory.
-    pub fn settle_refs(&mut self) -> Result<()> {
+    pub fn write_refs(&mut self) -> Result<()> {
         let mut changes: Vec<_> =
-            self.unsettled.blocks.drain().filter(|it| it.1 != Change::default()).collect();
+            self.pending_refs.blocks.drain().filter(|it| it.1 != Change::default()).collect();
         changes.sort_unstable_by_key(|(block, _)| *block);
-        self.unsettled.extents = 0;
+        self.pending_refs.extents = 0;
         for (block, change) in changes {
             if block >= self.totals.next_block {
-                self.unsettled.blocks.insert(block, change);
+                self.pending_refs.blocks.insert(block, change);
             } else if let Some(mut references) = self.references(block)? {
                 references.refs = references.refs.saturating_add(change.refs);
                 references.coverage.iter_mut().for_each(|coverage| coverage.merge(&change.coverage));
@@ -155,7 +155,7 @@ impl Meta {
     /// With the changes that wait in memory.
     fn current_references(&self, block: BlockId) -> Result<Option<References>> {
         let mut references = self.references(block)?;
-        if let Some((references, change)) = references.as_mut().zip(self.unsettled.blocks.get(&block)) {
+        if let Some((references, change)) = references.as_mut().zip(self.pending_refs.blocks.get(&block)) {
             references.refs = references.refs.saturating_add(change.refs);
             references.coverage.iter_mut().for_each(|coverage| coverage.merge(&change.coverage));
         }

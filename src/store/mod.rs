@@ -15,7 +15,6 @@ mod owner;
 pub mod pack;
 mod packs;
 pub mod parity;
-pub mod remote;
 mod reserve;
 pub mod sealed;
 

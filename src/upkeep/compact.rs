@@ -46,8 +46,11 @@ pub fn merge_small_packs(volume: &Volume, is_thorough: bool) -> Result<Job> {
 }
 
 /// Rewrites the packs whose parity has had to make up for damage, before that can spread.
-pub fn replace_ailing(volume: &Volume) -> Job {
-    (Stage::of_bytes("rewriting damaged packs", 0), Rewrite::new(volume.blocks.ailing(), Treatment::Keep))
+pub fn replace_damaged(volume: &Volume) -> Job {
+    (
+        Stage::of_bytes("rewriting damaged packs", 0),
+        Rewrite::new(volume.blocks.damaged_packs(), Treatment::Keep),
+    )
 }
 
 /// The packs to empty, those that are cheapest for what they free first, and the bytes in their blocks.

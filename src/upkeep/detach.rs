@@ -6,8 +6,8 @@ use super::check::{Lost, Report, foresee_loss};
 use crate::error::{Error, IoContext, Result};
 use crate::meta::{Access, Database, Meta, PackUse};
 use crate::progress::Progress;
+use crate::remote::{Kind, Pieces, Remote};
 use crate::size::human;
-use crate::store::remote::{Kind, Pieces, Remote};
 use crate::store::{BlockId, Disk, Layout, PackId, PackName, Packs, pack, parity, sealed};
 use crate::volume::{Options, Volume, require_no_repair, require_remote, upgrade};
 

@@ -6,7 +6,7 @@ use std::mem::take;
 use serde::{Deserialize, Serialize};
 
 use super::Work;
-use super::compact::{Goal, Job, compact, merge_small_packs, replace_ailing};
+use super::compact::{Goal, Job, compact, merge_small_packs, replace_damaged};
 use super::recompress::{Settling, recompress};
 use super::recut::recut_scattered;
 use super::rewrite::{Rewrite, Rewriter};
@@ -77,7 +77,7 @@ fn plan(volume: &Volume, pace: Pace, emptied: Option<PackId>) -> Result<VecDeque
     let totals = volume.db.lock().totals;
     let garbage =
         (totals.pack_bytes + totals.released).0.saturating_sub((totals.live_bytes + totals.parity_bytes).0);
-    let mut jobs = VecDeque::from([replace_ailing(volume)]);
+    let mut jobs = VecDeque::from([replace_damaged(volume)]);
     if garbage > (totals.live_bytes.0 / share).max(least) {
         jobs.push_back(compact(volume, goal)?);
     }
@@ -154,7 +154,7 @@ impl Collector {
     }
 
     /// Does all that is worth doing at this pace, now.
-    pub fn tend(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<()> {
+    pub fn collect_due(&self, volume: &Volume, pace: Pace, progress: &Progress) -> Result<()> {
         let _running = self.pause(volume);
         plan(volume, pace, None)?.into_iter().try_for_each(|job| run(volume, job, progress))?;
         if pace == Pace::Closing {
@@ -202,11 +202,11 @@ impl Collector {
 
         let purges = volume.db.lock().totals.purges;
         let is_open = reap()?;
-        volume.settle()?;
+        volume.commit_and_free()?;
         sweep_received(volume, progress)?;
         let recut_files = recut_scattered(volume, progress)?;
-        volume.settle()?;
-        run(volume, replace_ailing(volume), progress)?;
+        volume.commit_and_free()?;
+        run(volume, replace_damaged(volume), progress)?;
         let thorough = Goal { percent: 1, limit: u64::MAX, treatment: Treatment::Keep };
         if let Recompression::At(level) = recompression {
             if !volume.has_room_to_move(3 * pack::TARGET_SIZE)? {
@@ -234,7 +234,7 @@ impl Collector {
         let is_copied = volume.try_back_up(Effort::Thorough);
         volume.collect_remote(progress)?;
         if purges.0 > 0 {
-            volume.settle()?;
+            volume.commit_and_free()?;
         }
         let is_trimmed = volume.trim_log()?;
         let wipe_failures = [

@@ -63,7 +63,7 @@ impl Settling {
             require(rewrite.left == 0, libc::ENOSPC)?;
             // What is still there is damaged, or not worth it. The open pack may yet get more.
             if pack.pack.name.is_some() {
-                leave(volume, *pack, |_| true)?;
+                skip(volume, *pack, |_| true)?;
             }
             self.rewriting = None;
         }
@@ -78,10 +78,10 @@ impl Settling {
         let is_on_remote = volume.blocks.packs.backing().is_some_and(|backing| backing.holds(pack.pack));
         // Blanking can leave a block that waits and cannot shrink. Moved as it is, it would wait again.
         let treatment = Treatment::Settle(self.level);
-        let is_left = |it: &StoredBlock| {
+        let is_skipped = |it: &StoredBlock| {
             is_on_remote || treatment.raises(it).is_none() || volume.blocks.is_hot(it.head.id)
         };
-        let waiting = leave(volume, pack, is_left)?;
+        let waiting = skip(volume, pack, is_skipped)?;
         let is_worth_it = waiting >= pack.size / IDLE_SHARE && (!is_open || waiting >= MIN_IN_OPEN_PACK);
         // It can wait for room, so it never takes any of the reserve.
         require(!is_worth_it || volume.room()? > pack.size, libc::ENOSPC)?;
@@ -91,14 +91,14 @@ impl Settling {
     }
 }
 
-/// Takes the pack's blocks that `is_left` picks off those that wait. Gives the bytes that still do.
-fn leave(volume: &Volume, pack: PackUse, is_left: impl Fn(&StoredBlock) -> bool) -> Result<u64> {
+/// Takes the pack's blocks that `is_skipped` picks off those that wait. Gives the bytes that still do.
+fn skip(volume: &Volume, pack: PackUse, is_skipped: impl Fn(&StoredBlock) -> bool) -> Result<u64> {
     let mut waiting = 0;
     each_batch_in(volume, pack.pack.id, |blocks| {
         for block in blocks.iter().filter(|block| block.level == Level::WAITING) {
-            if is_left(block) {
+            if is_skipped(block) {
                 volume.admit_without_rows()?;
-                volume.change(|meta| meta.leave_block(block.head.id))?;
+                volume.change(|meta| meta.skip_recompression(block.head.id))?;
             } else {
                 waiting += u64::from(block.head.size);
             }
@@ -130,7 +130,7 @@ pub fn recompress(volume: &Volume, level: Option<Level>, progress: &Progress) ->
             packs.push(after);
             bytes += pack.live;
         } else {
-            leave(volume, pack, |_| true)?;
+            skip(volume, pack, |_| true)?;
         }
     }
 

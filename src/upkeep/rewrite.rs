@@ -140,7 +140,7 @@ impl<'a> Rewriter<'a> {
         };
         let needed = pack.bytes_to_move() + pack.parity;
         if rewrite.uncommitted >= COMMIT_AFTER || (rewrite.uncommitted > 0 && volume.room()? < needed) {
-            volume.settle()?;
+            volume.commit_and_free()?;
             rewrite.uncommitted = 0;
         }
         if !volume.await_uploads_for(needed, if self.is_in_background { STEP_WAIT } else { Duration::MAX })? {
@@ -164,7 +164,7 @@ impl<'a> Rewriter<'a> {
                 sealed => sealed?,
             }
         }
-        self.volume.settle()
+        self.volume.commit_and_free()
     }
 
     /// Moves what can be read of one sealed pack, and commits nothing.

@@ -59,7 +59,7 @@ impl Volume {
     }
 
     /// Commits until every dead block is forgotten and every freed pack is gone, bar those being read.
-    pub fn settle(&self) -> Result<()> {
+    pub fn commit_and_free(&self) -> Result<()> {
         loop {
             let committer = &mut self.committing.lock();
             let (live_bytes, removed_packs) = (self.db.lock().totals.live_bytes, committer.removed_packs);
@@ -183,7 +183,7 @@ impl Volume {
     fn write_transaction(&self, closed: &ClosedGate<'_>) -> Result<()> {
         let write = || {
             self.layout.require_present()?;
-            self.db.settle_refs()?;
+            self.db.write_refs()?;
             self.blocks.end_claims(closed);
             if self.blocks.collect_dead(closed, || self.is_commit_urgent())? {
                 self.db.commit_soon();

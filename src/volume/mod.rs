@@ -20,7 +20,7 @@ pub use contents::Whence;
 pub use migration::{require_no_repair, upgrade};
 #[cfg(any(test, fuzzing))]
 pub use remote::Pending;
-pub use remote::{RemoteStats, Survey, require_remote};
+pub use remote::{Inventory, RemoteStats, require_remote};
 
 use self::commit::Committer;
 use self::remote::Uplink;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use clap::builder::styling::{AnsiColor, Color};
 
-use super::figures::{Rates, Sample, factor, lag, percent, settled, stored_label, warnings, written};
+use super::figures::{Rates, Sample, factor, lag, percent, processed, stored_label, warnings, written};
 use super::screen::Style;
 use crate::cli::output::{counted, describe};
 use crate::fs::{Activity, Stats};
@@ -65,7 +65,7 @@ impl Dashboard {
     fn savings(&self, page: &mut Page) {
         let stats = &self.stats;
         let smaller =
-            |bytes| factor(settled(stats), bytes).map_or(String::new(), |it| format!("{it:.1}x smaller"));
+            |bytes| factor(processed(stats), bytes).map_or(String::new(), |it| format!("{it:.1}x smaller"));
         let longest = written(stats).max(stats.unique_bytes).max(stats.stored_bytes).max(1);
         for (label, bytes, colour, note) in [
             ("written", written(stats), AnsiColor::Blue, counted(stats.files, "file", "files")),

@@ -12,7 +12,7 @@ pub fn written(stats: &Stats) -> u64 {
 }
 
 /// What savings are measured against. Bytes that are still on their way have not been saved.
-pub fn settled(stats: &Stats) -> u64 {
+pub fn processed(stats: &Stats) -> u64 {
     written(stats).saturating_sub(stats.mount.as_ref().map_or(0, |mount| mount.pending_bytes))
 }
 

@@ -1,6 +1,6 @@
 //! The figures as plain text.
 
-use super::figures::{factor, lag, percent, settled, share, stored_label, warnings, written};
+use super::figures::{factor, lag, percent, processed, share, stored_label, warnings, written};
 use crate::cli::output::{counted, describe, timestamp};
 use crate::fs::{Activity, DatasetInfo, Stats};
 use crate::size::human;
@@ -36,9 +36,9 @@ fn savings(stats: &Stats) -> Vec<String> {
     let deduplication = if stats.unique_bytes > written(stats) {
         "with deleted data that `oncefs gc` gives back".to_owned()
     } else {
-        saved("deduplication", settled(stats), stats.unique_bytes)
+        saved("deduplication", processed(stats), stats.unique_bytes)
     };
-    let smaller = factor(settled(stats), stats.stored_bytes);
+    let smaller = factor(processed(stats), stats.stored_bytes);
     let smaller = smaller.map_or(String::new(), |factor| format!("; {factor:.1} times smaller than written"));
     vec![
         row("written", written(stats), &contents),

@@ -143,7 +143,7 @@ impl Fs {
         progress.begin("waiting for background work", 0);
         self.volume.counters.calls.add(1);
         let mut resting = self.chores.resting.lock();
-        self.volume.settle()?;
+        self.volume.commit_and_free()?;
         *resting = Some(self.volume.db.changed_rows());
         Ok(())
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::simulator::disk::{SimulatedDisk, Trap};
-use super::simulator::medium::Luck;
+use super::simulator::medium::Survival;
 use super::tree::Tree;
 use super::{Fixture, copy_tree, files_in};
 use crate::fs::{Changes, Requester};
@@ -195,7 +195,7 @@ fn a_power_cut_at_any_step_leaves_a_store_that_opens_whole() {
 
 fn cut_the_power_at_each_step(format: u32) {
     let whole = shown(&mut released_as(format), Access::ReadOnly);
-    for (steps, luck) in (0..).flat_map(|steps| Luck::ALL.map(|luck| (steps, luck))) {
+    for (steps, survival) in (0..).flat_map(|steps| Survival::ALL.map(|survival| (steps, survival))) {
         let mut fs = released_as(format);
         let disk = SimulatedDisk::new(fs.layout.root(), steps.into());
         disk.state().trap = Some(Trap { after: None, delay: steps, failure: None });
@@ -205,10 +205,10 @@ fn cut_the_power_at_each_step(format: u32) {
             assert!(steps > 20);
             return outcome.unwrap();
         }
-        disk.state().cut_power(luck);
+        disk.state().cut_power(survival);
         (fs.layout, fs.options.disk) = (Layout::new(fs.layout.root()), Default::default());
-        assert_eq!(shown(&mut fs, Access::ReadOnly), whole, "after {steps} steps, {luck:?}");
-        assert_eq!(shown(&mut fs, Access::ReadWrite), whole, "after {steps} steps, {luck:?}");
+        assert_eq!(shown(&mut fs, Access::ReadOnly), whole, "after {steps} steps, {survival:?}");
+        assert_eq!(shown(&mut fs, Access::ReadWrite), whole, "after {steps} steps, {survival:?}");
     }
 }
 

@@ -64,7 +64,7 @@ impl Drop for Fixture {
     fn drop(&mut self) {
         if !self.skips_check && !std::thread::panicking() {
             // A store that has halted, or is on a failing disk, is checked as of its last commit.
-            let _ = self.fs.as_ref().map(|fs| fs.volume.settle());
+            let _ = self.fs.as_ref().map(|fs| fs.volume.commit_and_free());
             self.crash();
             self.options.disk = Default::default();
             let report = self.check_closed(true);
@@ -242,7 +242,7 @@ impl Fixture {
 
     /// The figures once everything is committed.
     pub fn figures(&self) -> Stats {
-        self.volume.settle().unwrap();
+        self.volume.commit_and_free().unwrap();
         self.stats(true).unwrap()
     }
 

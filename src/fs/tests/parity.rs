@@ -25,8 +25,8 @@ pub fn kill(fs: &Fixture, pack: PackUse, range: Range<u64>, gives_eio: bool) {
     file.write_all_at(&noise(range.start, (range.end - range.start) as usize), range.start).unwrap();
 }
 
-pub fn tend(fs: &Fixture) {
-    fs.collector.tend(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
+pub fn collect_due(fs: &Fixture) {
+    fs.collector.collect_due(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
 }
 
 /// Each round damages the pack that the round before has rewritten.
@@ -44,7 +44,7 @@ fn survive(mut fs: Fixture, bytes: &[u8], rounds: u64) {
             dead.iter().for_each(|at| kill(&fs, pack, *at..at + 4096, round % 2 == 1));
         }
         fs.expect("file", bytes);
-        tend(&fs);
+        collect_due(&fs);
         let figures = fs.figures();
         assert_eq!((figures.mended_packs, figures.damaged), (round + 1, false), "{dead:?}");
         assert!(packs(&fs).iter().all(|it| it.pack.id != pack.pack.id && it.parity > 0));
@@ -132,7 +132,7 @@ fn rot_in_the_open_pack_is_mended_once_it_is_sealed() {
     kill(&fs, packs(&fs)[0], 8192..12_288, false);
     fs.reopen();
     fs.expect("file", &bytes);
-    tend(&fs);
+    collect_due(&fs);
 }
 
 /// Its one pack had rotted before its parity was computed.
@@ -153,10 +153,10 @@ fn a_pack_that_can_be_mended_only_in_part_is_rewritten_once() {
     let fs = sealed_with_rot();
     kill(&fs, packs(&fs)[0], 500_000..500_001, false);
     assert!(fs.try_get("file").is_err());
-    tend(&fs);
+    collect_due(&fs);
     let commits = fs.volume.counters.commits.get();
     assert!(fs.try_get("file").is_err());
-    tend(&fs);
+    collect_due(&fs);
     assert_eq!((fs.figures().mended_packs, fs.volume.counters.commits.get()), (1, commits));
     assert!(fs.read(fs.ino("file"), 400_000, 200_000).unwrap() == noise(1, 1 << 20)[400_000..600_000]);
 }
@@ -170,8 +170,8 @@ fn a_rewrite_that_is_cut_short_is_tried_again() {
     kill(&fs, damaged, 8192..12_288, false);
     fs.expect("file", &bytes);
     cancelled.cancel();
-    assert!(fs.collector.tend(&fs.volume, Pace::Idle, &cancelled).is_err());
-    tend(&fs);
+    assert!(fs.collector.collect_due(&fs.volume, Pace::Idle, &cancelled).is_err());
+    collect_due(&fs);
     assert!(packs(&fs).iter().all(|pack| pack.pack != damaged.pack));
 }
 
@@ -183,7 +183,7 @@ fn with_a_wasteful_pack() -> Fixture {
     fs.put("junk", &noise(2, 900_000));
     fs.reopen();
     fs.delete("junk");
-    fs.reap(&Progress::default()).and_then(|()| fs.volume.settle()).unwrap();
+    fs.reap(&Progress::default()).and_then(|()| fs.volume.commit_and_free()).unwrap();
     fs
 }
 
@@ -228,7 +228,7 @@ fn what_a_mounted_repair_moves_gets_parity_at_once() {
 #[test]
 fn a_repair_uses_the_parity_of_a_pack_that_the_database_does_not_know() {
     let mut fs = with_a_wasteful_pack();
-    tend(&fs);
+    collect_due(&fs);
     kill(&fs, packs(&fs)[0], 12_288..16_384, false);
     fs.crash_with_log();
     crate::meta::Database::destroy(&fs.layout.database(), &Default::default()).unwrap();
@@ -267,7 +267,7 @@ fn small_packs_merge() {
     for number in 0..30 {
         fs.put(&number.to_string(), &noise(number, 1000));
         fs.volume.seal_and_commit().unwrap();
-        tend(&fs);
+        collect_due(&fs);
         assert!(packs(&fs).len() < 8);
     }
     (0..30).for_each(|number| fs.expect(&number.to_string(), &noise(number, 1000)));

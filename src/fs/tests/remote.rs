@@ -10,9 +10,9 @@ use tempfile::TempDir;
 use super::*;
 use crate::error::Error;
 use crate::meta::Access;
+use crate::remote::faults::{Call, Fate};
+use crate::remote::{Archive, Location, NewRemote, Passphrase, Remote};
 use crate::store::Disk;
-use crate::store::remote::faults::{Call, Fate};
-use crate::store::remote::{Archive, Location, NewRemote, Passphrase, Remote};
 use crate::testing::{noise, prose};
 
 const MIB: usize = 1 << 20;
@@ -242,7 +242,7 @@ fn a_pack_that_is_freed_while_a_copy_names_it_stays_until_it_is_up() {
         if key.starts_with("parts") && !std::mem::replace(&mut is_deleted, true) {
             let fs = running.upgrade().unwrap();
             fs.remove(Ino::ROOT, b"file", false).and_then(|()| fs.reap(&Progress::default())).unwrap();
-            fs.volume.settle().unwrap();
+            fs.volume.commit_and_free().unwrap();
             sender.send(fs.volume.blocks.packs.list_sealed().unwrap().len()).unwrap();
         }
         if call == Call::Put && !is_deleted { Fate::RequestLost } else { Fate::Works }
@@ -445,7 +445,7 @@ fn a_copy_waits_for_its_own_packs_through_failures_and_a_crash() {
     assert!(fs.sync_remote().is_err());
     fs.delete("first");
     fs.reap(&Progress::default()).unwrap();
-    fs.volume.settle().unwrap();
+    fs.volume.commit_and_free().unwrap();
     fs.put("second", &noise(2, 50_000));
     assert!(fs.sync_remote().is_err());
     fs.crash();
@@ -552,7 +552,7 @@ fn small_packs_merge_by_themselves_and_gc_leaves_one() {
     let fs = site.init();
     for seed in 0..30 {
         fs.put(&seed.to_string(), &noise(seed, 1000));
-        fs.collector.tend(&fs.volume, crate::upkeep::Pace::Idle, &Progress::default()).unwrap();
+        fs.collector.collect_due(&fs.volume, crate::upkeep::Pace::Idle, &Progress::default()).unwrap();
         fs.sync_remote().unwrap();
         assert!(site.files("packs").len() <= 8);
     }

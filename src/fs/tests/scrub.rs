@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Fixture;
-use super::parity::{kill, packs, sealed_with_rot, tend};
+use super::parity::{collect_due, kill, packs, sealed_with_rot};
 use crate::error::Result;
 use crate::meta::tamper;
 use crate::progress::Progress;
@@ -74,7 +74,7 @@ fn it_has_rot_mended_that_no_read_has_met() {
     run(&fs, 30);
     assert!(fs.figures().copy_failure.is_some() && fs.volume.try_back_up(Effort::Usual));
     assert_eq!((fs.figures().copy_failure, fs.figures().mended_metadata), (None, 1));
-    tend(&fs);
+    collect_due(&fs);
     assert_eq!((fs.figures().mended_packs, fs.figures().damaged), (2, false));
     assert!(fs.check(true, &Progress::default()).unwrap().is_clean());
 }
@@ -99,7 +99,7 @@ fn it_finds_rot_that_is_older_than_the_parity_and_parity_that_is_all_gone() {
     let pack = packs(&fs)[0];
     kill(&fs, pack, pack.size - pack.parity..pack.size, false);
     run(&fs, 30);
-    tend(&fs);
+    collect_due(&fs);
     assert_eq!(fs.figures().mended_packs, 1);
 }
 

@@ -17,8 +17,8 @@ fn pack_bytes(fs: &Fixture) -> u64 {
 /// What the background thread does once the store has gone quiet.
 fn rest(fs: &Fixture) {
     fs.reap(&Progress::default()).unwrap();
-    fs.volume.settle().unwrap();
-    fs.collector.tend(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
+    fs.volume.commit_and_free().unwrap();
+    fs.collector.collect_due(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
 }
 
 #[test]
@@ -162,7 +162,7 @@ fn shrinking_the_database_does_not_disturb_the_changes_around_it() {
     names("gone", 600).for_each(|name| fs.delete(&name));
     fs.reap(&Progress::default()).unwrap();
     let before = fs.volume.db.lock().size().unwrap();
-    fs.collector.tend(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
+    fs.collector.collect_due(&fs.volume, Pace::Idle, &Progress::default()).unwrap();
     assert!(fs.volume.db.lock().size().unwrap() < before);
     names("new", 1200).for_each(|name| _ = fs.create(&name));
     fs.reopen();

@@ -102,7 +102,7 @@ impl Auditor<'_> {
     /// Decodes every list of extents once, to fill `spans` and `used`.
     fn scan_maps(&mut self) -> Result<()> {
         // An earlier mend that changed an inode has kept its old row, and those extents count too.
-        self.meta.settle_refs()?;
+        self.meta.write_refs()?;
         let mut uses = Uses::default();
         self.meta.each("SELECT id, extents FROM runs", [], |row| {
             let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
@@ -114,7 +114,7 @@ impl Auditor<'_> {
         })?;
         self.scan_inline_maps("inodes", &mut uses)?;
         self.scan_inline_maps("old_inodes", &mut uses)?;
-        self.settle(&mut uses)?;
+        self.spill(&mut uses)?;
         self.audit.has_losses |= uses.has_losses;
         Ok(())
     }
@@ -156,12 +156,12 @@ impl Auditor<'_> {
         }
         uses.extents += extents.len();
         if uses.blocks.len() >= GATHERED || uses.extents >= 16 * GATHERED {
-            self.settle(uses)?;
+            self.spill(uses)?;
         }
         self.progress.advance(1)
     }
 
-    fn settle(&self, uses: &mut Uses) -> Result<()> {
+    fn spill(&self, uses: &mut Uses) -> Result<()> {
         let mut blocks: Vec<_> = std::mem::take(&mut uses.blocks).into_iter().collect();
         blocks.sort_unstable_by_key(|(id, _)| *id);
         uses.extents = 0;
@@ -253,7 +253,7 @@ impl Auditor<'_> {
             }
             meta.save(file)
         })?;
-        self.meta.settle_refs()
+        self.meta.write_refs()
     }
 }
 

@@ -125,7 +125,7 @@ fn build(old: &Meta, files: &Arc<Files>, new: Connection, progress: &Progress) -
     migration.file_runs()?;
     let new = &mut migration.new;
     new.connection.execute_batch("DROP TABLE homes")?;
-    new.settle_refs()?;
+    new.write_refs()?;
     new.totals.stamps = new.add_up_stamps()?;
     new.save_totals()?;
     database::finish(files, &new.connection)

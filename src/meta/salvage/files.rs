@@ -123,7 +123,7 @@ impl Meta {
                 offered += 1;
             }
         }
-        self.settle_refs()?;
+        self.write_refs()?;
         self.begin()?;
         Ok(self.connection.execute_batch("DROP TABLE old_forms").map(|()| offered)?)
     }

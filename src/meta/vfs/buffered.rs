@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::unplaced::first_unplaced;
-use super::{Access, Part, cold};
+use super::{Access, DbFile, cold};
 use crate::error::{Error, IoContext, Result};
 use crate::meta::page::PAGE;
 use crate::store::{DiskFile, Reserve};
@@ -23,7 +23,7 @@ pub(super) struct Buffered {
     /// `None` if it is only read, and there is none.
     file: Option<DiskFile>,
     reserve: Arc<Reserve>,
-    part: Part,
+    part: DbFile,
     state: Mutex<State>,
     /// Linux reports a failed write to one sync only, so none may succeed before that one has noted it.
     syncing: Mutex<()>,
@@ -44,7 +44,7 @@ struct State {
 }
 
 impl Buffered {
-    pub fn new(path: PathBuf, file: Option<DiskFile>, reserve: &Arc<Reserve>, part: Part) -> Result<Self> {
+    pub fn new(path: PathBuf, file: Option<DiskFile>, reserve: &Arc<Reserve>, part: DbFile) -> Result<Self> {
         let len = file.as_ref().map_or(Ok(0), DiskFile::len)?;
         Ok(Self {
             path,
@@ -183,7 +183,7 @@ impl Buffered {
         }
         while let Some(&start) = state.pieces.keys().next() {
             // The log's header must be on the disk before anything that was written after it.
-            let (file, is_header) = (self.writable()?, self.part == Part::Log && start == 0);
+            let (file, is_header) = (self.writable()?, self.part == DbFile::Log && start == 0);
             let (mut run, mut end) = (Vec::new(), start);
             for (at, piece) in state.pieces.iter().take(if is_header { 1 } else { MAX_PIECES }) {
                 if *at != end {

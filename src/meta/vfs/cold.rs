@@ -3,13 +3,13 @@
 use std::cell::Cell;
 use std::io;
 
-use super::Part;
+use super::DbFile;
 use crate::store::DiskFile;
 
 /// Bytes that the kernel has not cached.
 #[derive(Clone, Copy)]
 pub(in crate::meta) struct Miss {
-    pub part: Part,
+    pub part: DbFile,
     pub offset: u64,
     pub len: usize,
 }
@@ -31,7 +31,7 @@ pub(super) fn has_missed() -> bool {
     MISS.get().is_some()
 }
 
-pub(super) fn read_at(file: &DiskFile, part: Part, out: &mut [u8], offset: u64) -> io::Result<usize> {
+pub(super) fn read_at(file: &DiskFile, part: DbFile, out: &mut [u8], offset: u64) -> io::Result<usize> {
     if !IS_HURRIED.get() {
         return file.read_at(out, offset, false);
     }

@@ -15,7 +15,7 @@ use rusqlite::Connection;
 use rusqlite::ffi::{self, SQLITE_OK, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 
 use super::shared::{Hold, Holds};
-use super::{Files, Part};
+use super::{DbFile, Files};
 use crate::error::Result;
 use crate::meta::page::PAGE;
 
@@ -52,10 +52,11 @@ pub(super) fn reserve_bytes(connection: &Connection, bytes: usize) -> Result<()>
 
 /// # Safety
 /// `name` is null or a C string.
-unsafe fn find(name: *const c_char) -> Option<(Arc<Files>, Part)> {
+unsafe fn find(name: *const c_char) -> Option<(Arc<Files>, DbFile)> {
     // SAFETY: the caller's promise.
     let name = (!name.is_null()).then(|| unsafe { CStr::from_ptr(name) })?.to_str().ok()?;
-    let (number, part) = name.strip_suffix("-wal").map_or((name, Part::Main), |number| (number, Part::Log));
+    let (number, part) =
+        name.strip_suffix("-wal").map_or((name, DbFile::Main), |number| (number, DbFile::Log));
     Some((OPEN.lock().get(&number.parse().ok()?)?.upgrade()?, part))
 }
 
@@ -86,7 +87,7 @@ fn register() {
 struct Handle {
     base: sqlite3_file,
     files: Arc<Files>,
-    part: Part,
+    part: DbFile,
     holds: Holds,
     has_just_written_header: bool,
 }
@@ -213,7 +214,7 @@ unsafe extern "C" fn read(file: *mut sqlite3_file, out: *mut c_void, len: c_int,
 unsafe extern "C" fn write(file: *mut sqlite3_file, bytes: *const c_void, len: c_int, offset: i64) -> c_int {
     // SAFETY: SQLite's promises.
     let (handle, bytes) = unsafe { (Handle::of(file), slice::from_raw_parts(bytes.cast(), len as usize)) };
-    handle.has_just_written_header = handle.part == Part::Log && offset == 0;
+    handle.has_just_written_header = handle.part == DbFile::Log && offset == 0;
     handle.code(handle.files.write(handle.part, offset as u64, bytes), ffi::SQLITE_IOERR_WRITE)
 }
 

@@ -12,15 +12,15 @@ const LOG_HEADER: u64 = 32;
 const FRAME_HEADER: usize = FRAME as usize - PAGE;
 
 #[derive(Clone, Copy, Default)]
-struct Frame {
+struct LogFrame {
     /// As SQLite counts them, from 1. So 0 is a frame that has not been seen.
     page: u32,
     checksum: u64,
 }
 
 #[derive(Default)]
-pub(super) struct Frames {
-    all: Vec<Frame>,
+pub(super) struct LogFrames {
+    all: Vec<LogFrame>,
     /// How many of them the database's copy has been offered.
     pub copied: usize,
 }
@@ -34,10 +34,10 @@ fn page_in(header: &[u8]) -> u32 {
     header.first_chunk().map_or(0, |number| u32::from_be_bytes(*number))
 }
 
-impl Frames {
-    fn frame(&mut self, index: usize) -> &mut Frame {
+impl LogFrames {
+    fn frame(&mut self, index: usize) -> &mut LogFrame {
         if self.all.len() <= index {
-            self.all.resize(index + 1, Frame::default());
+            self.all.resize(index + 1, LogFrame::default());
         }
         &mut self.all[index]
     }
@@ -61,7 +61,7 @@ impl Frames {
         };
         let (frame, checksum) = (self.frame(index), checksum(0, page));
         if frame.checksum == 0 && bytes.len() > PAGE {
-            *frame = Frame { page: page_in(bytes), checksum };
+            *frame = LogFrame { page: page_in(bytes), checksum };
         }
         frame.checksum == checksum
     }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::forms::{BEHIND, FormsFile};
-use super::{Access, Files, Part};
+use super::{Access, DbFile, Files};
 use crate::error::{Error, Result, require};
 use crate::meta::backup::{Backup, Knowledge, Manifest, Sweep, Tip};
 use crate::meta::landmarks::{self, CommitNumber, TOTALS_PAGE};
@@ -139,7 +139,7 @@ impl Files {
             return Ok(());
         }
         // The copy must never have a commit that a crash could still undo.
-        self.sync(Part::Log)?;
+        self.sync(DbFile::Log)?;
         let read = |number: u32| self.logged_page(number, newest[&number]);
         let append = |mut tip: Tip| {
             if newest.contains_key(&0) {

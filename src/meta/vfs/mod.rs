@@ -28,7 +28,7 @@ use rusqlite::{Connection, OpenFlags};
 
 use self::buffered::Buffered;
 pub(super) use self::forms::forms_path;
-use self::frames::Frames;
+use self::frames::LogFrames;
 pub(super) use self::healing::Healer;
 pub(super) use self::opening::Fault;
 use self::shared::SharedMemory;
@@ -49,7 +49,7 @@ pub enum Access {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Part {
+pub(super) enum DbFile {
     Main,
     Log,
 }
@@ -84,7 +84,7 @@ pub(super) struct Files {
     /// While it makes tables, SQLite reads pages that it has yet to write.
     is_being_made: bool,
     pub gains_tables: AtomicBool,
-    frames: Mutex<Frames>,
+    frames: Mutex<LogFrames>,
     is_main_unsynced: AtomicBool,
     /// Where the last write that lengthened or restarted the log ended.
     log_end: AtomicU64,
@@ -210,10 +210,10 @@ impl Files {
         self.main.require_linked().and_then(|()| self.log.require_linked())
     }
 
-    fn part(&self, part: Part) -> &Buffered {
+    fn part(&self, part: DbFile) -> &Buffered {
         match part {
-            Part::Main => &self.main,
-            Part::Log => &self.log,
+            DbFile::Main => &self.main,
+            DbFile::Log => &self.log,
         }
     }
 
@@ -258,7 +258,7 @@ impl Files {
     /// With the checksum that it gets in the main file.
     fn logged_page(&self, number: u32, offset: u64) -> Result<Page> {
         let mut page = [0; PAGE];
-        self.read(Part::Log, offset, &mut page)?;
+        self.read(DbFile::Log, offset, &mut page)?;
         page::seal(number, &mut page);
         Ok(page)
     }
@@ -283,7 +283,7 @@ impl Files {
     /// Gets bytes into the kernel's cache. Whoever reads them next meets any error.
     pub fn fetch(&self, miss: cold::Miss) {
         let _ = self.part(miss.part).read(miss.offset, &mut vec![0; miss.len]);
-        if let (Part::Main, Some(healer)) = (miss.part, &self.healer) {
+        if let (DbFile::Main, Some(healer)) = (miss.part, &self.healer) {
             healer.forms.get((miss.offset / PAGE as u64) as u32);
         }
     }
@@ -303,8 +303,8 @@ impl Files {
     }
 
     /// False if it reaches beyond the end.
-    fn read(&self, part: Part, offset: u64, out: &mut [u8]) -> Result<bool> {
-        if self.is_checked && part == Part::Main && self.main.len() > 0 {
+    fn read(&self, part: DbFile, offset: u64, out: &mut [u8]) -> Result<bool> {
+        if self.is_checked && part == DbFile::Main && self.main.len() > 0 {
             out.fill(0);
             // Anything shorter is of the header, which SQLite reads again with its page before it relies on it.
             if out.len() >= 512 {
@@ -318,14 +318,14 @@ impl Files {
         }
         let file = self.part(part);
         let is_within = file.read(offset, out).at("read", &file.path)?;
-        if self.is_checked && part == Part::Log && !self.frames.lock().read(offset, out) {
+        if self.is_checked && part == DbFile::Log && !self.frames.lock().read(offset, out) {
             return Err(self.damage("a page in the log"));
         }
         Ok(is_within)
     }
 
-    fn write(&self, part: Part, offset: u64, bytes: &[u8]) -> Result<()> {
-        if part == Part::Main {
+    fn write(&self, part: DbFile, offset: u64, bytes: &[u8]) -> Result<()> {
+        if part == DbFile::Main {
             let (number, mut page) = ((offset / PAGE as u64) as u32, bytes.to_vec());
             if self.is_checked && page.len() == PAGE {
                 page::seal(number, &mut page);
@@ -343,21 +343,21 @@ impl Files {
         Ok(())
     }
 
-    fn truncate(&self, part: Part, len: u64) -> Result<()> {
-        if part == Part::Log && len == 0 {
+    fn truncate(&self, part: DbFile, len: u64) -> Result<()> {
+        if part == DbFile::Log && len == 0 {
             self.frames.lock().clear();
         }
         self.part(part).truncate(len)
     }
 
     pub fn sync_main_if_written(&self) -> Result<()> {
-        if self.is_main_unsynced.load(Relaxed) { self.sync(Part::Main) } else { Ok(()) }
+        if self.is_main_unsynced.load(Relaxed) { self.sync(DbFile::Main) } else { Ok(()) }
     }
 
     /// ENOSPC means that nothing is lost, and that it can be tried again.
-    pub fn sync(&self, part: Part) -> Result<()> {
+    pub fn sync(&self, part: DbFile) -> Result<()> {
         // Before, since a page may be put back meanwhile.
-        let was_unsynced = part == Part::Main && self.is_main_unsynced.swap(false, Relaxed);
+        let was_unsynced = part == DbFile::Main && self.is_main_unsynced.swap(false, Relaxed);
         self.part(part).sync().inspect_err(|_| _ = self.is_main_unsynced.fetch_or(was_unsynced, Relaxed))
     }
 }

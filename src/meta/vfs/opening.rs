@@ -12,7 +12,7 @@ use super::buffered::Buffered;
 use super::forms::{BEHIND, FormsFile};
 use super::healing::Healer;
 use super::rot::{self, Log};
-use super::{Access, Files, Part, log_path};
+use super::{Access, DbFile, Files, log_path};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::backup::{Backup, Claim};
@@ -175,8 +175,8 @@ impl Files {
         }
         let log_path = log_path(path);
         let log = open(&log_path)?;
-        let main = Buffered::new(path.to_owned(), main, reserve, Part::Main)?;
-        let log = Buffered::new(log_path, log, reserve, Part::Log)?;
+        let main = Buffered::new(path.to_owned(), main, reserve, DbFile::Main)?;
+        let log = Buffered::new(log_path, log, reserve, DbFile::Log)?;
         // The last process did not close it, perhaps because a sync had failed.
         if log.len() > 0 {
             log.forget_failed_writes();

@@ -12,7 +12,7 @@ use crate::meta::{Chunk, Database, PackUse, StoredBlock};
 use crate::progress::Progress;
 use crate::store::chain::Decoder;
 use crate::store::{Block, BlockId, Cache, Layout, PackId, PackName, PackRef, Packs, pack, sealed};
-use crate::volume::{Survey, Volume};
+use crate::volume::{Inventory, Volume};
 
 const ROWS: u32 = 256;
 
@@ -20,14 +20,14 @@ struct Checker<'a> {
     volume: &'a Volume,
     findings: &'a mut Findings,
     progress: &'a Progress,
-    remote: Option<Survey<'a>>,
+    remote: Option<Inventory<'a>>,
     /// Its own: the mount's would hide what is on disk, and its readers have better use for it.
     cache: Cache<BlockId, Block>,
     decoder: RefCell<Decoder>,
 }
 
 pub(super) fn check(volume: &Volume, findings: &mut Findings, progress: &Progress) -> Result<()> {
-    let remote = volume.survey_remote(findings.report.data, progress)?;
+    let remote = volume.take_inventory(findings.report.data, progress)?;
     if remote.as_ref().is_some_and(|remote| remote.is_copy_damaged) {
         findings.is_remote_copy_damaged = true;
         findings.report.problems.push("the copy of the database on the remote is damaged".into());

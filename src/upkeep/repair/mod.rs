@@ -87,7 +87,7 @@ pub fn repair_store(layout: &Layout, options: &Options, data: bool, progress: &P
     if volume.wants_backup() {
         volume.try_back_up(Effort::Usual);
     }
-    volume.leave_remote(progress)?;
+    volume.release_remote(progress)?;
     drop(volume);
     let notice = aside.notice().filter(|_| !options.is_rehearsal);
     let report = conclude(done, notice, findings.report, || check_store(layout, options, data, progress))?;
@@ -111,7 +111,7 @@ fn mend_contents(
             files.join(", ")
         ));
     }
-    volume.settle()?;
+    volume.commit_and_free()?;
     if findings.is_remote_copy_damaged {
         repairs.push("sent a new copy of the database to the remote".into());
     }

@@ -55,7 +55,7 @@ pub fn mend(
     }
     progress.begin("rewriting damaged packs", damaged.len() as u64);
     damaged.iter().try_for_each(|pack| mender.empty(pack.id))?;
-    volume.settle()?;
+    volume.commit_and_free()?;
     strays.iter().try_for_each(|name| aside.take(&volume.layout.sealed_pack(*name)))?;
 
     let counts = [

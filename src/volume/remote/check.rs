@@ -10,11 +10,11 @@ use crate::error::Result;
 use crate::meta::Database;
 use crate::meta::backup::{self, Manifest};
 use crate::progress::Progress;
-use crate::store::remote::{self, Kind, Name, PackCache, Remote};
+use crate::remote::{self, Kind, Name, PackCache, Remote};
 use crate::store::{Disk, Layout, PackId, PackName, PackRef, pack, sealed};
 
 /// What a listing of the remote has shown.
-pub struct Survey<'a> {
+pub struct Inventory<'a> {
     cache: &'a PackCache,
     data: bool,
     faults: Vec<(Kind, Name, remote::Error)>,
@@ -23,7 +23,7 @@ pub struct Survey<'a> {
 
 impl Volume {
     /// `None` if there is no remote. With `data`, whatever is asked about is downloaded and verified.
-    pub fn survey_remote(&self, data: bool, progress: &Progress) -> Result<Option<Survey<'_>>> {
+    pub fn take_inventory(&self, data: bool, progress: &Progress) -> Result<Option<Inventory<'_>>> {
         let Some(cache) = self.pack_cache() else { return Ok(None) };
         progress.begin("listing the remote", 0);
         let is_state_sound = sound(cache.remote.verify())?.is_some();
@@ -31,7 +31,7 @@ impl Volume {
         let is_copy_damaged = !is_state_sound
             || faults.iter().any(|(kind, ..)| *kind == Kind::Part)
             || (data && !are_parts_intact(&cache.remote, progress)?);
-        Ok(Some(Survey { cache, data, faults, is_copy_damaged }))
+        Ok(Some(Inventory { cache, data, faults, is_copy_damaged }))
     }
 
     /// Brings the remote up to date, with every part of the database if its copy `is_damaged`.
@@ -64,7 +64,7 @@ impl Volume {
     }
 }
 
-impl Survey<'_> {
+impl Inventory<'_> {
     /// What is wrong with a pack's upload, if it has one.
     pub fn fault(&self, pack: PackRef) -> Result<Option<&'static str>> {
         let Some(name) = pack.name.filter(|name| self.cache.has_uploaded(*name)) else { return Ok(None) };

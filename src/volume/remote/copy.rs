@@ -17,7 +17,7 @@ use crate::ingest::FlushReason;
 use crate::meta::Access;
 use crate::meta::backup::{Manifest, PartName};
 use crate::progress::Progress;
-use crate::store::remote::{Keep, Kind, Name, PackCache};
+use crate::remote::{Keep, Kind, Name, PackCache};
 use crate::store::{PackId, PackRef};
 
 /// The age of a commit at which it is copied, in seconds.
@@ -143,7 +143,7 @@ impl Volume {
     }
 
     /// Brings the remote up to date, and leaves it free for another store. Nothing may change after it.
-    pub fn leave_remote(&self, progress: &Progress) -> Result<()> {
+    pub fn release_remote(&self, progress: &Progress) -> Result<()> {
         let Some(cache) = self.pack_cache().filter(|_| self.db.access() == Access::ReadWrite) else {
             return Ok(());
         };

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::check::Survey;
+pub use self::check::Inventory;
 pub use self::pending::Pending;
 pub use self::setup::require_remote;
 use super::{Options, Volume};
@@ -25,7 +25,7 @@ use crate::host::Mutex;
 use crate::ingest::FlushReason;
 use crate::meta::{Access, Meta, Time};
 use crate::progress::Progress;
-use crate::store::remote::{self, PackCache, Remote, RunningCache, Writer};
+use crate::remote::{self, PackCache, Remote, RunningCache, Writer};
 use crate::store::{Backing, Disk, Layout, PackId, PackRef, Reserve};
 
 const BEHIND: &str = "behind";

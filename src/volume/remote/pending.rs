@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use crate::error::Result;
 use crate::meta::backup::{Manifest, PartName};
-use crate::store::remote::{Copy, Kind, Name, Remote};
+use crate::remote::{Copy, Kind, Name, Remote};
 use crate::store::{Disk, Layout, PackId, PackName, PackRef};
 use crate::wire::{self, Reader};
 

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::meta::backup::{self, Manifest};
 use crate::meta::{Access, Database};
 use crate::progress::Progress;
-use crate::store::remote::{self, Archive, Kind, Remote};
+use crate::remote::{self, Archive, Kind, Remote};
 use crate::store::{Disk, Layout};
 
 /// How many other copies an error names.

@@ -7,8 +7,8 @@ use crate::error::{Error, Result};
 use crate::escape;
 use crate::ingest::FlushReason;
 use crate::meta::{Database, Meta};
+use crate::remote::{Location, NewRemote, Passphrase, Remote};
 use crate::settings::Settings;
-use crate::store::remote::{Location, NewRemote, Passphrase, Remote};
 use crate::store::{Disk, Layout};
 
 impl Volume {

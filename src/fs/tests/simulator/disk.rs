@@ -19,7 +19,7 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::{FxHashMap, FxHasher};
 
-use super::medium::{Contents, Luck, Names, PAGE};
+use super::medium::{Contents, Names, PAGE, Survival};
 use crate::store::frame::{Codec, Head};
 use crate::store::{Act, Disk, Space, Step, Watcher};
 use crate::testing::scheduler;
@@ -320,8 +320,8 @@ impl State {
         self.files.retain(|_, contents| Arc::strong_count(contents) > 1);
     }
 
-    pub fn cut_power(&mut self, luck: Luck) {
-        let image: BTreeMap<_, _> = self.names.after_power_cut(luck, &mut self.random);
+    pub fn cut_power(&mut self, survival: Survival) {
+        let image: BTreeMap<_, _> = self.names.after_power_cut(survival, &mut self.random);
         fs::remove_dir_all(&self.root).unwrap();
         fs::create_dir(&self.root).unwrap();
         for (path, bytes) in image {

@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::super::tree::{Name, Node as Picture, Tree};
 use super::dice::Dice;
 use super::disk::{SimulatedDisk, Trap};
-use super::medium::Luck;
+use super::medium::Survival;
 use super::mix::{MIB, Mix};
 use super::mount::Mount;
 use super::pipe::{Pipe, Wire};
@@ -88,7 +88,7 @@ impl Replica {
         if has_failed {
             self.fs = None;
             self.disk.state().end_process();
-            self.disk.state().cut_power(dice.pick(Luck::ALL));
+            self.disk.state().cut_power(dice.pick(Survival::ALL));
         }
     }
 }

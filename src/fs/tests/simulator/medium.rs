@@ -14,7 +14,7 @@ const SECTOR: usize = 512;
 
 /// What a power cut does to the changes that are not certain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Luck {
+pub enum Survival {
     NothingSurvives,
     OnlyTheLog,
     /// Files have their names and sizes, but zeros where their new bytes should be.
@@ -23,7 +23,7 @@ pub enum Luck {
     Random,
 }
 
-impl Luck {
+impl Survival {
     pub const ALL: [Self; 5] =
         [Self::NothingSurvives, Self::OnlyTheLog, Self::OnlyNames, Self::OnlyRemovals, Self::Random];
 }
@@ -208,17 +208,21 @@ impl Names {
     }
 
     /// The files with their bytes, and the folders with `None`.
-    pub fn after_power_cut(&self, luck: Luck, random: &mut Rng) -> BTreeMap<PathBuf, Option<Vec<u8>>> {
+    pub fn after_power_cut(
+        &self,
+        survival: Survival,
+        random: &mut Rng,
+    ) -> BTreeMap<PathBuf, Option<Vec<u8>>> {
         let mut image = BTreeMap::new();
         let (folders, files): (Vec<_>, Vec<_>) = self.0.iter().partition(|name| name.contents.is_none());
         for Name { now, certain, contents } in folders.into_iter().chain(files) {
             let is_log = now.as_ref().is_some_and(|path| path == "meta.db-wal");
-            let (keeps_name, keeps_length, share) = match luck {
-                Luck::NothingSurvives => (false, false, 0),
-                Luck::OnlyTheLog => (is_log, is_log, 4),
-                Luck::OnlyNames => (true, true, 0),
-                Luck::OnlyRemovals => (now.is_none(), false, 0),
-                Luck::Random => (random.bool(), random.u8(..4) > 0, random.u8(..=4)),
+            let (keeps_name, keeps_length, share) = match survival {
+                Survival::NothingSurvives => (false, false, 0),
+                Survival::OnlyTheLog => (is_log, is_log, 4),
+                Survival::OnlyNames => (true, true, 0),
+                Survival::OnlyRemovals => (now.is_none(), false, 0),
+                Survival::Random => (random.bool(), random.u8(..4) > 0, random.u8(..=4)),
             };
             let has_folder = |path: &&PathBuf| {
                 path.parent().is_some_and(|folder| folder == "" || image.contains_key(folder))

@@ -15,7 +15,7 @@ use super::dice::Dice;
 use super::disk::{Role, SimulatedDisk, Trap};
 use super::fleet::Fleet;
 use super::history::History;
-use super::medium::Luck;
+use super::medium::Survival;
 use super::mix::{Activity, Mix};
 use super::mount::{Mount, Record};
 use super::op::Op;
@@ -352,9 +352,9 @@ impl Run {
         // An unmount that has left the file `reserve` whole has got out of any corner.
         self.is_cornered &= has_ended_badly || disk_usage(&self.root.join("reserve")) < 256 << 10;
         if self.mix.crashes && dice.random.u8(..4) < if has_ended_badly { 3 } else { 1 } {
-            let luck = dice.pick(Luck::ALL);
-            log::trace!("the power is cut: {luck:?}");
-            disk.cut_power(luck);
+            let survival = dice.pick(Survival::ALL);
+            log::trace!("the power is cut: {survival:?}");
+            disk.cut_power(survival);
             // The file `reserve` is never synced.
             self.is_cornered |= disk.others > 0;
         } else if disk.others > 0 || (self.mix.capacity.is_some() && dice.one_in(3)) {
@@ -430,7 +430,7 @@ impl Run {
         quiet::await_and_verify(&fs, &self.disk, &self.mix);
         fs.close().unwrap();
         self.disk.state().end_process();
-        self.disk.state().cut_power(Luck::NothingSurvives);
+        self.disk.state().cut_power(Survival::NothingSurvives);
         let report = self.check();
         assert!(report.is_clean(), "{report:#?}");
         let again = Tree::read(&self.open(Access::ReadOnly).unwrap()).unwrap();

@@ -11,7 +11,7 @@ use super::ahead::Guesses;
 use super::piece::{PIECE, Piece, UNIT, Units};
 use super::queue::{Fetch, Need, Queue};
 use crate::error::{Error, Result};
-use crate::store::remote::{self, Kind};
+use crate::remote::{self, Kind};
 use crate::store::{PackName, Span, Wait};
 
 /// How long a read waits while the remote is known to be out: enough to notice that it is back.

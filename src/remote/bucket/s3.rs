@@ -10,9 +10,9 @@ use url::Url;
 
 use super::Throttle;
 use super::connection::Connections;
-use super::http::Carrier;
+use super::http::Transport;
 use super::keys::{Profile, ProfileKeys, Variables};
-use crate::store::remote::{Error, Result};
+use crate::remote::{Error, Result};
 
 /// Set to 1, lets the client ask the cloud it runs in for keys: a role, or the instance-metadata address.
 const CLOUD_CREDENTIALS: &str = "ONCEFS_CLOUD_CREDENTIALS";
@@ -68,7 +68,7 @@ impl S3 {
             .with_virtual_hosted_style_request(is_virtual)
             .with_disable_bulk_delete(true)
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
-            .with_http_connector(Carrier { connections, throttle: Arc::clone(throttle) });
+            .with_http_connector(Transport { connections, throttle: Arc::clone(throttle) });
         Ok(Self { client: builder.build().map_err(unusable)?, profile_keys })
     }
 

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use object_store::path::Path as ObjectPath;
 
-use crate::store::remote::{Error, Result};
+use crate::remote::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Location {

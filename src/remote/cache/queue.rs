@@ -7,7 +7,7 @@ use bytes::Bytes;
 use rustc_hash::FxHashMap;
 
 use super::piece::{Piece, Units};
-use crate::store::remote;
+use crate::remote;
 
 /// A smaller request counts as this much, for its round trip.
 const LEAST_WEIGHT: u64 = 32 << 10;

@@ -8,7 +8,7 @@ use parking_lot::MutexGuard;
 use super::PackCache;
 use crate::error::{Error, Result, require};
 use crate::progress::Progress;
-use crate::store::remote::Kind;
+use crate::remote::Kind;
 use crate::store::{PackId, PackName, PackRef, pack};
 
 /// Between two attempts, and between two looks of someone who waits.

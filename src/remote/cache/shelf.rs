@@ -10,7 +10,7 @@ use lru::LruCache;
 use super::PackCache;
 use super::piece::{PIECE, Piece, Units};
 use crate::error::Result;
-use crate::store::remote::Kind;
+use crate::remote::Kind;
 use crate::store::{PackName, PackRef, pack};
 
 /// What a command that was given no limit may use, if the cache is smaller than this.

@@ -31,7 +31,7 @@ pub struct Collected {
 impl Remote {
     pub fn collect(&self, keep: Keep) -> Result<Collected> {
         let turn = self.turn.lock();
-        self.settle(&turn)?;
+        self.send_next_state(&turn)?;
         self.look_for_rivals(&turn)?;
         let (head, now) = (self.head(), UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64);
         let kept = self.delete_old_states(&head, keep, now)?;
@@ -81,7 +81,7 @@ impl Remote {
             Keep::Recent(time) => now.saturating_sub(replaced_at) < time.as_secs() as i64,
         };
         let old = states.windows(2).take_while(|pair| !is_kept(pair[1].1.modified)).count();
-        // One by one and oldest first, which `settle` relies on.
+        // One by one and oldest first, which `send_next_state` relies on.
         for (_, state) in states.drain(..old) {
             self.bucket().delete(&state.key)?;
         }

@@ -41,25 +41,25 @@ tokio::task_local! {
 }
 
 #[derive(Clone)]
-pub struct Carrier {
+pub struct Transport {
     pub connections: Arc<Connections>,
     pub throttle: Arc<Throttle>,
 }
 
-impl fmt::Debug for Carrier {
+impl fmt::Debug for Transport {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("Carrier")
+        out.write_str("Transport")
     }
 }
 
-impl HttpConnector for Carrier {
+impl HttpConnector for Transport {
     fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
         Ok(HttpClient::new(self.clone()))
     }
 }
 
 #[async_trait::async_trait]
-impl HttpService for Carrier {
+impl HttpService for Transport {
     /// An answer that is no success comes back as its [`Failure`].
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let is_for_bucket = request.headers().contains_key("x-amz-content-sha256");
@@ -79,7 +79,7 @@ impl HttpService for Carrier {
     }
 }
 
-impl Carrier {
+impl Transport {
     async fn carry(&self, mut request: HttpRequest) -> Result<HttpResponse, Failure> {
         let patience = PATIENCE.try_with(|patience| *patience).unwrap_or(MAX_EARNED);
         let connected = timeout(patience, self.connections.take(request.uri())).await;

@@ -78,7 +78,7 @@ impl Remote {
 
     /// Makes this store the writer, and every other stale.
     pub fn claim(&self, take_over: bool) -> Result<()> {
-        self.settle(&self.turn.lock())?;
+        self.send_next_state(&self.turn.lock())?;
         self.expect_claimable(take_over)?;
         config::raise_format(self.bucket())?;
         self.append(&self.turn.lock(), self.copy(), true, |_, _| true)
@@ -131,7 +131,7 @@ impl Remote {
         held: bool,
         wanted: impl Fn(Kind, &Name) -> bool,
     ) -> Result<()> {
-        self.settle(turn)?;
+        self.send_next_state(turn)?;
         let head = self.head();
         let mut next = State {
             number: head.number + 1,
@@ -166,7 +166,7 @@ impl Remote {
         }
         uploads.objects.clear();
         drop(uploads);
-        self.settle(turn)
+        self.send_next_state(turn)
     }
 
     fn replace_base(&self, base: Vec<u8>) -> Result<Vec<u8>> {
@@ -192,7 +192,7 @@ impl Remote {
     }
 
     /// Sends the next state, if there is one, and makes it the head.
-    pub(super) fn settle(&self, turn: &Turn<'_>) -> Result<()> {
+    pub(super) fn send_next_state(&self, turn: &Turn<'_>) -> Result<()> {
         let Some(next) = self.book.read().next.clone() else { return Ok(()) };
         self.look_for_rivals(turn)?;
         let base = &mut self.ledger.base();

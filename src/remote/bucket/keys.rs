@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 
 use crate::escape;
-use crate::store::remote::{Error, Result};
+use crate::remote::{Error, Result};
 use crate::store::with_own_rights;
 
 pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
