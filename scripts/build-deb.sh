@@ -38,6 +38,8 @@ for helper in mount.oncefs mount.fuse.oncefs; do
     ln -s ../bin/oncefs "$root/usr/sbin/$helper"
     ln -s ../man1/oncefs-mount.1.gz "$share/man/man8/$helper.8.gz"
 done
+ln -s ../bin/oncefs "$root/usr/sbin/umount.fuse.oncefs"
+ln -s ../man1/oncefs-umount.1.gz "$share/man/man8/umount.fuse.oncefs.8.gz"
 
 completions() {
     "$oncefs" completions "$1" | install -Dm644 /dev/stdin "$share/$2"

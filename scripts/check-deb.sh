@@ -22,12 +22,15 @@ done
 timeout 60 oncefs mount "$store" "$mnt"
 cmp usr/bin/oncefs "$mnt/mount.oncefs"
 cmp usr/bin/oncefs "$mnt/mount.fuse.oncefs"
-timeout 60 oncefs umount "$mnt"
+timeout 60 umount.fuse.oncefs "$mnt"
+flock --nonblock "$store" true
 
 zgrep -q '^\.TH oncefs 1' usr/share/man/man1/oncefs.1.gz
 zgrep -q foreground usr/share/man/man8/mount.oncefs.8.gz
 bash -c '. usr/share/bash-completion/completions/oncefs && complete -p oncefs' > /dev/null
-grep -q '^Type=notify' usr/lib/systemd/system/oncefs@.service
+for line in Type=notify After=network-online.target TimeoutStartSec=infinity; do
+    grep -qx "$line" usr/lib/systemd/system/oncefs@.service
+done
 grep -q '^OnCalendar=' usr/lib/systemd/system/oncefs-snapshot@.timer
 grep -q '^KEEP=' etc/oncefs/snapshots.conf
 echo "$package works"

@@ -13,6 +13,8 @@ pub const BLOCK_SIZES: RangeInclusive<u32> = 4 << 10..=4 << 20;
 /// The most bytes in a chain before its last block.
 pub const MAX_CHAIN_BYTES: usize = 4 << 20;
 pub const MAX_PARITY: u8 = 25;
+/// Below this the database's own needs would leave no room for files.
+pub const MIN_STORE_SIZE: u64 = 16 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -43,6 +45,11 @@ pub fn parse_block_size(text: &str) -> Result<u32, String> {
         .ok()
         .filter(|size| BLOCK_SIZES.contains(size))
         .ok_or_else(|| "a block takes from 4k to 4m; the default is 128k".to_owned())
+}
+
+pub fn parse_store_size(text: &str) -> Result<u64, String> {
+    let size = Some(size::parse(text)?).filter(|size| *size >= MIN_STORE_SIZE);
+    size.ok_or_else(|| "a store needs a size of at least 16m".to_owned())
 }
 
 pub fn parse_parity(text: &str) -> Result<u8, String> {

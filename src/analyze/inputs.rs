@@ -13,6 +13,7 @@ use walkdir::WalkDir;
 
 use crate::error::Error;
 use crate::escape;
+use crate::opaque::OpaqueKind;
 
 /// A shorter hole is read as zeros. A longer one is skipped, which can move the cut after it.
 const LONG_HOLE: u64 = 1 << 20;
@@ -136,6 +137,10 @@ impl<'a> Inputs<'a> {
             }
             Some(spans).filter(|spans| !spans.is_empty())
         })
+    }
+
+    pub fn opaque_kind(&self, file: FileId) -> Option<OpaqueKind> {
+        OpaqueKind::of(self.files[file.0 as usize].path.file_name()?.as_encoded_bytes())
     }
 
     pub fn open(&self, file: FileId) -> io::Result<File> {

@@ -8,6 +8,7 @@ use super::model::Model;
 use crate::blocks::Filled;
 use crate::ingest::{Fingerprinter, Plan, Section, Trail};
 use crate::meta::{self, Extent, extent};
+use crate::opaque::{OpaqueBytes, OpaqueKind};
 use crate::settings::Settings;
 
 /// A file's extents are counted and dropped whenever it has this many.
@@ -19,6 +20,8 @@ pub struct Counts {
     pub mapped_bytes: u64,
     pub narrowed_bytes: u64,
     pub unique_bytes: u64,
+    /// Of those that are new.
+    pub opaque: OpaqueBytes,
     pub blocks: u64,
     pub pieces: u64,
     pub extents: u64,
@@ -61,7 +64,7 @@ impl<'a> Ledger<'a> {
     /// Gives the blocks that the section filled.
     pub fn store(
         &mut self,
-        file: FileId,
+        (file, opaque): (FileId, Option<OpaqueKind>),
         section: &Section<'_>,
         narrowing: Option<&Fingerprinter>,
     ) -> Vec<Filled> {
@@ -78,7 +81,9 @@ impl<'a> Ledger<'a> {
             }
         }
         let mut extents = Vec::new();
-        self.counts.unique_bytes += section.place(plans, &mut self.model.filler, &mut extents) as u64;
+        let new_bytes = section.place(plans, &mut self.model.filler, &mut extents) as u64;
+        self.counts.unique_bytes += new_bytes;
+        opaque.inspect(|kind| self.counts.opaque.add(*kind, new_bytes));
         self.model.trace(file, &extents);
 
         for next in &extents {

@@ -108,7 +108,9 @@ impl Pipeline<'_> {
 
         let sections = parts.iter().map(|Buffered { span, place, cuts }| {
             let chunks = cuts.iter().map(|cut| (cut.len, Role::Whole));
-            (span.file, Section::new(span.at, &buffer[place.clone()], chunks, &self.keys))
+            let bytes = &buffer[place.clone()];
+            let opaque = self.inputs.opaque_kind(span.file).filter(|_| frame::is_evenly_spread(bytes));
+            ((span.file, opaque), Section::new(span.at, bytes, chunks, &self.keys))
         });
         let sections: Vec<_> = sections.collect();
         let narrowing = self.settings.narrowing.then_some(&self.keys);

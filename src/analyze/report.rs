@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::inputs::Inputs;
 use super::ledger::Counts;
 use crate::chunker::Cut;
+use crate::opaque::Opaque;
 use crate::settings::Settings;
 use crate::store::pack::TARGET_SIZE;
 use crate::store::parity::Code;
@@ -36,6 +37,7 @@ pub struct Report {
     pub stored_bytes: u64,
     /// The same once an idle mount has recompressed the data.
     pub settled_bytes: u64,
+    pub already_compressed: Vec<Opaque>,
 
     pub chunks: u64,
     pub mean_chunk_bytes: u64,
@@ -102,6 +104,7 @@ impl Report {
             metadata_bytes,
             stored_bytes: tally.compressed_bytes + metadata_bytes,
             settled_bytes: settled + rows + parity_bytes(settled, settings),
+            already_compressed: counts.opaque.notable(tally.compressed_bytes),
             chunks,
             mean_chunk_bytes: tally.bytes.checked_div(chunks).unwrap_or(0),
             forced_cuts: tally.forced_cuts,

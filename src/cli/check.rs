@@ -48,7 +48,9 @@ impl Check {
             (true, false) => (upkeep::repair_store, Request::Check { data, repair }),
             (true, true) => (upkeep::rehearse_repair, Request::ForeseeRepair { data }),
         };
-        let here = || with_progress(|progress| run(&target.layout, &Options::default(), data, progress));
+        // A store that has reached its size must not refuse its repair.
+        let options = Options { size: Some(u64::MAX), ..Options::default() };
+        let here = || with_progress(|progress| run(&target.layout, &options, data, progress));
         let report = match target.acquire(here)? {
             Holder::Us(report) => report,
             Holder::Daemon(_) => target.ask(&request)?,

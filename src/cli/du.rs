@@ -10,6 +10,7 @@ use crate::escape;
 use crate::fs::{Footprint, Footprints};
 use crate::fuse::Mount;
 use crate::fuse::control::Request;
+use crate::opaque::Opaque;
 use crate::size::human;
 
 /// Show what files, folders or snapshots share, and what deleting them would free
@@ -33,6 +34,7 @@ pub struct Du {
 struct Report {
     paths: Vec<Row>,
     total: Footprint,
+    already_compressed: Vec<Opaque>,
 }
 
 #[derive(Serialize)]
@@ -54,9 +56,14 @@ impl Du {
             )));
         }
         let target = Target::of(&mounts[0])?;
-        let Footprints { each, total } = target.ask(&Request::Du { paths })?;
+        let Footprints { each, total, opaque } = target.ask(&Request::Du { paths })?;
         let rows = self.paths.iter().zip(each).map(|(path, usage)| Row { path: escape::path(path), usage });
-        output::report(&Report { paths: rows.collect(), total }, self.json, table)?;
+        let report = Report { paths: rows.collect(), total, already_compressed: opaque };
+        output::report(&report, self.json, table)?;
+        // Not with the table, which scripts may read to its last line.
+        output::opaque_kinds(&report.already_compressed)
+            .filter(|_| !self.json)
+            .inspect(|it| output::notice(it));
         match total.unreadable {
             0 => Ok(()),
             count => Err(Error::Refused(format!(

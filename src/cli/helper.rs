@@ -19,12 +19,12 @@ use crate::store::Layout;
 const WRONG_USAGE: u8 = 1;
 const MOUNT_FAILURE: u8 = 32;
 /// For a remount too, `mount` passes on all the flags that are to be set, so the others must not linger.
-const ALL_FLAGS: &str = "rw,nosuid,nodev,exec,atime,async";
+const ALL_FLAGS: &str = "rw,nosuid,nodev,exec,atime,symfollow,async";
 
 /// Mount an oncefs store for mount(8). A missing store is an error.
 #[derive(Parser)]
 #[command(name = "mount.oncefs", version, max_term_width = 100)]
-struct Helper {
+pub struct Helper {
     /// The folder that keeps the data
     store: PathBuf,
 
@@ -64,8 +64,9 @@ pub fn is_called_by_mount(arguments: &[OsString]) -> bool {
         || matches!(arguments, [_, store, _, flag, _] if store.as_bytes().contains(&b'/') && flag == "-o")
 }
 
-pub fn run(arguments: &[OsString]) -> ExitCode {
-    let code = match Helper::try_parse_from(arguments).map(Helper::mount) {
+/// For the helper of `umount` too, whose exit codes are the same.
+pub fn run<T: Parser>(arguments: &[OsString], work: fn(T) -> Result<()>) -> ExitCode {
+    let code = match T::try_parse_from(arguments).map(work) {
         Ok(Ok(())) => 0,
         Ok(Err(error)) => {
             logging::report(&error);
@@ -80,7 +81,7 @@ pub fn run(arguments: &[OsString]) -> ExitCode {
 }
 
 impl Helper {
-    fn mount(self) -> Result<()> {
+    pub fn run(self) -> Result<()> {
         process::prepare()?;
         let is_roots =
             waiting::looking_at(&self.store, || self.store.metadata().is_ok_and(|store| store.uid() == 0));
@@ -100,7 +101,7 @@ impl Helper {
     }
 
     fn options(&self) -> String {
-        let given = self.options.iter().flat_map(|list| list.split(','));
+        let given = self.options.iter().flat_map(|list| MountOptions::split(list));
         given.filter(|option| !self.sloppy || MountOptions::knows(option)).collect::<Vec<_>>().join(",")
     }
 }

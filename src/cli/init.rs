@@ -8,6 +8,7 @@ use crate::chunker::Spec;
 use crate::error::Result;
 use crate::fs::{Fs, Threads};
 use crate::fuse::absolute;
+use crate::settings::parse_store_size;
 use crate::store::{Disk, Layout};
 use crate::volume::{Options, Volume};
 
@@ -26,6 +27,10 @@ pub struct Init {
     #[command(flatten)]
     flags: StoreFlags,
 
+    /// The most that it may take on disk, which `oncefs resize` can change [default: all that the disk has]
+    #[arg(long, value_name = "SIZE", value_parser = parse_store_size)]
+    size: Option<u64>,
+
     /// Keep the data at s3://BUCKET/PREFIX or file:///PATH, with the store as its cache
     ///
     /// For S3, set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and AWS_REGION or AWS_ENDPOINT_URL; or
@@ -39,14 +44,21 @@ pub struct Init {
 
 impl Init {
     pub fn run(self) -> Result<()> {
-        let Self { store, chunker, flags, remote, remote_flags } = self;
+        let Self { store, chunker, flags, size, remote, remote_flags } = self;
         let settings = flags.settings(chunker);
         let (layout, disk) = (Layout::new(absolute(&store)?), Disk::default());
-        let Some(url) = remote else {
-            return Volume::create(&layout, &disk, &settings);
-        };
-        Volume::create_with_remote((&layout, &disk), &settings, &remote_flags.at(&url)?)?;
-        // Closing it sends the first copy of the database.
-        Fs::open(layout, &Options::default(), Threads { timers: false, ..Threads::default() })?.close()
+        match &remote {
+            Some(url) => Volume::create_with_remote((&layout, &disk), &settings, &remote_flags.at(url)?)?,
+            None => Volume::create(&layout, &disk, &settings)?,
+        }
+        if remote.is_none() && size.is_none() {
+            return Ok(());
+        }
+        let fs = Fs::open(layout, &Options::default(), Threads { timers: false, ..Threads::default() })?;
+        if size.is_some() {
+            fs.resize(size)?;
+        }
+        // That sends a remote the first copy of the database.
+        fs.close()
     }
 }

@@ -1,32 +1,13 @@
-//! Manual pages and shell completions, made from the same definitions as `--help`.
+//! Manual pages, made from the same definitions as `--help`.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use clap::{Args, Command, CommandFactory, ValueHint};
-use clap_complete::Shell;
+use clap::{Args, Command, ValueHint};
 use clap_mangen::Man;
 
-use super::{Cli, output};
+use super::{command_line, examples};
 use crate::error::{IoContext, Result};
-
-/// Print the completion script for a shell
-///
-/// For bash: oncefs completions bash > ~/.local/share/bash-completion/completions/oncefs
-#[derive(Args)]
-pub struct Completions {
-    /// The shell that is to read it
-    shell: Shell,
-}
-
-impl Completions {
-    pub fn run(self) -> Result<()> {
-        // Gathered first, as the generator panics at a closed pipe.
-        let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "oncefs", &mut script);
-        output::print(String::from_utf8_lossy(&script).trim_end())
-    }
-}
 
 /// Write the manual pages, oncefs.1 and one for each command
 #[derive(Args)]
@@ -39,26 +20,38 @@ pub struct Manual {
 impl Manual {
     pub fn run(self) -> Result<()> {
         fs::create_dir_all(&self.dir).at("create", &self.dir)?;
-        let mut command = Cli::command().disable_help_subcommand(true);
+        let mut command = command_line().disable_help_subcommand(true);
         command.build();
         write_pages(&command, &self.dir).at("write the manual to", &self.dir)
     }
 }
 
 fn write_pages(command: &Command, folder: &Path) -> io::Result<()> {
-    let (man, mut page) =
-        (Man::new(command.clone()).source(concat!("oncefs ", env!("CARGO_PKG_VERSION"))), Vec::new());
+    // Filled as prose, the examples would run together.
+    let after = command.get_after_long_help().map(ToString::to_string).unwrap_or_default();
+    let (notes, examples) = after.split_once(examples::HEADING).unwrap_or((&after, ""));
+    let notes = Some(notes.trim().to_owned()).filter(|it| !it.is_empty());
+    let plain = command.clone().after_help(None).after_long_help(None);
+    let plain = notes.into_iter().fold(plain, Command::after_long_help);
+    let (man, mut page) = (Man::new(plain).source(concat!("oncefs ", env!("CARGO_PKG_VERSION"))), Vec::new());
     man.render(&mut page)?;
-    fs::write(
-        folder.join(man.get_filename()),
-        String::from_utf8_lossy(&page).replace(".SH EXTRA", ".SH NOTES"),
-    )?;
+    let page = String::from_utf8_lossy(&page).replace(".SH EXTRA", ".SH NOTES");
+    let examples = examples.replace("\n  ", "\n").replace('-', "\\-").replace('~', "\\(ti");
+    fs::write(folder.join(man.get_filename()), format!("{page}.SH EXAMPLES\n.nf{examples}\n.fi\n"))?;
     command.get_subcommands().try_for_each(|command| write_pages(command, folder))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_example_is_a_valid_command() {
+        for example in examples::EXAMPLES.lines() {
+            let words = example.split(' ').take_while(|word| *word != ">");
+            command_line().try_get_matches_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
+        }
+    }
 
     #[test]
     fn every_command_and_argument_is_in_the_help_the_manual_and_the_docs() {
@@ -70,10 +63,11 @@ mod tests {
         );
         let folder = tempfile::tempdir().unwrap();
         Manual { dir: folder.path().to_owned() }.run().unwrap();
-        let mut commands: Vec<(String, Command)> = vec![("oncefs".into(), Cli::command())];
+        let mut commands: Vec<(String, Command)> = vec![("oncefs".into(), command_line())];
         while let Some((name, command)) = commands.pop() {
             let page = fs::read_to_string(folder.path().join(format!("{name}.1"))).unwrap().replace('\\', "");
             assert!(command.get_about().is_some() && docs.contains(command.get_name()), "{name}");
+            assert!(page.contains(".SH EXAMPLES\n.nf\noncefs "), "{name}");
             for argument in command.get_arguments() {
                 assert!(argument.get_help().is_some(), "{name} {}", argument.get_id());
                 if let Some(flag) = argument.get_long().map(|long| format!("--{long}")) {

@@ -4,9 +4,11 @@ mod analyze;
 mod bar;
 mod check;
 mod clone;
+mod completion;
 mod dataset;
 mod du;
 mod errand;
+mod examples;
 mod export;
 mod gc;
 mod helper;
@@ -20,6 +22,7 @@ mod process;
 mod remote;
 mod remount;
 mod replicate;
+mod resize;
 mod restore;
 mod serve;
 mod snapshot;
@@ -28,11 +31,12 @@ mod store_flags;
 mod systemd;
 mod target;
 mod umount;
+mod unmount_helper;
 mod waiting;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::error::{Error, Result};
 
@@ -59,6 +63,7 @@ enum Command {
     Du(du::Du),
     Check(check::Check),
     Gc(gc::Gc),
+    Resize(resize::Resize),
     Analyze(analyze::Analyze),
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
@@ -72,7 +77,7 @@ enum Command {
     #[command(subcommand)]
     Remote(remote::Remote),
     Restore(restore::Restore),
-    Completions(manual::Completions),
+    Completions(completion::Completions),
     Manual(manual::Manual),
 }
 
@@ -86,6 +91,7 @@ impl Command {
             Self::Du(command) => command.run(),
             Self::Check(command) => command.run(),
             Self::Gc(command) => command.run(),
+            Self::Resize(command) => command.run(),
             Self::Analyze(command) => command.run(),
             Self::Snapshot(command) => command.run(),
             Self::Dataset(command) => command.run(),
@@ -102,15 +108,24 @@ impl Command {
     }
 }
 
+fn command_line() -> clap::Command {
+    examples::add(Cli::command(), "oncefs")
+}
+
 /// Runs the `oncefs` command with the arguments of this process.
 pub fn run() -> ExitCode {
     crate::allocator::tune();
+    completion::answer(Cli::command);
     logging::start();
     let arguments: Vec<_> = std::env::args_os().collect();
     if helper::is_called_by_mount(&arguments) {
-        return helper::run(&arguments);
+        return helper::run(&arguments, helper::Helper::run);
     }
-    let command = Cli::parse_from(arguments).command;
+    if unmount_helper::is_called_by_umount(&arguments) {
+        return helper::run(&arguments, unmount_helper::UnmountHelper::run);
+    }
+    let command = Cli::from_arg_matches(&command_line().get_matches_from(arguments));
+    let command = command.unwrap_or_else(|error| error.exit()).command;
     match process::prepare().and_then(|()| command.run()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -77,7 +77,8 @@ remount: give the mount at DIR these flags, as in remount,ro and remount,rw. It 
 
 allow_other: let other users in, as far as the files' permissions allow.
 
-size=SIZE: the most that the store may take on disk, at least 16m.
+size=SIZE: the most that the store may take on disk, at least 16m. It holds for this mount, in place of \
+what `oncefs resize` has stored; a remount can change it.
 
 cache_size=SIZE: with a remote, the most that packs may take on the local disk; 10g, and at least 64m.
 
@@ -93,8 +94,8 @@ threads=N, memory=SIZE: as --threads and --memory.
 
 sync: every change is on disk when its call returns. dirsync: every change to the names in a folder is.
 
-suid, dev, noexec, noatime and their opposites: as for any filesystem. What fstab lines carry \
-for others, such as nofail and x-systemd.automount, is accepted.";
+suid, dev, noexec, noatime, nosymfollow, context= and all else that mount(8) gives every filesystem: as \
+there. What fstab lines carry for others, such as nofail and x-systemd.automount, is accepted.";
 
 impl Mount {
     pub fn run(self) -> Result<()> {
@@ -131,6 +132,7 @@ impl Mount {
 
     /// Everything that can be refused is refused before anything is made.
     fn attach(&self, options: &MountOptions) -> Result<(Daemon, Layout)> {
+        process::become_io_flusher();
         let layout = Layout::new(waiting::looking_at(&self.store, || absolute(&self.store))?);
         let point = waiting::looking_at(&self.dir, || absolute(&self.dir))?;
         let (store_name, point_name) = (escape::path(layout.root()), escape::path(&point));
@@ -151,6 +153,7 @@ impl Mount {
         require_limits(&layout, access, budget)?;
         if is_new {
             Volume::create(&layout, &Disk::default(), &Settings::default())?;
+            output::notice(&format!("made a new store at {store_name}"));
         }
 
         let open = Options {

@@ -8,7 +8,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::Serialize;
 
 use crate::error::{IoContext, Result};
+use crate::opaque::Opaque;
 use crate::progress::Stage;
+use crate::size::human;
 
 /// Prints a line or several. A reader who has seen enough and closed the pipe is no error.
 pub fn print(text: &str) -> Result<()> {
@@ -77,6 +79,14 @@ pub fn terminal_size(stream: impl AsFd) -> Option<(usize, usize)> {
     let can_redraw = stream.as_fd().is_terminal() && std::env::var_os("TERM").is_none_or(|it| it != "dumb");
     let size = rustix::termios::tcgetwinsize(stream).ok().filter(|size| size.ws_col > 0 && size.ws_row > 0);
     can_redraw.then(|| size.map_or((80, 24), |size| (size.ws_col.into(), size.ws_row.into())))
+}
+
+/// A paragraph, if there are any.
+pub fn opaque_kinds(kinds: &[Opaque]) -> Option<String> {
+    let lines =
+        kinds.iter().map(|it| format!("\n{:>11}  {}: {}", human(it.stored_bytes), it.kind, it.advice));
+    let heading = "some files are compressed or encrypted already, so their versions share next to nothing:";
+    (!kinds.is_empty()).then(|| heading.to_owned() + &lines.collect::<String>())
 }
 
 /// For a database whose copy is not current, and why.

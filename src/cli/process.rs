@@ -62,6 +62,14 @@ pub fn unblock_signals() {
     }
 }
 
+/// A daemon that waited for the writeback of its own mount in order to get memory would wait for ever. Threads inherit
+/// the cure, so call it before there are any.
+pub fn become_io_flusher() {
+    if let Err(errno) = rustix::process::configure_io_flusher_behavior(true) {
+        log::debug!("cannot set PR_SET_IO_FLUSHER, which takes CAP_SYS_RESOURCE: {errno}");
+    }
+}
+
 pub fn is_daemon() -> bool {
     std::env::var_os(DAEMON).is_some()
 }

@@ -20,7 +20,9 @@ pub fn run(dir: &Path, given: &str) -> Result<()> {
     let options: &MountOptions =
         &format!("{},{given}", MountOptions::restating(&mount)).parse().map_err(Error::Usage)?;
     if options.has_settings_of_the_daemon() {
-        output::notice("a remount changes only flags such as ro; other options wait for the next mount");
+        output::notice(
+            "a remount changes only size= and flags such as ro; other options wait for the next mount",
+        );
     }
     if options.flags.contains(MountFlags::DIRSYNC) && !mount.has_option("dirsync") {
         output::notice("Linux ignores dirsync in a remount; use sync, or unmount and mount with dirsync");
@@ -34,5 +36,12 @@ pub fn run(dir: &Path, given: &str) -> Result<()> {
             "{name} was mounted read-only, so its store is not open for writing; unmount it and mount it again"
         )));
     }
-    fuse::remount(&point, options)
+    fuse::remount(&point, options)?;
+    // A daemon of an older release cannot, and `mount` passes on the size of every line of fstab.
+    if let Some(size) = options.size
+        && let Err(error) = Target::of(&mount)?.require_of_daemon::<()>(&Request::ResizeMount { size })
+    {
+        output::notice(&format!("the size stays as it was: {error}"));
+    }
+    Ok(())
 }

@@ -16,7 +16,7 @@ use crate::store::Layout;
 #[derive(Args)]
 pub struct Umount {
     /// The mount point, or its store
-    dir: PathBuf,
+    pub(super) dir: PathBuf,
 }
 
 impl Umount {

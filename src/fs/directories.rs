@@ -4,8 +4,9 @@ use super::fence::Subject;
 use super::flags::{require_may_add, require_may_alter};
 use super::inodes::{load, require_not_deleted, writable};
 use super::names::{MAX_NAME, SNAPSHOTS, check_name};
+use super::offsets::DOTS;
 use super::quotas::require_quota;
-use super::{Fs, METADATA_ROOM, acl};
+use super::{Fs, METADATA_ROOM, acl, offsets};
 use crate::error::{Error, Result, require};
 use crate::meta::{DatasetId, Entry, Ino, Inode, Kind, Listing, Meta, SnapshotId, Time};
 
@@ -144,10 +145,10 @@ pub(super) fn require_removable(meta: &Meta, inode: &Inode, as_directory: bool) 
 
 fn snapshot_entries(meta: &Meta, dataset: DatasetId, after: u64) -> Result<Listing> {
     let listed =
-        meta.snapshots_after(dataset, SnapshotId(after.saturating_sub(2).min(i64::MAX as u64)), LISTED)?;
+        meta.snapshots_after(dataset, SnapshotId(after.saturating_sub(DOTS).min(i64::MAX as u64)), LISTED)?;
     let entries = listed
         .into_iter()
-        .map(|it| Ok(Entry { position: it.id.0 + 2, inode: meta.inode(it.root)?, name: it.name }));
+        .map(|it| Ok(Entry { position: it.id.0 + DOTS, inode: meta.inode(it.root)?, name: it.name }));
     Ok(Listing::of(entries.collect::<Result<_>>()?, LISTED))
 }
 
@@ -174,32 +175,39 @@ impl Fs {
         ino.map(|ino| load(meta, ino)).transpose()
     }
 
-    /// Offers the entries after position `after` to `take`, until it has no more room and says false.
+    /// The inode under a name, if that is a folder. It does not count as a lookup.
+    pub fn folder_named(&self, parent: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        let found = self.volume.db.read(|meta| Self::find(meta, parent, name))?;
+        Ok(found.filter(Inode::is_directory).map(|it| it.ino))
+    }
+
+    /// Offers the entries after `offset` to `take`, until it has no more room and says false. Their positions are offsets.
     /// If `looked_up`, each one taken but `.` and `..` counts as a lookup.
     pub fn list(
         &self,
         ino: Ino,
-        mut after: u64,
+        offset: u64,
         looked_up: bool,
         mut take: impl FnMut(&Entry) -> bool,
     ) -> Result<()> {
-        if after < 2 {
+        if offset < DOTS {
             let this = self.stat(ino)?;
             require(this.is_directory(), libc::ENOTDIR)?;
             let mut parent = this.clone();
             parent.ino = self.volume.db.read(|meta| parent_of(meta, &this))?;
             for (position, name, inode) in [(1, &b"."[..], this), (2, b"..", parent)] {
-                if position > after && !take(&Entry { name: name.to_vec(), position, inode }) {
+                if position > offset && !take(&Entry { name: name.to_vec(), position, inode }) {
                     return Ok(());
                 }
             }
         }
+        let mut after = if ino.snapshots_of().is_some() { offset } else { offsets::position_at(offset) };
         loop {
             let (meta, Listing { entries, rest }) = self.volume.db.read_and_hold(|meta| {
                 require_not_deleted(meta, ino)?;
                 match ino.snapshots_of() {
                     Some(dataset) => snapshot_entries(meta, dataset, after),
-                    None => meta.entries(ino, after, LISTED),
+                    None => offsets::entries(meta, ino, after, LISTED),
                 }
             })?;
             for mut entry in entries {

@@ -3,14 +3,19 @@
 //! What is written through a descriptor is not kept away. It changes no name, and counts as made after the command.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use roaring::RoaringTreemap;
 
 use super::Fs;
 use super::paths::{Name, contains, linked, names_in};
 use crate::error::{Result, require};
-use crate::host::{Condvar, Mutex};
+use crate::host::{self, Condvar, Mutex};
+use crate::interrupt;
 use crate::meta::{Ino, Meta};
+
+/// How often a call that waits looks whether its caller is still there.
+const GLANCE: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Fence {
@@ -105,7 +110,8 @@ impl Fs {
         while let Some(path) = &state.path
             && db.read(|meta| is_fenced(meta, path))?
         {
-            self.fence.changed.wait(&mut state);
+            interrupt::require_caller()?;
+            self.fence.changed.wait_until(&mut state, host::now() + GLANCE);
             has_waited = true;
         }
         state.present += 1;

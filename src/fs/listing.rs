@@ -127,10 +127,12 @@ impl Folder {
         }
         // One name at a time, so that an inode that is lost costs no other.
         self.entries.clear();
-        let read =
-            |meta: &Meta| require_not_deleted(meta, self.ino).and_then(|()| meta.next_names(self.ino, after));
+        let read = |meta: &Meta| {
+            require_not_deleted(meta, self.ino)
+                .and_then(|()| meta.next_names(self.ino, super::offsets::position_at(after)))
+        };
         let Some((position, names)) = db.read(read)? else { return Ok(()) };
-        self.rest = Some(position);
+        self.rest = Some(super::offsets::exact(position));
         self.entries.extend(
             names
                 .into_iter()

@@ -27,6 +27,7 @@ mod listing;
 mod lookups;
 mod names;
 mod notices;
+mod offsets;
 mod orphans;
 mod paths;
 mod privileges;

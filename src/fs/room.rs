@@ -7,6 +7,15 @@ use crate::progress::Progress;
 use crate::upkeep::Pace;
 
 impl Fs {
+    /// Stores the most that the store may take on disk, and obeys it from now on. Gives what it takes.
+    pub fn resize(&self, size: Option<u64>) -> Result<u64> {
+        self.volume.admit_without_rows()?;
+        self.volume.commit_with(|_| {
+            self.volume.db.change(|meta| meta.set_size_cap(size)).map(|()| self.volume.set_size_cap(size))
+        })?;
+        Ok(self.volume.stored_bytes())
+    }
+
     /// Makes sure of room for `bytes`.
     pub(super) fn admit(&self, bytes: u64) -> Result<()> {
         self.with_room(|| self.volume.admit(bytes))

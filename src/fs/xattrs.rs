@@ -31,12 +31,12 @@ impl Fs {
     }
 
     /// The names, each ended by a zero byte. Only root is shown the trusted ones.
-    pub fn xattr_names(&self, ino: Ino, is_root: bool) -> Result<Vec<u8>> {
+    pub fn xattr_names(&self, ino: Ino, is_root: impl Fn() -> bool) -> Result<Vec<u8>> {
         let names = self
             .volume
             .db
             .read(|meta| require_not_deleted(meta, ino).and_then(|()| meta.xattr_names(ino)))?;
-        let shown = names.into_iter().filter(|name| is_root || !name.starts_with(b"trusted."));
+        let shown = names.into_iter().filter(|name| !name.starts_with(b"trusted.") || is_root());
         Ok(shown.flat_map(|name| name.into_iter().chain([0])).collect())
     }
 

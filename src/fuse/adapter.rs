@@ -15,15 +15,16 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags,
     IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, Version,
-    WriteFlags,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxAttr, StatxMask, TimeOrNow,
+    Version, WriteFlags,
 };
 
 use super::caches::{Caches, DIRECT, PLAIN, SYNCHRONOUS};
+use super::interrupts::Interrupts;
 use super::ioctl;
 use super::relay::{Relay, Turn};
 use super::synchrony::Synchrony;
-use super::translate::{self, BLOCK, caller, errno, file_type, is_root};
+use super::translate::{self, BLOCK, caller, errno, file_type, may_be_root};
 use crate::error::Result;
 use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Whiteout};
 use crate::meta::{Ino, Inode};
@@ -38,12 +39,17 @@ const MAX_BACKGROUND: u16 = 12;
 const WAITS_FOR_PAGES: Version = Version(7, 44);
 /// The protocol of Linux 5.14. Some that are older pass on the ioctls of `chattr` from anybody.
 const CHECKS_FLAGS: Version = Version(7, 34);
+/// `FUSE_HAS_SYNCFS`, which kernels after 7.3 offer, and fuser has no name for.
+pub(super) const HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
 
 pub struct Adapter {
     fs: Arc<Fs>,
     relay: Arc<Relay>,
     caches: Caches,
     synchrony: Synchrony,
+    interrupts: Interrupts,
+    /// Whether other users are let in.
+    is_shared: bool,
     can_skip_opendir: bool,
     allows_ioctls: bool,
 }
@@ -59,8 +65,24 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, relay: Arc<Relay>, caches: Caches, synchrony: Synchrony) -> Self {
-        Self { fs, relay, caches, synchrony, can_skip_opendir: false, allows_ioctls: false }
+    pub fn new(
+        fs: Arc<Fs>,
+        relay: Arc<Relay>,
+        caches: Caches,
+        synchrony: Synchrony,
+        is_shared: bool,
+    ) -> Self {
+        let interrupts = Interrupts::default();
+        Self {
+            fs,
+            relay,
+            caches,
+            synchrony,
+            interrupts,
+            is_shared,
+            can_skip_opendir: false,
+            allows_ioctls: false,
+        }
     }
 
     fn ino(&self, number: INodeNo) -> Ino {
@@ -88,6 +110,13 @@ impl Adapter {
             name.map(OsStr::as_bytes),
             Node { uid: owner.uid, gid: owner.gid, ..node },
         )
+    }
+
+    fn commit(&self, request: &Request, reply: ReplyEmpty) {
+        let (_turn, sync) = (self.relay.slow_turn(), || self.fs.fsync());
+        if let Some((reply, synced)) = self.interrupts.wait_for(request, (reply, ReplyEmpty::error), sync) {
+            done(reply, synced);
+        }
     }
 
     /// Follows a change to names. If a commit fails, its change is made all the same, which the kernel must learn.
@@ -149,14 +178,27 @@ impl Filesystem for Adapter {
                 log::warn!("this kernel lacks {wanted:?}");
             }
         }
+        // With ALLOW_IDMAP, most requests no longer say who sends them. Only a mount for all users has a use for it.
+        for optional in [HAS_SYNCFS].into_iter().chain(self.is_shared.then_some(InitFlags::FUSE_ALLOW_IDMAP))
+        {
+            config
+                .add_capabilities(optional)
+                .unwrap_or_else(|_| log::debug!("this kernel lacks {optional:?}"));
+        }
         self.can_skip_opendir = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         self.allows_ioctls = config.kernel_abi() >= CHECKS_FLAGS;
+        // These refuse only a 0, or more than fuser's buffer takes.
         let _ = config.set_max_write(1 << 20);
         // On older kernels the only way to wait for pages is to queue behind them: none may be held back.
         let background = if config.kernel_abi() >= WAITS_FOR_PAGES { MAX_BACKGROUND } else { u16::MAX };
         let _ = config.set_max_background(background);
         let _ = config.set_congestion_threshold(background);
         Ok(())
+    }
+
+    /// It takes no turn: it never waits, and may run on a thread of fuser's own.
+    fn interrupt(&self, _: &Request, id: RequestId) -> Result<(), Errno> {
+        self.interrupts.interrupt(id)
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -211,6 +253,7 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let is_touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
         let (atime, mtime) = (atime.map(translate::time), mtime.map(translate::time));
         let is_by_descriptor = handle.is_some() && size.is_some();
@@ -228,7 +271,7 @@ impl Filesystem for Adapter {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -238,13 +281,14 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let made = self.make(parent, Some(name), owner, Node { mode, umask, device, ..Node::default() });
         self.entry(reply, self.sync_entry(&turn, (parent, name), made));
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -253,13 +297,14 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let node = Node { mode: mode | libc::S_IFDIR, umask, ..Node::default() };
         self.entry(reply, self.sync_entry(&turn, (parent, name), self.make(parent, Some(name), owner, node)));
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -267,6 +312,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let node =
             Node { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..Node::default() };
         self.entry(reply, self.sync_entry(&turn, (parent, name), self.make(parent, Some(name), owner, node)));
@@ -285,6 +331,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let made = self.make(parent, Some(name), owner, Node { mode, umask, ..Node::default() });
         self.created(request, reply, flags, self.sync_entry(&turn, (parent, name), made));
     }
@@ -301,6 +348,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         self.created(
             request,
             reply,
@@ -309,27 +357,30 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let linked = self.fs.link(self.ino(ino), self.ino(parent), name.as_bytes());
         self.entry(reply, self.sync_entry(&turn, (parent, name), linked));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let removed = self.fs.remove(self.ino(parent), name.as_bytes(), false);
         done(reply, removed.and_then(|()| self.sync_names(&turn, &[(parent, name)])));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let removed = self.fs.remove(self.ino(parent), name.as_bytes(), true);
         done(reply, removed.and_then(|()| self.sync_names(&turn, &[(parent, name)])));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         old: &OsStr,
         to: INodeNo,
@@ -339,6 +390,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let replace = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Replace::Allowed,
             libc::RENAME_NOREPLACE => Replace::Never,
@@ -351,11 +403,15 @@ impl Filesystem for Adapter {
             Some(Owner { uid, gid }) => self.fs.rename_and_hide(from, to, replace, Whiteout { uid, gid }),
             None => self.fs.rename(from, to, replace),
         };
+        if renamed.is_ok() && from.0 != to.0 {
+            [from, to].into_iter().for_each(|name| self.caches.expire_listing(name));
+        }
         done(reply, renamed.and_then(|()| self.sync_names(&turn, &names)));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         answer!(reply, self.caches.open(request, self.ino(ino), flags.0), (handle, how) => reply.opened(handle, how));
     }
 
@@ -386,7 +442,10 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         let _turn = self.relay.slow_turn().carrying(len as usize);
-        answer!(reply, self.caches.read(request, self.ino(ino), offset, len), bytes => reply.data(&bytes));
+        let read = || self.caches.read(request, self.ino(ino), offset, len);
+        if let Some((reply, read)) = self.interrupts.wait_for(request, (reply, ReplyData::error), read) {
+            answer!(reply, read, bytes => reply.data(&bytes));
+        }
     }
 
     fn write(
@@ -402,6 +461,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let turn = self.relay.turn().carrying(bytes.len());
+        let _watch = self.interrupts.watch_change(request);
         let mut written = self.caches.write(&turn, request, self.ino(ino), offset, bytes, flags);
         // After any other write, the kernel asks for this by itself. The flag covers `RWF_DSYNC` and `-o sync` too.
         if written.is_ok() && handle.0 & DIRECT != 0 && open_flags.0 & libc::O_DSYNC != 0 {
@@ -421,14 +481,16 @@ impl Filesystem for Adapter {
         reply.error(Errno::ENOSYS);
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.relay.slow_turn();
-        done(reply, self.fs.fsync());
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(request, reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.relay.slow_turn();
-        done(reply, self.fs.fsync());
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(request, reply);
+    }
+
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.commit(request, reply);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -491,6 +553,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let may_keep_setgid = |gid| caller(request, None).may_keep_setgid(gid);
         let set = self.fs.set_xattr(self.ino(ino), name.as_bytes(), value, flags, may_keep_setgid);
         done(reply, set.and_then(|()| self.sync_file(&turn, ino, PLAIN)));
@@ -503,11 +566,12 @@ impl Filesystem for Adapter {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let _turn = self.relay.turn();
-        sized(reply, size, self.fs.xattr_names(self.ino(ino), is_root(request)));
+        sized(reply, size, self.fs.xattr_names(self.ino(ino), || may_be_root(request)));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let removed = self.fs.remove_xattr(self.ino(ino), name.as_bytes());
         done(reply, removed.and_then(|()| self.sync_file(&turn, ino, PLAIN)));
     }
@@ -524,6 +588,7 @@ impl Filesystem for Adapter {
         reply: ReplyIoctl,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         if !self.allows_ioctls {
             return reply.error(Errno::ENOTTY);
         }
@@ -548,6 +613,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let turn = self.relay.turn();
+        let _watch = self.interrupts.watch_change(request);
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Allocation::Allocate,
             libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
@@ -588,6 +654,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let turn = self.relay.slow_turn();
+        let _watch = self.interrupts.watch_change(request);
         // The reply has 32 bits for the count; the caller comes back for the rest.
         let copied =
             self.caches.copy(request, (self.ino(source), from), (self.ino(target), to), len.min(1 << 31));

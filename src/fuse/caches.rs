@@ -64,6 +64,14 @@ impl Caches {
         expire(self.notifier.wait(), ino, None);
     }
 
+    /// For a name that has come from another folder: the listing of a folder has its parent. The rename keeps the folder
+    /// locked, so nobody is listing it.
+    pub fn expire_listing(&self, (parent, name): (Ino, &[u8])) {
+        if let Ok(Some(folder)) = self.fs.folder_named(parent, name) {
+            expire(self.notifier.wait(), folder, Some(0..i64::MAX as u64));
+        }
+    }
+
     /// For a call that fails, but has changed this name. The kernel has its folder locked until our reply.
     pub fn expire_name(&self, folder: INodeNo, name: &OsStr) {
         let (notifier, name) = (self.notifier.wait().clone(), name.to_owned());
@@ -137,7 +145,7 @@ impl Caches {
         } else if let Some(size) = changes.size {
             self.drop_privileges(request, ino, Changing::Erasure, Some(!kills_setid))?;
             self.mappings.note_edge(ino, size);
-        } else if changes == Changes::default() && request.uid() == Some(self.fs.stat(ino)?.uid) {
+        } else if changes == Changes::default() && translate::ids(request).0 == Some(self.fs.stat(ino)?.uid) {
             // This is the owner's `chown` to the same ids, or comes before their write; the kernel does
             // not say which. So it counts as the milder of the two.
             self.drop_privileges(request, ino, Changing::Contents, None)?;

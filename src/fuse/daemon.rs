@@ -63,7 +63,8 @@ impl Daemon {
             let relay = Relay::new(device.try_clone()?, threads, Arc::clone(&fs.volume.counters));
             let notifier = Arc::new(OnceLock::new());
             let caches = Caches::new(Arc::clone(&fs), Arc::clone(&mappings), Arc::clone(&notifier));
-            let adapter = Adapter::new(Arc::clone(&fs), Arc::clone(&relay), caches, synchrony);
+            let adapter =
+                Adapter::new(Arc::clone(&fs), Arc::clone(&relay), caches, synchrony, options.allow_other);
             let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
             notifier.get_or_init(|| session.notifier());
             Ok::<_, std::io::Error>((relay, session))

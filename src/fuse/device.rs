@@ -25,6 +25,7 @@ use crate::escape;
 use crate::store::with_own_rights;
 
 const DEVICE: &str = "/dev/fuse";
+const SELINUX: &str = "/sys/fs/selinux/enforce";
 const HELPER: &str = "fusermount3";
 
 pub fn require_device() -> Result<File> {
@@ -44,7 +45,13 @@ pub(super) fn mount(store: &Path, point: &Path, options: &MountOptions) -> Resul
 
 fn attach(store: &Path, point: &Path, options: &MountOptions) -> Result<OwnedFd> {
     let device = require_device()?;
-    let common = format!("default_permissions{}", if options.allow_other { ",allow_other" } else { "" });
+    let mut common = vec!["default_permissions"];
+    common.extend(options.allow_other.then_some("allow_other"));
+    // A kernel without SELinux would refuse them, so mount(8) drops them too.
+    if Path::new(SELINUX).exists() {
+        common.extend(options.contexts.iter().map(String::as_str));
+    }
+    let common = common.join(",");
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let data = CString::new(format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{common}"))
         .at("mount", point)?;

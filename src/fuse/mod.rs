@@ -8,6 +8,7 @@ pub mod control;
 mod daemon;
 mod device;
 mod evictions;
+mod interrupts;
 mod ioctl;
 mod mappings;
 mod mounts;
@@ -16,6 +17,8 @@ mod process;
 mod relay;
 mod stale;
 mod synchrony;
+#[cfg(test)]
+mod tests;
 mod translate;
 mod truncations;
 

@@ -8,48 +8,32 @@ use rustix::mount::MountFlags;
 
 use super::mounts::Mount;
 use crate::budget::Budget;
+use crate::settings::parse_store_size;
 use crate::size;
 use crate::volume::{DAY, Options};
 
-/// Below this the database's own needs would leave no room for files.
-const MIN_SIZE: u64 = 16 << 20;
 const MIN_CACHE_SIZE: u64 = 2 * crate::store::pack::TARGET_SIZE;
 
 /// The kernel's flags, each with the option that sets it and the one that clears it, if there is one.
-const FLAGS: [(MountFlags, &str, Option<&str>); 7] = [
+const FLAGS: [(MountFlags, &str, Option<&str>); 8] = [
     (MountFlags::RDONLY, "ro", Some("rw")),
     (MountFlags::NOSUID, "nosuid", Some("suid")),
     (MountFlags::NODEV, "nodev", Some("dev")),
     (MountFlags::NOEXEC, "noexec", Some("exec")),
     (MountFlags::NOATIME, "noatime", Some("atime")),
+    (MountFlags::NOSYMFOLLOW, "nosymfollow", Some("symfollow")),
     (MountFlags::SYNCHRONOUS, "sync", Some("async")),
     (MountFlags::DIRSYNC, "dirsync", None),
 ];
 
 /// These speak to `mount` or systemd, or ask for what holds anyway.
-const IGNORED: [&str; 21] = [
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "user",
-    "nouser",
-    "users",
-    "owner",
-    "group",
-    "relatime",
-    "norelatime",
-    "strictatime",
-    "diratime",
-    "nodiratime",
-    "lazytime",
-    "nolazytime",
-    "default_permissions",
-    "acl",
-    "user_xattr",
-    "seclabel",
-];
+const IGNORED: &str = "defaults auto noauto nofail _netdev user nouser users nousers owner noowner group nogroup \
+    relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime iversion noiversion mand \
+    nomand silent loud default_permissions acl user_xattr seclabel";
+
+/// Our own, as a shell is to complete them.
+const OWN: &str =
+    "allow_other remount take_over size= cache_size= upload_limit= threads= memory= scrub= recompress=off";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MountOptions {
@@ -64,6 +48,8 @@ pub struct MountOptions {
     pub upload_limit: Option<u64>,
     pub recompress: bool,
     pub scrub: Option<Duration>,
+    /// The options for SELinux, as they were given.
+    pub contexts: Vec<String>,
 }
 
 impl Default for MountOptions {
@@ -80,6 +66,7 @@ impl Default for MountOptions {
             upload_limit: None,
             recompress: Options::default().recompress,
             scrub: Options::default().scrub,
+            contexts: Vec::new(),
         }
     }
 }
@@ -95,8 +82,8 @@ impl MountOptions {
 
     /// Whether any of them is one that a remount cannot change.
     pub fn has_settings_of_the_daemon(&self) -> bool {
-        let Self { flags, allow_other, remount, .. } = *self;
-        *self != Self { flags, allow_other, remount, ..Self::default() }
+        let Self { flags, allow_other, remount, size, contexts, .. } = self.clone();
+        *self != Self { flags, allow_other, remount, size, contexts, ..Self::default() }
     }
 
     /// The flags as `fusermount3` wants them: those that differ from its defaults, which are ours.
@@ -111,6 +98,21 @@ impl MountOptions {
             .iter()
             .filter_map(|(_, set, clear)| if mount.has_option(set) { Some(*set) } else { *clear });
         names.collect::<Vec<_>>().join(",")
+    }
+
+    /// Those that do something. One that ends in `=` takes a value.
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        OWN.split(' ').chain(FLAGS.iter().flat_map(|(_, set, clear)| [Some(*set), *clear]).flatten())
+    }
+
+    /// As for mount(8), a comma between double quotes belongs to the value.
+    pub fn split(list: &str) -> impl Iterator<Item = &str> {
+        let mut is_quoted = false;
+        let is_separator = move |character: char| {
+            is_quoted ^= character == '"';
+            character == ',' && !is_quoted
+        };
+        list.split(is_separator).map(str::trim).filter(|it| !it.is_empty())
     }
 
     /// Whether there is such an option, be its value right or wrong.
@@ -135,9 +137,9 @@ impl MountOptions {
                 self.cache_size = size.ok_or("cache_size must be at least 64m, the size of two packs")?;
             }
             Some(("upload_limit", rate)) => self.upload_limit = Some(size::parse_rate(rate)?),
-            Some(("size", size)) => {
-                let size = Some(size::parse(size)?).filter(|size| *size >= MIN_SIZE);
-                self.size = Some(size.ok_or("a store needs a size of at least 16m")?);
+            Some(("size", size)) => self.size = Some(parse_store_size(size)?),
+            Some(("context" | "fscontext" | "defcontext" | "rootcontext", _)) => {
+                self.contexts.push(option.to_owned());
             }
             Some(("threads", count)) => {
                 self.threads = Some(count.parse().map_err(|_| "threads= takes a number, at least 1")?);
@@ -152,9 +154,11 @@ impl MountOptions {
             }
             Some(("memory", size)) => self.memory = Some(size.parse()?),
             // For a remount, `mount` passes on the ids that the kernel shows.
-            Some(("comment" | "user" | "user_id" | "group_id", _)) => {}
+            Some(("comment" | "helper" | "uhelper" | "user" | "user_id" | "group_id", _)) => {}
             _ => {
-                return Ok(IGNORED.contains(&option) || option.starts_with("x-") || option.starts_with("X-"));
+                return Ok(IGNORED.split(' ').any(|it| it == option)
+                    || option.starts_with("x-")
+                    || option.starts_with("X-"));
             }
         }
         Ok(true)
@@ -167,7 +171,7 @@ impl FromStr for MountOptions {
     /// Of two options that contradict each other, the later one holds.
     fn from_str(text: &str) -> Result<Self, String> {
         let mut options = Self::default();
-        for option in text.split(',').map(str::trim).filter(|it| !it.is_empty()) {
+        for option in Self::split(text) {
             if !options.add(option)? {
                 return Err(format!(
                     "`{}` is no option of oncefs; `oncefs mount --help` lists them",
@@ -199,6 +203,19 @@ mod tests {
             assert!(wrong.parse::<MountOptions>().is_err() && MountOptions::knows(wrong), "{wrong}");
         }
         assert!(!MountOptions::knows("thread=3"));
+    }
+
+    #[test]
+    fn what_mount_gives_every_filesystem_is_taken() {
+        let context = r#"context="system_u:object_r:tmp_t:s0:c127,c456""#;
+        let given =
+            format!("nosymfollow,nostrictatime,silent,loud,{context},iversion,noiversion,mand,nomand");
+        let options: MountOptions = given.parse().unwrap();
+        assert_eq!(
+            (options.flag_names().collect(), options.contexts),
+            (vec!["nosymfollow"], vec![context.into()])
+        );
+        assert!(MountOptions::names().all(MountOptions::knows));
     }
 
     #[test]

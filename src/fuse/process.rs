@@ -24,6 +24,12 @@ fn status(thread: u32, field: &str) -> Option<String> {
     status.lines().find_map(|line| Some(line.strip_prefix(field)?.trim().to_owned()))
 }
 
+/// The user and the group by which its access to files is checked.
+pub fn ids_of(thread: u32) -> (Option<u32>, Option<u32>) {
+    let id = |field| status(thread, field)?.split_whitespace().nth(3)?.parse().ok();
+    (id("Uid:"), id("Gid:"))
+}
+
 /// Its supplementary groups.
 pub fn groups_of(thread: u32) -> Vec<u32> {
     let groups = status(thread, "Groups:").unwrap_or_default();
@@ -47,10 +53,18 @@ pub fn is_stopped(process: u32) -> bool {
     status(process, "State:").is_some_and(|state| state.starts_with(['T', 't']))
 }
 
+fn has_sigkill(thread: u32, field: &str) -> Option<bool> {
+    Some(u64::from_str_radix(&status(thread, field)?, 16).ok()? >> (libc::SIGKILL - 1) & 1 == 1)
+}
+
+/// Whether it ends as soon as its call returns. Linux marks every fatal signal as SIGKILL.
+pub fn is_killed(thread: u32) -> Option<bool> {
+    has_sigkill(thread, "SigPnd:")
+}
+
 /// Whether it has been killed, but one of its threads is not gone yet.
 pub fn is_dying(process: u32) -> bool {
-    let pending = status(process, "ShdPnd:").and_then(|signals| u64::from_str_radix(&signals, 16).ok());
-    pending.is_some_and(|signals| signals >> (libc::SIGKILL - 1) & 1 == 1)
+    has_sigkill(process, "ShdPnd:") == Some(true)
         || status(process, "State:").is_some_and(|state| state.starts_with('Z'))
 }
 

@@ -86,20 +86,31 @@ pub fn time(time: TimeOrNow) -> Time {
     }
 }
 
+/// The caller's user and group. On a mount that can be idmapped, only `/proc` tells them.
+pub fn ids(request: &Request) -> (Option<u32>, Option<u32>) {
+    if request.uid().is_some() { (request.uid(), request.gid()) } else { process::ids_of(request.pid()) }
+}
+
 pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
+    ids(request).0 == Some(0)
+}
+
+/// For where it is the lesser harm to take a stranger for root.
+pub fn may_be_root(request: &Request) -> bool {
+    ids(request).0.is_none_or(|uid| uid == 0)
 }
 
 /// `has_fsetid` is what the kernel has said, if it has. Where `/proc` does not tell either, root has it.
 pub fn caller(request: &Request, has_fsetid: Option<bool>) -> Caller {
-    let has_fsetid =
-        has_fsetid.or_else(|| process::has(request.pid(), Capability::Fsetid)).unwrap_or(is_root(request));
+    let has_fsetid = has_fsetid
+        .or_else(|| process::has(request.pid(), Capability::Fsetid))
+        .unwrap_or_else(|| is_root(request));
     let mut groups = process::groups_of(request.pid());
-    groups.extend(request.gid());
+    groups.extend(ids(request).1);
     Caller { groups, has_fsetid }
 }
 
 pub fn requester(request: &Request) -> Requester {
-    let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(u32::MAX));
+    let [uid, gid] = <[_; 2]>::from(ids(request)).map(|id| id.unwrap_or(u32::MAX));
     Requester { uid, gid, groups: process::groups_of(request.pid()) }
 }

@@ -45,7 +45,7 @@ impl Listing {
 
 impl Meta {
     /// Above 2, which leaves room for `.` and `..`.
-    pub(super) fn position(&self, name: &[u8]) -> u64 {
+    pub fn position(&self, name: &[u8]) -> u64 {
         (XxHash3_64::oneshot_with_seed(self.position_seed, name) >> 2).max(3)
     }
 

@@ -9,7 +9,7 @@ use super::landmarks::CommitNumber;
 use super::runs::RunId;
 use super::{Ino, Meta, SnapshotId};
 use crate::error::{Error, Result};
-use crate::settings::{BLOCK_SIZES, MAX_PARITY, Secret, Settings};
+use crate::settings::{BLOCK_SIZES, MAX_PARITY, MIN_STORE_SIZE, Secret, Settings};
 use crate::store::{BlockId, Format, PackId};
 
 /// A sum that cannot panic, whatever a damaged store or a pile of huge sparse files adds to it.
@@ -195,6 +195,22 @@ impl Meta {
         match intent {
             Some(intent) => self.change("REPLACE INTO settings VALUES ('intent', ?)", [intent]).map(drop),
             None => self.change("DELETE FROM settings WHERE name = 'intent'", []).map(drop),
+        }
+    }
+
+    /// The most that the store may take on disk. One that makes no sense is none, so that it locks nobody out.
+    pub fn size_cap(&self) -> Result<Option<u64>> {
+        let text: Option<String> =
+            self.value("SELECT CAST(value AS TEXT) FROM settings WHERE name = 'size'", [])?;
+        Ok(text.and_then(|text| text.parse().ok()).filter(|size| *size >= MIN_STORE_SIZE))
+    }
+
+    pub fn set_size_cap(&mut self, size: Option<u64>) -> Result<()> {
+        match size {
+            Some(size) => {
+                self.change("REPLACE INTO settings VALUES ('size', ?)", [size.to_string()]).map(drop)
+            }
+            None => self.change("DELETE FROM settings WHERE name = 'size'", []).map(drop),
         }
     }
 

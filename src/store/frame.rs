@@ -116,7 +116,7 @@ fn compress(bytes: &[u8], compression: Compression) -> Option<Vec<u8>> {
 }
 
 /// Whether, by a sample from all over `bytes`, coding each value by its frequency would save too little.
-fn is_evenly_spread(bytes: &[u8]) -> bool {
+pub fn is_evenly_spread(bytes: &[u8]) -> bool {
     const LINE: usize = 16;
     const SAMPLE: usize = 4096;
     let mut counts = [0u16; 256];

@@ -45,7 +45,7 @@ const FOLLOWED_READERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 pub struct Options {
     pub access: Access,
     pub budget: Budget,
-    /// The most that the store may take on disk.
+    /// The most that the store may take on disk, in place of what its database says.
     pub size: Option<u64>,
     pub disk: Disk,
     /// The most that packs may take on the local disk if there is a remote; `None` for what they take now.
@@ -157,6 +157,7 @@ impl Volume {
             (Arc::new(Database::of_store(&layout, disk, access, budget.database(), &reserve)?), reserve)
         };
         let (counters, parity) = (Arc::<Counters>::default(), db.lock().settings.parity);
+        let size = size.or(db.lock().size_cap()?);
         let uplink = Uplink::open(&layout, &db.lock(), options, &reserve)?;
         let packs = Packs::new(layout.clone(), disk.clone(), Arc::clone(&reserve))
             .with_parity(parity)

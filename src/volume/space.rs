@@ -26,7 +26,7 @@ const OVERHEAD_LIFE: Duration = Duration::from_millis(250);
 
 pub(super) struct Space {
     reserve: Arc<Reserve>,
-    cap: Option<u64>,
+    cap: Mutex<Option<u64>>,
     credit: Mutex<Credit>,
     overhead: Mutex<Option<(Instant, u64)>>,
     /// The last attempt to empty the log has failed, as it does beside a long scan.
@@ -76,7 +76,7 @@ impl Space {
     pub(super) fn new(reserve: Arc<Reserve>, cap: Option<u64>) -> Self {
         Self {
             reserve,
-            cap,
+            cap: Mutex::new(cap),
             credit: Mutex::default(),
             overhead: Mutex::new(None),
             is_log_stuck: false.into(),
@@ -203,7 +203,7 @@ impl Volume {
         // In the order in which written bytes move on, so that none slips past.
         let unstored = self.ingest.unstored_bytes() as u64 + self.blocks.unwritten_bytes();
         let cost = self.db.cost()?;
-        let mut under_cap = self.space.cap.map_or(u64::MAX, |cap| cap.saturating_sub(self.stored_bytes()));
+        let mut under_cap = self.size_cap().map_or(u64::MAX, |cap| cap.saturating_sub(self.stored_bytes()));
         // The database and its log are the only files that can grow to any size.
         if let Some(limit) = Limit::FileSize.get()
             && self.db.lock().size()?.max(cost.spent) + cost.due + 2 * MARGIN > limit
@@ -253,7 +253,13 @@ impl Volume {
     }
 
     pub fn size_cap(&self) -> Option<u64> {
-        self.space.cap
+        *self.space.cap.lock()
+    }
+
+    /// Until the store is closed.
+    pub fn set_size_cap(&self, cap: Option<u64>) {
+        *self.space.cap.lock() = cap;
+        self.space.credit.lock().bytes = 0;
     }
 
     /// What the store takes on disk, at most a moment ago.
@@ -281,7 +287,7 @@ impl Volume {
     pub fn available(&self) -> Result<u64> {
         let room = self.room()?;
         let Some(cache) = self.pack_cache().filter(|_| room > 0) else { return Ok(room) };
-        let under_cap = self.space.cap.map(|cap| cap.saturating_sub(self.stored_bytes() + MARGIN));
+        let under_cap = self.size_cap().map(|cap| cap.saturating_sub(self.stored_bytes() + MARGIN));
         Ok(under_cap.into_iter().chain(cache.room()).min().unwrap_or(REMOTE_ROOM))
     }
 }

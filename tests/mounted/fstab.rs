@@ -180,3 +180,60 @@ fn no_command_changes_a_mount_that_was_made_read_only() {
     refuses_all("store", "mnt");
     assert_eq!(list(sandbox.path(".snapshots")), ["one"]);
 }
+
+#[test]
+#[ignore = "needs root and a loop device"]
+fn after_umount_the_stores_disk_can_be_unmounted() {
+    let (sandbox, bytes) = (Sandbox::isolated(), noise(1, 50 * MIB));
+    install(&sandbox, "/sbin", &["umount.fuse.oncefs"]);
+    sandbox.shell(
+        "truncate -s 256M image && mkfs.ext4 -q image && mkdir disk bound && mount -o loop image disk",
+    );
+    sandbox.shell("mkdir disk/store && ln -s disk/store store");
+    sandbox.mount(&[]);
+    assert_eq!(sandbox.shell("mount --bind mnt bound && umount -n bound 2>&1"), "");
+    fail(&mut sandbox.script("cd mnt && umount -n $PWD"), 32, "is in use");
+    sandbox.write("file", &bytes);
+    // As systemd runs it.
+    sandbox.shell("umount -nc $PWD/mnt && umount disk && mount -o loop image disk");
+
+    sandbox.mount(&[]);
+    sandbox.assert_holds("file", &bytes);
+    sandbox.shell("cd mnt && umount -nr $PWD && findmnt -O ro $PWD && umount -nl $PWD");
+    sandbox.mount(&[]);
+    sandbox.crash();
+    assert!(sandbox.shell("umount -nc $PWD/mnt 2>&1").contains("had died") && !sandbox.is_mounted());
+    sandbox.shell("umount disk && rm store");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_remount_changes_the_size_and_whether_symlinks_are_followed() {
+    let sandbox = Sandbox::isolated();
+    install(&sandbox, "/sbin", &["mount.oncefs", "mount.fuse.oncefs"]);
+    sandbox.run(&["init", "store"]);
+    sandbox.shell("mkdir mnt && mount -n -t oncefs -o nosymfollow,iversion,silent,size=20m $PWD/store mnt");
+    fail(
+        &mut sandbox.script("echo text > mnt/file && ln -s file mnt/link && cat mnt/link"),
+        1,
+        "Too many levels",
+    );
+    sandbox.run(&["mount", "store", "mnt", "-o", "remount,symfollow,size=50m"]);
+    sandbox.write("large", noise(1, 30 * MIB));
+    sandbox.assert_holds("link", "text\n");
+}
+
+#[test]
+fn a_new_store_is_announced_and_every_thread_is_an_io_flusher_if_it_may() {
+    let sandbox = Sandbox::new();
+    let mount = || succeed(&mut sandbox.session("oncefs mount store mnt 2>&1"));
+    assert_eq!(mount(), format!("oncefs: made a new store at {}\n", sandbox.store.display()));
+    sandbox.umount();
+    assert_eq!(mount(), "");
+
+    const LOCAL_THROTTLE: u32 = 1 << 20;
+    let may =
+        std::thread::spawn(|| rustix::process::configure_io_flusher_behavior(true)).join().unwrap().is_ok();
+    let flags = sandbox.shell(&format!("cut -d' ' -f9 /proc/{}/task/*/stat", sandbox.daemon().as_raw_pid()));
+    assert!(flags.lines().all(|it| (it.parse::<u32>().unwrap() & LOCAL_THROTTLE != 0) == may), "{flags}");
+}

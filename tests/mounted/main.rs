@@ -7,6 +7,7 @@ mod harness;
 mod analyze;
 mod attributes;
 mod commands;
+mod completion;
 mod contents;
 mod crowds;
 mod damage;

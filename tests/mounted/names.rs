@@ -140,3 +140,36 @@ fn an_unlinked_file_is_freed_after_a_crash() {
     sandbox.mount(&[]);
     eventually("its bytes are freed", || sandbox.stat("unique_bytes") == 0);
 }
+
+fn listing(folder: impl AsRef<std::path::Path>) -> Vec<rustix::fs::DirEntry> {
+    rustix::fs::Dir::new(File::open(folder).unwrap()).unwrap().map(Result::unwrap).collect()
+}
+
+#[test]
+fn a_listing_fits_a_32_bit_program() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("cd mnt && seq 100 | xargs touch");
+    let entries = listing(&sandbox.point);
+    assert!(entries.len() == 102 && entries.iter().all(|it| it.offset() >> 31 == 0 && it.ino() >> 32 == 0));
+}
+
+#[test]
+fn a_folder_that_has_moved_lists_its_new_parent() {
+    let sandbox = Sandbox::mounted();
+    let verify = |pairs: &[(&str, &str)]| {
+        for (parent, name) in pairs {
+            let dots =
+                listing(sandbox.path(parent).join(name)).into_iter().find(|it| it.file_name() == c"..");
+            assert_eq!(dots.unwrap().ino(), sandbox.metadata(parent).ino(), "{parent}/{name}");
+        }
+    };
+    sandbox.shell("mkdir -p mnt/a/x mnt/b/y mnt/c");
+    sandbox.run(&["snapshot", "create", "mnt", "first"]);
+    verify(&[("a", "x"), ("b", "y")]);
+    renameat_with(CWD, sandbox.path("a/x"), CWD, sandbox.path("b/y"), RenameFlags::EXCHANGE).unwrap();
+    verify(&[("a", "x"), ("b", "y")]);
+    fs::rename(sandbox.path("a/x"), sandbox.path("c/x")).unwrap();
+    verify(&[("c", "x")]);
+    sandbox.run(&["snapshot", "rollback", "mnt", "first"]);
+    verify(&[("a", "x"), ("b", "y")]);
+}

@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal};
 use rustix::termios::{LocalModes, tcgetattr};
 use serde_json::Value;
 
-use crate::harness::{MIB, Sandbox, noise};
+use crate::harness::{MIB, Sandbox, noise, succeed};
 
 fn json(text: &str) -> Value {
     serde_json::from_str(text).unwrap()
@@ -227,4 +227,26 @@ fn a_write_that_once_found_no_room_fails_no_later_snapshot() {
     sandbox.mount(&["-o", "size=16m"]);
     sandbox.shell("! dd if=/dev/urandom of=mnt/big bs=1M count=20 conv=fsync; rm mnt/big");
     sandbox.run(&["snapshot", "create", "mnt", "s"]);
+}
+
+#[test]
+fn files_that_are_compressed_already_are_named_with_what_to_do() {
+    let sandbox = Sandbox::mounted();
+    sandbox.write("monday.tar.GZ", noise(1, 3 * MIB));
+    sandbox.write("copy.tgz", noise(1, 3 * MIB));
+    sandbox.write("small.zip", noise(2, 100_000));
+    sandbox.write("unnamed", noise(3, 2 * MIB));
+    sandbox.shell("seq 2000000 > mnt/plain.dump");
+    for (command, report) in
+        [("du", sandbox.json(&["du", "mnt"])), ("analyze", sandbox.json(&["analyze", "mnt"])[0].clone())]
+    {
+        let [found] = &report["already_compressed"].as_array().unwrap()[..] else { panic!("{report}") };
+        let bytes = found["stored_bytes"].as_u64().unwrap() as usize;
+        assert!(found["kind"] == "gzip" && bytes.abs_diff(3 * MIB) < MIB / 4, "{found}");
+        let said = |path| succeed(&mut sandbox.session(&format!("oncefs {command} {path} 2>&1")));
+        assert!(
+            said("mnt/copy.tgz").contains("gzip: store them unpacked")
+                && !said("mnt/unnamed").contains("already")
+        );
+    }
 }

@@ -218,3 +218,27 @@ fn a_store_works_on_a_filesystem_without_a_size_or_direct_io() {
     sandbox.umount();
     sandbox.shell("umount disk && rm store");
 }
+
+#[test]
+fn a_size_is_kept_with_the_store_and_changes_under_a_mount() {
+    let sandbox = Sandbox::new();
+    let size = || rustix::fs::statvfs(&sandbox.point).map(|it| (it.f_blocks * it.f_frsize) >> 20).unwrap();
+    sandbox.run(&["init", "store", "--size", "32m"]);
+    sandbox.mount(&[]);
+    let files = fill(&sandbox);
+    assert!(size() == 32 && files < 8);
+    sandbox.run(&["resize", "mnt", "64m"]);
+    sandbox.write("more", noise(1000, 20 * MIB));
+    fail(&mut sandbox.session("oncefs resize mnt 16m && echo text > mnt/refused"), 2, "so it is full");
+    sandbox.crash();
+    sandbox.mount(&["-o", "size=100m"]);
+    assert_eq!(size(), 100);
+    sandbox.remount();
+    assert_eq!(size(), 16);
+    sandbox.umount();
+    sandbox.run(&["resize", "store", "none"]);
+    sandbox.refuses(&["resize", "store", "1m"], 2, "at least 16m");
+    sandbox.mount(&[]);
+    assert!(size() > 100);
+    sandbox.assert_holds("more", noise(1000, 20 * MIB));
+}

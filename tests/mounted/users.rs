@@ -1,8 +1,14 @@
 //! Who may do what. These tests change users, which takes root.
 
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
+
+use rustix::fs::CWD;
+use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
 
 use crate::attributes::{ACCESS_ACL, acl, set_xattr};
 use crate::harness::*;
@@ -100,4 +106,46 @@ fn a_clone_reaches_no_file_that_its_mode_forbids() {
     sandbox.refuses(&["clone", "mnt/tree", "mnt/copy"], 1, "may not read");
     sandbox.refuses(&["clone", "mnt/plain", "mnt/closed/copy"], 1, "Permission denied");
     assert_eq!(sandbox.shell("ls mnt"), "closed\nplain\ntree\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_idmapped_mount_shifts_the_owners() {
+    let sandbox = Sandbox::isolated();
+    sandbox.mount(&EVERYONE);
+    sandbox.shell(
+        "mkdir shifted && echo text > mnt/file && chmod 600 mnt/file && setfattr -n trusted.mark mnt/file",
+    );
+    let mut owner = sandbox.script("exec unshare --user sh -c 'echo; read -r word'");
+    let mut owner = owner.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    owner.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
+    sandbox.shell(&format!("cd /proc/{}; echo 0 100000 65536 | tee uid_map gid_map", owner.id()));
+    let users = File::open(format!("/proc/{}/ns/user", owner.id())).unwrap();
+    drop(owner.stdin.take());
+    owner.wait().unwrap();
+
+    let tree =
+        open_tree(CWD, &sandbox.point, OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC)
+            .unwrap();
+    let attributes: [u64; 4] = [libc::MOUNT_ATTR_IDMAP, 0, 0, users.as_raw_fd() as u64];
+    // SAFETY: the path ends with a zero, and `attributes` is a `struct mount_attr` of the size that is given.
+    let mapped = unsafe {
+        libc::syscall(
+            libc::SYS_mount_setattr,
+            tree.as_raw_fd(),
+            c"".as_ptr(),
+            libc::AT_EMPTY_PATH,
+            attributes.as_ptr(),
+            32usize,
+        )
+    };
+    assert_eq!(mapped, 0, "{}", std::io::Error::last_os_error());
+    move_mount(tree, "", CWD, sandbox.outside("shifted"), MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH).unwrap();
+
+    let inside =
+        "cd shifted && cat file && mkdir new && chmod 4755 file && echo more >> file && getfattr -m - file";
+    assert_eq!(succeed(&mut as_user(100_000, sandbox.script(inside))), "text\n");
+    let seen = sandbox.shell("stat -c '%u %a' shifted/file mnt/file; stat -c %u:%g mnt/new; umount shifted");
+    assert_eq!(seen, "100000 755\n0 755\n0:0\n");
+    assert!(sandbox.shell("getfattr -m - mnt/file").contains("trusted.mark"));
 }

@@ -2,7 +2,7 @@
 
 use crate::analyze::{Bucket, Report};
 use crate::chunker::Spec;
-use crate::cli::output::{counted, grouped};
+use crate::cli::output::{counted, grouped, opaque_kinds};
 use crate::cli::stats::figures;
 use crate::size::human;
 
@@ -17,6 +17,7 @@ pub fn render(reports: &[Report]) -> String {
         _ => comparison(reports),
     }];
     paragraphs.extend(reports.iter().filter(|report| report.chunks > 0).map(chunks));
+    paragraphs.extend(reports.first().and_then(|it| opaque_kinds(&it.already_compressed)).map(|it| vec![it]));
     paragraphs.iter().map(|lines| lines.join("\n")).collect::<Vec<_>>().join("\n\n")
 }
 

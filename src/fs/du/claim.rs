@@ -6,12 +6,13 @@ use crate::meta::{Coverage, DatasetId, Extent, HeldList, Ino, Meta, Scratch, Tre
 use crate::store::{BlockId, Format, Gaps};
 
 fn cover(blocks: &mut Scratch<Coverage>, extents: &[Extent]) -> Result<()> {
-    cover_for(DatasetId::WHOLE, blocks, extents)
+    cover_for(0, blocks, extents)
 }
 
-fn cover_for(dataset: DatasetId, blocks: &mut Scratch<Coverage>, extents: &[Extent]) -> Result<()> {
+/// Each `group` has a coverage of its own.
+pub(super) fn cover_for(group: u64, blocks: &mut Scratch<Coverage>, extents: &[Extent]) -> Result<()> {
     extents.chunk_by(|a, b| a.block == b.block).try_for_each(|row| {
-        blocks.update([row[0].block.0, dataset.0, 0], |coverage| {
+        blocks.update([row[0].block.0, group, 0], |coverage| {
             row.iter().for_each(|it| coverage.add(it.in_block(), 1))
         })
     })
@@ -138,7 +139,7 @@ pub(super) fn freed_by_datasets(
         }
         match list.run {
             Some((run, placements)) if !is_last(&mut runs, [run, list.dataset.0, 0], placements)? => Ok(()),
-            _ => cover_for(list.dataset, &mut going, &list.extents),
+            _ => cover_for(list.dataset.0, &mut going, &list.extents),
         }
     })?;
     going.each(|[block, dataset, _], going| {

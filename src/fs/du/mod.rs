@@ -12,14 +12,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use self::claim::{Census, Claim, freed_by_datasets};
+use self::claim::{Census, Claim, cover_for, freed_by_datasets};
 use self::tree::Walker;
 use super::datasets::{DatasetInfo, describe};
 use super::paths::names_in;
 use super::{Fs, Requester};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{DatasetId, Inode, Meta, SnapshotId, Trees};
+use crate::meta::{Coverage, DatasetId, Inode, Meta, Scratch, SnapshotId, Trees};
+use crate::opaque::{Opaque, OpaqueBytes, OpaqueKind};
 use crate::progress::Progress;
 use crate::store::BlockId;
 
@@ -43,6 +44,9 @@ pub struct Footprints {
     pub each: Vec<Footprint>,
     /// Of all the paths as one. It can free more than their sum.
     pub total: Footprint,
+    /// An older daemon does not tell.
+    #[serde(default)]
+    pub opaque: Vec<Opaque>,
 }
 
 impl Fs {
@@ -103,9 +107,9 @@ fn measure(walker: &Walker<'_>, paths: &[Vec<u8>]) -> Result<Footprints> {
     walker.progress.begin("adding up", 0);
     let mut usages =
         sets.iter().map(|tops| add_up(walker, tops, &trees, &mut census)).collect::<Result<Vec<_>>>()?;
-    let total = usages[usages.len() - 1];
+    let (total, opaque) = usages[usages.len() - 1].clone();
     usages.truncate(tops.len());
-    Ok(Footprints { each: usages, total })
+    Ok(Footprints { each: usages.into_iter().map(|it| it.0).collect(), total, opaque })
 }
 
 /// Leaves out each path that repeats another or lies in it, so that no name is counted twice.
@@ -118,14 +122,24 @@ fn outermost(paths: &[Vec<u8>], tops: &[Inode]) -> Vec<Inode> {
     sorted.into_iter().map(|(_, top)| top.clone()).collect()
 }
 
-fn add_up(walker: &Walker<'_>, tops: &[Inode], trees: &Trees, census: &mut Census<'_>) -> Result<Footprint> {
+fn add_up(
+    walker: &Walker<'_>,
+    tops: &[Inode],
+    trees: &Trees,
+    census: &mut Census<'_>,
+) -> Result<(Footprint, Vec<Opaque>)> {
     let (view, mut usage, mut claim) = (walker.view, Footprint::default(), Claim::new(trees, walker.limit));
+    let (mut opaque, mut has_opaque, mut stored) = (Scratch::new(walker.limit), false, 0);
     usage.unreadable = walker.each_file(tops, |file| {
         if file.is_first_name {
             usage.files += 1;
             usage.logical_bytes = usage.logical_bytes.saturating_add(file.size);
         }
         view.each_list_of(file.ino, |list| {
+            if let Some(kind) = file.opaque {
+                cover_for(kind.0 as u64, &mut opaque, &list.extents)?;
+                has_opaque = true;
+            }
             claim.count(&file, &list).and_then(|()| walker.progress.advance(1))
         })
     })?;
@@ -134,9 +148,22 @@ fn add_up(walker: &Walker<'_>, tops: &[Inode], trees: &Trees, census: &mut Censu
         usage.shared_bytes += shared;
         usage.exclusive_bytes += exclusive;
         usage.freeable_bytes += on_disk(view, block, exclusive)?;
+        stored += if has_opaque { on_disk(view, block, shared + exclusive)? } else { 0 };
         walker.progress.advance(1)
     })?;
-    Ok(usage)
+    Ok((usage, incompressible(view, opaque)?.notable(stored)))
+}
+
+/// Of what each kind holds, all that has hardly shrunk.
+fn incompressible(view: &Meta, held: Scratch<Coverage>) -> Result<OpaqueBytes> {
+    let mut kinds = OpaqueBytes::default();
+    held.each(|[block, kind, _], coverage| {
+        let bytes: u64 = coverage.held().map(|range| range.len() as u64).sum();
+        let stored = on_disk(view, BlockId(block), bytes)?;
+        kinds.add(OpaqueKind(kind as usize), if stored >= bytes - bytes / 10 { stored } else { 0 });
+        Ok(())
+    })?;
+    Ok(kinds)
 }
 
 /// What the history would lose with those of the tops that are whole snapshots.

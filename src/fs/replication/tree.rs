@@ -77,7 +77,10 @@ impl<'a> Tree<'a> {
         let inode = db.read(|meta| meta.inode(ino))?;
         if inode.is_directory() {
             let (parent, old_name) = db.read(|meta| meta.names(&inode))?.pop().ok_or(NONSENSE)?;
-            return self.rename((parent, &old_name), (folder, name), ino);
+            self.rename((parent, &old_name), (folder, name), ino)?;
+            // Its listing has its parent.
+            self.tell(Outdated::Contents(ino));
+            return Ok(());
         }
         // Its old names may all be parked.
         sensible(inode.links <= 4 * MAX_LINKS)?;

@@ -8,6 +8,7 @@ mod datasets;
 mod failures;
 mod folder;
 mod full;
+mod listings;
 mod migration;
 mod pages;
 mod parity;
@@ -111,6 +112,11 @@ impl Fixture {
         let threads = Threads { workers: 3.try_into().unwrap(), timers: false };
         self.fs = Some(Fs::open(self.layout.clone(), &self.options, threads)?);
         Ok(())
+    }
+
+    /// The store cannot be opened again while this lasts.
+    pub fn shared(&self) -> Arc<Fs> {
+        Arc::clone(self.fs.as_ref().expect("the store is open"))
     }
 
     pub fn close(&mut self) -> Result<()> {

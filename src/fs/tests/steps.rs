@@ -276,3 +276,16 @@ fn a_purge_lets_the_log_be_emptied_while_it_removes() {
     };
     interrupted((purge, Disk::default()), look, |fs, made| made.map(|()| assert_purged(fs)).unwrap());
 }
+
+#[test]
+fn a_caller_who_is_killed_stops_waiting_and_changes_nothing() {
+    let work = |fs: &Fixture, _: &Progress| {
+        crate::interrupt::flag().store(true, Relaxed);
+        let refused = fs.remove(fs.ino("top/tree"), b"kept", false);
+        crate::interrupt::flag().store(false, Relaxed);
+        assert!(refused.unwrap_err().errno() == libc::EINTR && is_under_way(fs));
+    };
+    interrupted((roll_back, Disk::default()), work, |fs, made| {
+        made.map(|()| fs.expect("top/tree/kept", b"old")).unwrap()
+    });
+}

@@ -142,7 +142,7 @@ impl Node {
     pub fn read(fs: &Fs, inode: &Inode) -> Result<Self> {
         let (mut node, ino) = (Self::default().with_attributes(inode), inode.ino);
         node.contents = Self::read_contents(fs, inode)?;
-        for name in fs.xattr_names(ino, true)?.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
+        for name in fs.xattr_names(ino, || true)?.split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
             node.xattrs.insert(name.to_vec(), fs.xattr(ino, name)?[..].into());
         }
         Ok(node)

@@ -61,7 +61,7 @@ impl Route<'_> {
                 .folder()
                 .metadata()
                 .map(|folder| format!("oncefs/store/{}/{}", folder.dev(), folder.ino())),
-            // The number alone would not do: it is given out again while the last mount's daemon is still closing.
+            // The number alone would not do: a daemon of an older release keeps its name while it is closing.
             Self::Mount(mount) => {
                 let source = blake3::hash(mount.store.as_os_str().as_bytes()).to_hex();
                 Ok(format!("oncefs/{}/{}", mount.device, &source[..16]))

@@ -122,6 +122,14 @@ pub enum Request {
         path: Vec<u8>,
         is_recursive: bool,
     },
+    /// Gives the bytes that the store takes.
+    Resize {
+        size: Option<u64>,
+    },
+    /// The same until the mount ends, and it gives nothing.
+    ResizeMount {
+        size: u64,
+    },
     /// After the daemon's answer, the socket is a [`Link`](crate::fs::link::Link).
     Errand(Errand),
 }
@@ -152,6 +160,7 @@ impl Request {
                 | Self::ForeseePurge { .. }
                 | Self::ListDatasets
                 | Self::List { .. }
+                | Self::ResizeMount { .. }
         )
     }
 

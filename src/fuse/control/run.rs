@@ -72,6 +72,11 @@ impl Context<'_> {
             Request::Check { data, repair: false } => json(fs.check(*data, progress)?),
             Request::Check { data, repair: true } => json(fs.repair(*data, progress)?),
             Request::ForeseeRepair { data } => json(fs.foresee_repair(*data, progress)?),
+            Request::Resize { size } => json(fs.resize(*size)?),
+            Request::ResizeMount { size } => {
+                fs.volume.set_size_cap(Some(*size));
+                Ok(Value::Null)
+            }
             Request::Gc => json(fs.gc(progress)?),
             Request::Recompress { level } => json(fs.recompress(*level, progress)?),
             Request::Clone { source, parent, name } => {

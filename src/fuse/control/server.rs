@@ -2,13 +2,13 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fuser::INodeNo;
 use parking_lot::{Mutex, RwLock};
@@ -33,18 +33,33 @@ const MAX_REQUEST: u64 = 16 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// As when we are out of descriptors.
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+const NAME_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Without its sockets the mount works all the same, so a failure to make one is only logged.
 pub struct Server {
     listeners: Vec<UnixListener>,
+    of_mount: Option<UnixListener>,
     in_store: Option<StoreSocket>,
 }
 
 pub struct Serving {
     shared: Arc<Shared>,
-    /// Each with the thread that accepts its clients.
-    listeners: Vec<(Arc<UnixListener>, JoinHandle<()>)>,
+    listeners: Vec<Listening>,
+    of_mount: Option<Listening>,
     in_store: Option<StoreSocket>,
+}
+
+/// A socket, and the thread that accepts its clients.
+struct Listening(Arc<UnixListener>, JoinHandle<()>);
+
+impl Listening {
+    /// Frees its name. The clients that it has accepted stay.
+    fn stop(self) {
+        if rustix::net::shutdown(&self.0, Shutdown::Read).is_ok() {
+            // A panic ends the process.
+            let _ = self.1.join();
+        }
+    }
 }
 
 struct Shared {
@@ -73,13 +88,23 @@ impl Server {
         if let (None, Err(error)) = (&listener, &by_name) {
             log::warn!("{error}; give commands the mount point");
         }
-        Self { listeners: listener.into_iter().chain(by_name).collect(), in_store }
+        Self { listeners: listener.into_iter().chain(by_name).collect(), of_mount: None, in_store }
     }
 
-    /// Listens under the name of the mount too.
+    /// Listens under the name of the mount too. The last mount of its number may have had the same, and its daemon gives
+    /// that up only once it has heard of its end.
     pub fn bind_mount(&mut self, mount: &Mount) {
-        match Route::Mount(mount).listen_by_name().at("make the control socket for", &mount.point) {
-            Ok(listener) => self.listeners.push(listener),
+        let start = Instant::now();
+        let bound = loop {
+            match Route::Mount(mount).listen_by_name() {
+                Err(error) if error.kind() == ErrorKind::AddrInUse && start.elapsed() < NAME_PATIENCE => {
+                    thread::sleep(ACCEPT_RETRY);
+                }
+                bound => break bound.at("make the control socket for", &mount.point),
+            }
+        };
+        match bound {
+            Ok(listener) => self.of_mount = Some(listener),
             Err(error) => log::warn!("{error}; commands reach this mount only through its store"),
         }
     }
@@ -89,10 +114,11 @@ impl Server {
         let shared = Arc::new(Shared { fs: RwLock::new(Some(fs)), access, connection, waiters });
         let listen = |listener| {
             let (shared, listener) = (Arc::clone(&shared), Arc::new(listener));
-            (Arc::clone(&listener), thread::spawn(move || shared.accept(&listener)))
+            Listening(Arc::clone(&listener), thread::spawn(move || shared.accept(&listener)))
         };
-        let listeners = self.listeners.into_iter().map(listen).collect();
-        Serving { shared, listeners, in_store: self.in_store }
+        let (listeners, of_mount) =
+            (self.listeners.into_iter().map(listen).collect(), self.of_mount.map(listen));
+        Serving { shared, listeners, of_mount, in_store: self.in_store }
     }
 }
 
@@ -103,17 +129,14 @@ impl Serving {
         self,
         close: impl FnOnce(&Progress, Box<dyn FnOnce()>) -> Result<Option<String>>,
     ) -> Result<()> {
+        // First, since the kernel may have given the mount's number to another already.
+        self.of_mount.into_iter().for_each(Listening::stop);
         self.shared.fs.write().take();
-        // The store's next daemon may well get the same number for its mount, and so need the same name.
         let remove_sockets = Box::new(move || {
             if let Some(socket) = self.in_store {
                 let _ = fs::remove_file(&socket.path);
             }
-            for (listener, thread) in self.listeners {
-                if rustix::net::shutdown(&listener, Shutdown::Read).is_ok() {
-                    let _ = thread.join();
-                }
-            }
+            self.listeners.into_iter().for_each(Listening::stop);
         });
         let tell = |progress: &Progress| {
             let message = Message::Progress(progress.stage());

@@ -60,6 +60,10 @@ impl Caller {
             Activity::Diff => self.diff(),
             Activity::Versions => self.versions(),
             Activity::Du => self.du(),
+            Activity::Gc if mount.mix.cap.is_some() && self.dice.one_in(2) => {
+                let size = mount.mix.cap.map(|cap| cap * self.dice.random.u64(1..=2));
+                self.command(activity, || mount.sync(|| fs.resize(size))).map(drop)
+            }
             Activity::Gc => {
                 let level = self.dice.pick([None, None, Some(None), Some(Some(Level(3)))]);
                 let collect =
