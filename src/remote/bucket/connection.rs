@@ -15,13 +15,13 @@ use hyper_util::rt::TokioIo;
 use object_store::client::HttpRequest;
 use parking_lot::Mutex;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::AbortHandle;
 use tokio_rustls::TlsConnector;
 use tower_service::Service;
 
 use super::failure::{Failure, describe};
+use super::trust;
 use super::upload::Upload;
 
 /// Servers and routers drop a connection that has been idle for longer, not always with a word.
@@ -34,7 +34,7 @@ pub struct Connections {
     /// Trusted beside those of the system.
     issuers: Vec<CertificateDer<'static>>,
     /// Made when it is first needed, since that reads every certificate of the system.
-    tls: OnceLock<TlsConnector>,
+    tls: OnceLock<Option<TlsConnector>>,
     idle: Mutex<Vec<(Connection, Instant)>>,
 }
 
@@ -63,7 +63,7 @@ impl Socket {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        // Or the kernel would go on sending an upload that was given up.
+        // Or the kernel would go on sending an upload that was given up. If this fails, only bandwidth is lost.
         if self.socket.unacknowledged() > 0 {
             let _ = rustix::net::sockopt::set_socket_linger(&self.socket.0, Some(Duration::ZERO));
         }
@@ -103,9 +103,9 @@ impl Connections {
             return Ok(connection);
         }
         self.connect(uri).await.map_err(|error| match describe(&*error) {
-            cause if cause.contains("peer certificate") => {
-                Failure::Final(format!("{cause}; check the endpoint, or name its issuer in AWS_CA_BUNDLE"))
-            }
+            cause if cause.contains("peer certificate") => Failure::Final(format!(
+                "{cause}; check the endpoint, or name it or its issuer in AWS_CA_BUNDLE"
+            )),
             cause => Failure::Unreachable(cause),
         })
     }
@@ -152,26 +152,16 @@ impl Connections {
         let (sender, driver) = if is_secure {
             let name =
                 ServerName::try_from(uri.host().unwrap_or_default().trim_matches(['[', ']']).to_owned())?;
-            start(self.tls.get_or_init(|| self.make_tls()).connect(name, stream).await?).await?
+            let tls =
+                self.tls.get_or_init(|| trust::client_config(&self.issuers).map(|it| Arc::new(it).into()));
+            let tls = tls
+                .as_ref()
+                .ok_or("no peer certificate can be checked without the package ca-certificates")?;
+            start(tls.connect(name, stream).await?).await?
         } else {
             start(stream).await?
         };
         Ok(Connection { sender, socket, origin: origin_of(uri), proxy: proxy.filter(|_| !is_secure), driver })
-    }
-
-    fn make_tls(&self) -> TlsConnector {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        roots.add_parsable_certificates(self.issuers.iter().cloned());
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds far faster than AWS-LC"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let versions = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let config =
-            versions.expect("ring supports them").with_root_certificates(roots).with_no_client_auth();
-        Arc::new(config).into()
     }
 }
 

@@ -6,7 +6,7 @@
 use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -23,6 +23,7 @@ use tokio::time::timeout;
 use super::Throttle;
 use super::connection::{Connection, Connections};
 use super::failure::{Failure, describe};
+use super::listing;
 use super::upload::Upload;
 
 /// How often an exchange is looked at.
@@ -32,6 +33,7 @@ const GLANCE: Duration = Duration::from_millis(250);
 const MAX_EARNED: Duration = Duration::from_secs(60);
 /// More than any object is.
 const MAX_ANSWER: usize = 300 << 20;
+const CHECKSUM: &str = "x-amz-checksum-sha256";
 
 tokio::task_local! {
     /// How long the requests of this task may stand still.
@@ -44,6 +46,8 @@ tokio::task_local! {
 pub struct Transport {
     pub connections: Arc<Connections>,
     pub throttle: Arc<Throttle>,
+    /// Set once the server has refused a request for its checksum.
+    pub refuses_checksums: Arc<AtomicBool>,
 }
 
 impl fmt::Debug for Transport {
@@ -89,6 +93,8 @@ impl Transport {
 
         let moved = MOVED.try_with(Arc::clone).unwrap_or_default();
         let has_body = request.body().content_length() > 0;
+        let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type=2"));
+        let has_checksum = request.headers().contains_key(CHECKSUM);
         let request = request.map(|body| Upload {
             body,
             rest: Bytes::new(),
@@ -98,17 +104,33 @@ impl Transport {
         });
         let Connection { sender, socket, .. } = &mut connection;
         let position = || (moved.load(Relaxed), socket.unacknowledged());
-        let answer = while_moving(exchange(sender, request, &moved), position, patience).await?;
+        let mut answer = while_moving(exchange(sender, request, &moved), position, patience).await?;
 
         // A server may refuse an upload before it has it all.
         if answer.status().is_success() || !has_body {
             self.connections.put_back(connection);
         }
         if !answer.status().is_success() {
+            if has_checksum && is_refusal_of_checksum(&answer) {
+                self.refuses_checksums.store(true, Relaxed);
+                return Err(Failure::Passing("it takes no checksum".into()));
+            }
             return Err(Failure::of_answer(answer.status(), answer.body()));
+        }
+        if is_listing {
+            *answer.body_mut() = listing::tidy(answer.body())?;
         }
         Ok(answer.map(Into::into))
     }
+}
+
+/// As opposed to its having found the checksum wrong.
+fn is_refusal_of_checksum(answer: &Response<Vec<u8>>) -> bool {
+    let text = String::from_utf8_lossy(answer.body()).to_ascii_lowercase();
+    let is_unknown = ["unsupported", "not supported", "notimplemented", "invalidargument"]
+        .iter()
+        .any(|it| text.contains(it));
+    matches!(answer.status().as_u16(), 400 | 501) && text.contains("checksum") && is_unknown
 }
 
 async fn exchange(

@@ -1,75 +1,29 @@
 //! Keys from a profile in `~/.aws`, which are read again as they age or are refused.
 
 use std::fmt;
-use std::io::{ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::io::Read;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use configparser::ini::Ini;
 use object_store::CredentialProvider;
 use object_store::aws::AwsCredential;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
+use super::profile::{MAX_TEXT, Profile, as_caller};
 use crate::escape;
 use crate::remote::{Error, Result};
-use crate::store::with_own_rights;
 
-pub type Variables<'a> = &'a dyn Fn(&str) -> Option<String>;
-
-const MAX_TEXT: u64 = 1 << 20;
 /// Keys are read again after this long, and no sooner than `LEAST_LIFE` if they are refused.
 const LIFE: Duration = Duration::from_secs(300);
 const LEAST_LIFE: Duration = Duration::from_secs(1);
 /// How long a `credential_process` may take.
 const PROCESS_PATIENCE: Duration = Duration::from_secs(60);
 
-/// Where a profile is to be found.
-pub struct Profile {
-    name: String,
-    credentials: PathBuf,
-    config: PathBuf,
-}
-
-/// What the two files say of a profile.
-pub struct Settings(Vec<(String, String)>);
-
-impl Settings {
-    pub fn get(&self, name: &str) -> Option<String> {
-        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| value.clone())
-    }
-}
-
 impl Profile {
-    pub fn chosen_by(variable: Variables<'_>) -> Self {
-        let home = variable("HOME").map(PathBuf::from).or_else(std::env::home_dir).unwrap_or("/".into());
-        let file = |name: &str, usual: &str| {
-            let path = variable(name).map_or_else(|| home.join(usual), PathBuf::from);
-            // The daemon leaves its working directory.
-            std::path::absolute(&path).unwrap_or(path)
-        };
-        Self {
-            name: variable("AWS_PROFILE").unwrap_or("default".into()),
-            credentials: file("AWS_SHARED_CREDENTIALS_FILE", ".aws/credentials"),
-            config: file("AWS_CONFIG_FILE", ".aws/config"),
-        }
-    }
-
-    pub fn settings(&self) -> Result<Settings> {
-        let (credentials, config) = (read_ini(&self.credentials)?, read_ini(&self.config)?);
-        let in_config = format!("profile {}", self.name);
-        let sections = [(&credentials, &self.name), (&config, &in_config), (&config, &self.name)];
-        let entries = sections.into_iter().filter_map(|(file, name)| file.get_map_ref().get(name)).flatten();
-        let entry = |(key, value): (&String, &Option<String>)| {
-            Some((key.to_ascii_lowercase(), value.clone().filter(|value| !value.is_empty())?))
-        };
-        Ok(Settings(entries.filter_map(entry).collect()))
-    }
-
     fn keys(&self) -> Result<AwsCredential> {
-        let (settings, name) = (self.settings()?, self.name.escape_debug());
+        let (settings, name) = (self.entries()?, self.name.escape_debug());
         let refuse = |why: &str| Error::Setup(format!("the AWS profile `{name}` {why}"));
         let is_indirect =
             ["role_arn", "sso_session", "sso_start_url"].iter().any(|it| settings.get(it).is_some());
@@ -103,27 +57,6 @@ impl Profile {
     }
 }
 
-/// The profile is that of whoever ran the command, who need not own the store.
-fn as_caller<T>(work: impl FnOnce() -> std::result::Result<T, String>) -> std::result::Result<T, String> {
-    with_own_rights(|| Ok(work())).map_err(|error| error.to_string())?
-}
-
-/// A file that is not there is empty.
-fn read_ini(path: &Path) -> Result<Ini> {
-    let (mut ini, mut bytes) = (Ini::new_cs(), Vec::new());
-    ini.set_inline_comment_symbols(Some(&[]));
-    let read = as_caller(|| {
-        match std::fs::File::open(path).and_then(|file| file.take(MAX_TEXT).read_to_end(&mut bytes)) {
-            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.to_string()),
-            _ => {}
-        }
-        // Its message would quote the line, which may hold a key.
-        let text = String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').to_owned();
-        ini.read(text).map_err(|_| "a line is neither `[profile]` nor `name = value`".into())
-    });
-    read.map(|_| ini).map_err(|cause| Error::Setup(format!("cannot read {}: {cause}", escape::path(path))))
-}
-
 fn run(command: &str) -> std::result::Result<AwsCredential, String> {
     #[derive(Deserialize)]
     #[serde(rename_all = "PascalCase")]
@@ -140,6 +73,7 @@ fn run(command: &str) -> std::result::Result<AwsCredential, String> {
     while matches!(child.try_wait(), Ok(None)) && began.elapsed() < PROCESS_PATIENCE {
         std::thread::sleep(Duration::from_millis(20));
     }
+    // It fails only if the child has ended.
     let _ = child.kill();
     let status = child.wait().map_err(|cause| format!("was lost: {cause}"))?;
     let output = child.stdout.take().filter(|_| status.success()).ok_or(format!("failed ({status})"))?;

@@ -10,17 +10,20 @@ mod failure;
 pub(crate) mod faults;
 mod http;
 mod keys;
+mod listing;
 mod location;
 mod pace;
+mod profile;
 mod retry;
 mod s3;
+mod trust;
 mod upload;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::TryStreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path as ObjectPath;
@@ -107,16 +110,17 @@ impl Bucket {
 
     /// Stores an object, whole and durably.
     pub fn put(&self, key: &str, bytes: Bytes) -> Result<()> {
-        let (objects, path) = (self.objects(), self.path(key));
-        let put = self.call(Call::Put, key, bytes.len() as u64, || objects.put(&path, bytes.clone().into()));
+        let path = self.path(key);
+        let put =
+            self.call(Call::Put, key, bytes.len() as u64, || self.objects().put(&path, bytes.clone().into()));
         put.map(drop).map_err(|failure| self.error(failure))
     }
 
     /// Stores an object unless its key is taken. `false` does not prove that somebody else took it: a
     /// retry meets its own first attempt.
     pub fn create(&self, key: &str, bytes: Bytes) -> Result<bool> {
-        let (objects, path) = (self.objects(), self.path(key));
-        let create = || objects.put_opts(&path, bytes.clone().into(), PutMode::Create.into());
+        let path = self.path(key);
+        let create = || self.objects().put_opts(&path, bytes.clone().into(), PutMode::Create.into());
         match self.call(Call::Put, key, bytes.len() as u64, create) {
             Ok(_) => Ok(true),
             Err(Failure::Taken) => Ok(false),
@@ -172,7 +176,7 @@ impl Bucket {
     /// Fails if the server refuses the keys. It makes one attempt, and so holds nobody up during an outage.
     pub fn expect_access(&self) -> Result<()> {
         let Backend::S3(s3) = &self.backend else { return Ok(()) };
-        match self.attempt(Call::Get, 0, 0, s3.client.get(&self.path(CONFIG))) {
+        match self.attempt(Call::Get, 0, 0, s3.client().get(&self.path(CONFIG))) {
             Err(denied @ Failure::Denied(_)) => Err(self.error(denied)),
             _ => Ok(()),
         }
@@ -202,17 +206,23 @@ impl Bucket {
                     let page = self.call(Call::List, folder, 0, || {
                         let options =
                             PaginatedListOptions { page_token: page_token.clone(), ..Default::default() };
-                        s3.client.list_paginated(Some(&prefix[..]).filter(|it| *it != "/"), options)
+                        s3.client().list_paginated(Some(&prefix[..]).filter(|it| *it != "/"), options)
                     })?;
                     all.extend(page.result.objects.iter().map(|meta| self.listed(meta)));
-                    page_token = page.page_token;
+                    let next = page.page_token.filter(|token| !token.is_empty());
+                    if next.is_some() && next == page_token {
+                        return Err(Failure::Final("its listing has no end".into()));
+                    }
+                    page_token = next;
                     if page_token.is_none() || all.len() >= enough {
                         return Ok(all);
                     }
                 }
             }
             Backend::Folder(files) => {
-                let mut entries = files.list(Some(&path));
+                // No name of ours is one that `object_store` refuses.
+                let is_odd = |it: &_| matches!(it, Err(object_store::Error::InvalidPath { .. }));
+                let mut entries = files.list(Some(&path)).filter(|it| std::future::ready(!is_odd(it)));
                 while all.len() < enough
                     && let Some(meta) = self
                         .watched(Call::List, folder, || self.attempt(Call::List, 0, 0, entries.try_next()))?
@@ -256,7 +266,7 @@ impl Bucket {
 
     fn objects(&self) -> &dyn ObjectStore {
         match &self.backend {
-            Backend::S3(s3) => &s3.client,
+            Backend::S3(s3) => s3.client(),
             Backend::Folder(files) => files,
         }
     }

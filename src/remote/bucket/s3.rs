@@ -1,9 +1,10 @@
 //! An S3 client, set up from the `AWS_*` variables and the profile that they choose.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use object_store::RetryConfig;
-use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey, AwsCredential};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey, AwsCredential, Checksum};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use url::Url;
@@ -11,7 +12,9 @@ use url::Url;
 use super::Throttle;
 use super::connection::Connections;
 use super::http::Transport;
-use super::keys::{Profile, ProfileKeys, Variables};
+use super::keys::ProfileKeys;
+use super::profile::{Profile, Variables};
+use crate::escape;
 use crate::remote::{Error, Result};
 
 /// Set to 1, lets the client ask the cloud it runs in for keys: a role, or the instance-metadata address.
@@ -34,42 +37,85 @@ const PASSED_ON: [&str; 11] = [
     "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE",
 ];
 
-/// What a profile may say in place of a variable. Each is the last of its kind that is looked at.
-const IN_PROFILE: [(&str, &str); 3] =
-    [("AWS_DEFAULT_REGION", "region"), ("AWS_ENDPOINT", "endpoint_url"), ("AWS_CA_BUNDLE", "ca_bundle")];
+/// In the order in which they count.
+const ENDPOINTS: [&str; 3] = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"];
+
+/// What a profile may say in place of a variable, which is the last of its kind that is looked at.
+const IN_PROFILE: [(&str, &[&str]); 3] = [
+    ("AWS_DEFAULT_REGION", &["region"]),
+    // The second is where a plugin of the AWS CLI has it.
+    ("AWS_ENDPOINT", &["services.s3.endpoint_url", "s3.endpoint_url", "endpoint_url"]),
+    ("AWS_CA_BUNDLE", &["ca_bundle"]),
+];
 
 pub struct S3 {
-    pub client: AmazonS3,
+    /// A bucket with Object Lock takes no upload without a checksum, and a few servers none with one.
+    with_checksums: AmazonS3,
+    without_checksums: AmazonS3,
+    refuses_checksums: Arc<AtomicBool>,
     profile_keys: Option<Arc<ProfileKeys>>,
 }
 
 impl S3 {
-    /// Sends no request.
+    /// Sends no request. Each setting is looked up by itself, wherever the keys come from.
     pub fn new(bucket: &str, variable: Variables<'_>, throttle: &Arc<Throttle>) -> Result<Self> {
         let variable = &|name: &str| variable(name).filter(|value| !value.is_empty());
-        let profile = choose_profile(variable)?;
-        let settings = profile.as_ref().map(Profile::settings).transpose()?;
+        let (profile, has_profile_keys) = (Profile::chosen_by(variable), has_profile_keys(variable)?);
+        let entries = profile.entries()?;
+        // After a slip in its name, the data of a private server would go to Amazon.
+        if !entries.exists
+            && !has_profile_keys
+            && profile.name != "default"
+            && ENDPOINTS.map(variable) == [None, None, None]
+        {
+            let (name, file) = (profile.name.escape_debug(), escape::path(&profile.config));
+            return Err(Error::Setup(format!(
+                "there is no profile `{name}` in {file}; correct or unset AWS_PROFILE"
+            )));
+        }
         let variable = &|name: &str| {
-            let in_profile = || settings.as_ref()?.get(IN_PROFILE.iter().find(|it| it.0 == name)?.1);
-            variable(name).or_else(in_profile)
+            let names = IN_PROFILE.iter().filter(|it| it.0 == name).flat_map(|it| it.1);
+            variable(name).or_else(|| names.filter_map(|name| entries.get(name)).next())
         };
 
         let mut builder = pass_on(AmazonS3Builder::new().with_bucket_name(bucket), variable)?;
-        let profile_keys = profile.map(ProfileKeys::load).transpose()?.map(Arc::new);
+        let profile_keys = has_profile_keys.then(|| ProfileKeys::load(profile)).transpose()?.map(Arc::new);
         if let Some(keys) = &profile_keys {
             builder = builder.with_credentials(keys.clone());
         }
-        let is_virtual = is_virtual_hosted(variable)?;
+        // Unlike the variable, it gives way to an endpoint that is an address.
+        let prefers_virtual = entries.get("s3.addressing_style").as_deref() == Some("virtual");
+        let is_virtual = is_virtual_hosted(variable)?
+            .unwrap_or_else(|| prefers_virtual && endpoint(variable, Some(bucket)).is_ok());
         if let Some(endpoint) = endpoint(variable, is_virtual.then_some(bucket))? {
             builder = builder.with_endpoint(endpoint);
         }
-        let connections = Arc::new(Connections::new(issuers(variable)?));
+        let (connections, refuses_checksums) =
+            (Arc::new(Connections::new(issuers(variable)?)), Arc::default());
+        let transport = Transport {
+            connections,
+            throttle: Arc::clone(throttle),
+            refuses_checksums: Arc::clone(&refuses_checksums),
+        };
         let builder = builder
             .with_virtual_hosted_style_request(is_virtual)
             .with_disable_bulk_delete(true)
             .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() })
-            .with_http_connector(Transport { connections, throttle: Arc::clone(throttle) });
-        Ok(Self { client: builder.build().map_err(unusable)?, profile_keys })
+            .with_http_connector(transport);
+        Ok(Self {
+            with_checksums: builder
+                .clone()
+                .with_checksum_algorithm(Checksum::SHA256)
+                .build()
+                .map_err(unusable)?,
+            without_checksums: builder.build().map_err(unusable)?,
+            refuses_checksums,
+            profile_keys,
+        })
+    }
+
+    pub fn client(&self) -> &AmazonS3 {
+        if self.refuses_checksums.load(Relaxed) { &self.without_checksums } else { &self.with_checksums }
     }
 
     /// Those of a profile. Variables cannot change, and a cloud role renews its own.
@@ -86,14 +132,14 @@ impl S3 {
     }
 }
 
-/// `None` if the keys are in variables, or are to come from the cloud.
-fn choose_profile(variable: Variables<'_>) -> Result<Option<Profile>> {
+/// False if the keys are in variables, or are to come from the cloud.
+fn has_profile_keys(variable: Variables<'_>) -> Result<bool> {
     let wants_cloud =
-        variable(CLOUD_CREDENTIALS).as_deref() == Some("1") && variable("AWS_PROFILE").is_none();
+        variable(CLOUD_CREDENTIALS).as_deref() == Some("1") && Profile::name_in(variable).is_none();
     match KEYS.into_iter().filter(|name| variable(name).is_none()).collect::<Vec<_>>()[..] {
-        [] => Ok(None),
+        [] => Ok(false),
         [missing] => Err(Error::Setup(format!("only half a key for S3 is given; set {missing} too"))),
-        _ => Ok((!wants_cloud).then(|| Profile::chosen_by(variable))),
+        _ => Ok(!wants_cloud),
     }
 }
 
@@ -114,20 +160,21 @@ fn pass_on(mut builder: AmazonS3Builder, variable: Variables<'_>) -> Result<Amaz
     Ok(builder)
 }
 
-fn is_virtual_hosted(variable: Variables<'_>) -> Result<bool> {
+fn is_virtual_hosted(variable: Variables<'_>) -> Result<Option<bool>> {
     match variable(VIRTUAL_HOSTED).map(|value| value.to_ascii_lowercase()).as_deref() {
-        Some("true" | "1" | "on" | "yes" | "y") => Ok(true),
-        None | Some("false" | "0" | "off" | "no" | "n") => Ok(false),
+        Some("true" | "1" | "on" | "yes" | "y") => Ok(Some(true)),
+        Some("false" | "0" | "off" | "no" | "n") => Ok(Some(false)),
+        None => Ok(None),
         Some(_) => Err(Error::Setup(format!("{VIRTUAL_HOSTED} must be true or false"))),
     }
 }
 
 /// With no final slash, and with `bucket_in_host` in front of its host unless it is there already.
 fn endpoint(variable: Variables<'_>, bucket_in_host: Option<&str>) -> Result<Option<String>> {
-    let names = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"];
-    let Some((name, value)) = names.into_iter().find_map(|name| Some((name, variable(name)?))) else {
+    let Some((name, value)) = ENDPOINTS.into_iter().find_map(|name| Some((name, variable(name)?))) else {
         return Ok(None);
     };
+    let name = if name == ENDPOINTS[2] { "AWS_ENDPOINT or the profile's endpoint_url" } else { name };
     let mut url = Url::parse(&value)
         .ok()
         .filter(|url| ["http", "https"].contains(&url.scheme()) && !url.authority().contains('@'))
@@ -174,6 +221,11 @@ mod tests {
         assert!(refusal(&[]).contains("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY,"));
         assert!(refusal(&[SECRET]).contains("set AWS_ACCESS_KEY_ID too"));
         assert!(refusal(&[ID, (SECRET.0, "")]).contains("set AWS_SECRET_ACCESS_KEY too"));
+    }
+
+    #[test]
+    fn a_profile_that_is_not_there_is_not_taken_for_amazon() {
+        assert!(refusal(&[ID, SECRET, ("AWS_PROFILE", "slip")]).starts_with("there is no profile `slip`"));
     }
 
     #[test]

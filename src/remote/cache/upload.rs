@@ -7,6 +7,7 @@ use parking_lot::MutexGuard;
 
 use super::PackCache;
 use crate::error::{Error, Result, require};
+use crate::interrupt;
 use crate::progress::Progress;
 use crate::remote::Kind;
 use crate::store::{PackId, PackName, PackRef, pack};
@@ -210,6 +211,7 @@ impl PackCache {
                     outbox.require_hope(|it| {
                         it.last >= it.first + patience && (it.last > start || !is_trying)
                     })?;
+                    interrupt::require_caller()?;
                     if start.elapsed() >= longest {
                         return Ok(false);
                     }

@@ -55,3 +55,27 @@ fn umount_makes_no_writer_of_a_store_that_has_only_read() {
         cloud.run("umount view");
     }
 }
+
+#[test]
+fn a_mount_has_its_socket_while_the_last_of_its_number_is_still_ending() {
+    let cloud = Cloud { sandbox: Sandbox::undisturbed(), server: Server::start() };
+    cloud.run(&format!("init store --remote {URL}"));
+    cloud.run("mount store mnt");
+    let (ending, name) = (cloud.daemon(), format!("@oncefs/{}/", cloud.shell("mountpoint -d mnt").trim()));
+    let sockets =
+        || fs::read_to_string("/proc/net/unix").unwrap().lines().filter(|it| it.contains(&name)).count();
+    assert!(sockets() > 0);
+    cloud.server.limit(Some(20_000));
+    cloud.write("file", crate::harness::noise(1, 2 << 20));
+    cloud.shell("fusermount3 -u mnt && mv store old");
+    crate::harness::eventually("its name is free", || sockets() == 0);
+
+    // Another store at the same path gives the same name. Once that has moved too, only the name leads to its daemon.
+    cloud.run("mount store mnt");
+    cloud.shell("mv store new");
+    cloud.run("snapshot create mnt reached");
+    assert!(rustix::process::test_kill_process(ending).is_ok());
+    cloud.server.limit(None);
+    cloud.umount();
+    cloud.shell("flock old true");
+}

@@ -1,10 +1,13 @@
 //! Links that are slow, or lose requests.
 
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::server::{Call, Fate};
 use super::*;
-use crate::harness::{MIB, assert_same, noise, sync};
+use crate::harness::{MIB, assert_same, eventually, noise, sync};
 
 #[test]
 fn a_transfer_that_is_slow_and_moves_is_made_once() {
@@ -117,4 +120,34 @@ fn an_upload_limit_holds_a_pack_back() {
     cloud.umount();
     assert!(start.elapsed().as_millis() >= 2900);
     assert_eq!(cloud.traffic(Call::Put, "packs").0, 1);
+}
+
+#[test]
+fn only_a_fatal_signal_ends_a_wait_for_the_remote() {
+    let cloud = Cloud::holding("cold", &noise(1, MIB));
+    cloud.start_over("", "cache_size=64m");
+    cloud.write("warm", "");
+    sync(&cloud.point);
+    // Either call would take minutes.
+    cloud.server.limit(Some(8_000));
+    for files in ["if=mnt/cold of=/dev/null iflag=direct", "if=/dev/urandom of=mnt/new"] {
+        let mut dd = cloud.command("dd").args(files.split(' ')).args(["bs=1M", "count=200"]).spawn().unwrap();
+        let counts = || fs::read_to_string(format!("/proc/{}/io", dd.id())).unwrap();
+        eventually("it is stuck", || {
+            let is_full =
+                !files.contains("new") || cloud.path("new").metadata().is_ok_and(|it| it.len() > 30 << 20);
+            let before = counts();
+            std::thread::sleep(Duration::from_secs(1));
+            is_full && before == counts()
+        });
+        // If its call returned, it would print its count of records.
+        let before = counts();
+        kill_process(Pid::from_child(&dd), Signal::USR1).unwrap();
+        std::thread::sleep(Duration::from_secs(1));
+        assert_eq!(counts(), before);
+        dd.kill().unwrap();
+        eventually("it is gone", || dd.try_wait().unwrap().is_some());
+    }
+    cloud.server.limit(None);
+    cloud.assert_holds("cold", noise(1, MIB));
 }

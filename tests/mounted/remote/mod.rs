@@ -3,6 +3,7 @@
 mod copies;
 mod holders;
 mod links;
+mod profiles;
 mod providers;
 mod server;
 

@@ -107,3 +107,41 @@ fn init_goes_on_after_any_failure_and_ignores_the_mark_of_a_folder() {
     cloud.refuses(&init, "a store already");
     cloud.start_over("--passphrase-file passphrase", "rw");
 }
+
+#[test]
+fn uploads_have_a_checksum_unless_the_server_refuses_that() {
+    for (wants_one, refusal) in
+        [(true, "InvalidRequest"), (false, "Unsupported header x-amz-checksum-sha256")]
+    {
+        let cloud = Cloud::new();
+        cloud.server.on_request(move |it| {
+            let is_refused =
+                it.call == Call::Put && it.headers.contains_key("x-amz-checksum-sha256") != wants_one;
+            if is_refused { Fate::Refused(400, refusal) } else { Fate::Works }
+        });
+        cloud.run(&format!("init store --remote {URL}"));
+        cloud.run("mount store mnt");
+        cloud.write("file", "kept");
+        cloud.umount();
+        cloud.start_over("", "ro");
+        cloud.assert_holds("file", "kept");
+    }
+}
+
+#[test]
+fn a_stranger_with_an_odd_name_stops_nothing_and_stays() {
+    let (cloud, odd) =
+        (Cloud::holding("file", b"kept"), ["p/packs//note", "p/parts/./note", "p/states/&#x1;"]);
+    cloud.server.state.objects.lock().extend(odd.map(|key| (key.into(), (vec![1], SystemTime::UNIX_EPOCH))));
+    cloud.run("gc store");
+    cloud.run("check store");
+    cloud.start_over("", "ro");
+    cloud.assert_holds("file", "kept");
+    assert!(odd.iter().all(|key| cloud.server.keys(key).len() == 1));
+
+    let nas = cloud.outside("nas");
+    cloud.run(&format!("init other --remote file://{}", nas.display()));
+    fs::write(nas.join("states/\x01"), "note").unwrap();
+    cloud.run("gc other");
+    assert!(nas.join("states/\x01").exists());
+}

@@ -215,9 +215,9 @@ impl State {
                         "<Contents><Key>{name}</Key><Size>{size}</Size><LastModified>{time}</LastModified></Contents>"
                     );
                 }
-                if let Some((last, _)) = page.get(PAGE - 1) {
-                    xml += &format!("<NextContinuationToken>{last}</NextContinuationToken>");
-                }
+                // Some servers end with an empty token.
+                let last = page.get(PAGE - 1).map_or("", |it| it.0);
+                xml += &format!("<NextContinuationToken>{last}</NextContinuationToken>");
                 Answer::with(200, format!("<ListBucketResult>{xml}</ListBucketResult>"))
             }
         }

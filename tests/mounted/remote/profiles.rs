@@ -1,0 +1,67 @@
+//! Where the settings for S3 come from. The server is the proxy for everything, so a request that strays ends there.
+
+use super::server::Fate;
+use super::*;
+
+/// Gives the host and the region of the first request.
+fn aim(config: &str, variables: &[(&str, &str)]) -> (String, String) {
+    let cloud = Cloud::new();
+    cloud.server.on_request(|_| Fate::Refused(403, "AccessDenied"));
+    fs::write(cloud.outside("config"), config).unwrap();
+    let mut init = cloud.oncefs(&format!("init store --remote {URL}"));
+    init.env_remove("AWS_ENDPOINT_URL").env("ALL_PROXY", format!("http://{}", cloud.server.address));
+    fail(init.env("AWS_CONFIG_FILE", "~/config").envs(variables.iter().copied()), 1, "denies access");
+    let headers = &cloud.server.requests()[0].headers;
+    (headers["host"].clone(), headers["authorization"].split('/').nth(2).unwrap().to_owned())
+}
+
+#[test]
+fn each_setting_is_looked_up_by_itself() {
+    let config = "
+[default]
+endpoint_url = http://default.localhost
+[profile plain]
+region = moon-1
+dynamodb =
+  region = local
+  endpoint_url = http://dynamodb.localhost
+endpoint_url: http://plain.localhost
+[profile served]
+services = mine
+endpoint_url = http://overruled.localhost
+[services mine]
+sqs =
+  endpoint_url = http://sqs.localhost
+s3 =
+  endpoint_url = http://served.localhost
+[profile  'as a plugin has it']
+s3 =
+\tendpoint_url = http://plugin.localhost
+\taddressing_style = virtual
+";
+    let profile = |name| ("AWS_PROFILE", name);
+    for (variables, host, region) in [
+        (vec![], "default", "us-east-1"),
+        (vec![profile("plain")], "plain", "moon-1"),
+        (vec![("AWS_DEFAULT_PROFILE", "plain"), ("AWS_REGION", "mars-1")], "plain", "mars-1"),
+        (vec![profile("plain"), ("AWS_ENDPOINT_URL", "http://variable.localhost")], "variable", "moon-1"),
+        (vec![profile("served")], "served", "us-east-1"),
+        (vec![profile("as a plugin has it")], "bucket.plugin", "us-east-1"),
+    ] {
+        assert_eq!(aim(config, &variables), (format!("{host}.localhost"), region.into()), "{variables:?}");
+    }
+}
+
+#[test]
+fn a_file_that_may_hide_an_endpoint_is_refused() {
+    let cloud = Cloud::new();
+    for (config, reason) in [
+        ("[default]\nservices = slip\n", "no `[services slip]`"),
+        ("[default]\n\nendpoint_url http://localhost\n", "line 3 is not"),
+        ("[\0d\0", "UTF-8"),
+    ] {
+        fs::write(cloud.outside("config"), config).unwrap();
+        fail(cloud.oncefs(&format!("init store --remote {URL}")).env("AWS_CONFIG_FILE", "config"), 1, reason);
+    }
+    assert!(cloud.server.requests().is_empty());
+}
