@@ -4,7 +4,8 @@
 
 use std::io::{self, Read, Write};
 
-use super::state::{self, Kind, MAX_STATE, Name, Object, State};
+use super::state::{Kind, MAX_STATE, Name, Object, State};
+use crate::wire::Reader;
 
 /// A whole state has its number here, which is never this large.
 const MAGIC: [u8; 8] = [0xff; 8];
@@ -26,8 +27,8 @@ pub struct Patch<'a> {
 impl<'a> Patch<'a> {
     /// `None` for a whole state.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let input = &mut bytes.strip_prefix(&MAGIC)?;
-        Some(Self { base_name: state::array(input)?, base: Object::take(input)?, difference: input })
+        let input = &mut Reader(bytes.strip_prefix(&MAGIC)?);
+        Some(Self { base_name: input.array()?, base: Object::take(input)?, difference: input.0 })
     }
 
     pub fn apply(&self, base: &[u8]) -> Option<State> {

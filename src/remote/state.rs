@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
+
+use crate::wire::Reader;
 
 /// The hash that names a pack or a part of the database.
 pub type Name = [u8; 32];
@@ -51,12 +53,8 @@ impl Object {
         out.put_u32_le(self.length);
     }
 
-    pub fn take(input: &mut &[u8]) -> Option<Self> {
-        Some(Self {
-            born: input.try_get_u64_le().ok()?,
-            tag: array(input)?,
-            length: input.try_get_u32_le().ok()?,
-        })
+    pub fn take(input: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { born: input.u64()?, tag: input.array()?, length: input.u32()? })
     }
 
     /// `born` of the object with this key, or `None` for a key that oncefs did not make.
@@ -120,23 +118,23 @@ impl State {
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (mut body, checksum) = bytes.split_last_chunk()?;
+        let (body, checksum) = bytes.split_last_chunk()?;
         if blake3::hash(body) != *checksum {
             return None;
         }
-        let input = &mut body;
+        let input = &mut Reader(body);
         let mut state = Self {
-            number: input.try_get_u64_le().ok()?,
-            tag: array(input)?,
-            writer: array(input)?,
-            held: input.try_get_u8().ok()? != 0,
-            copied_at: input.try_get_u64_le().ok()?,
+            number: input.u64()?,
+            tag: input.array()?,
+            writer: input.array()?,
+            held: input.array()? != [0],
+            copied_at: input.u64()?,
             host: String::from_utf8_lossy(field(input)?).into_owned(),
             manifest: field(input)?.to_vec(),
             objects: Table::new(),
         };
-        while let Ok(kind) = input.try_get_u8() {
-            let id = (*Kind::ALL.get(usize::from(kind))?, array(input)?);
+        while let Some([kind]) = input.array() {
+            let id = (*Kind::ALL.get(usize::from(kind))?, input.array()?);
             state.objects.insert(id, Object::take(input)?);
         }
         Some(state)
@@ -147,13 +145,10 @@ pub fn keys(table: &Table) -> impl Iterator<Item = String> {
     table.iter().map(|(&(kind, _), object)| object.key(kind))
 }
 
-pub fn array<const N: usize>(input: &mut &[u8]) -> Option<[u8; N]> {
-    input.split_off(..N)?.try_into().ok()
-}
-
-fn field<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let length = usize::try_from(input.try_get_u64_le().ok()?).ok()?;
-    input.split_off(..length)
+/// Bytes that follow their length.
+fn field<'a>(input: &mut Reader<'a>) -> Option<&'a [u8]> {
+    let length = usize::try_from(input.u64()?).ok()?;
+    input.bytes(length)
 }
 
 #[cfg(test)]
