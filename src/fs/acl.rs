@@ -17,6 +17,11 @@ const OTHER: u8 = 0x20;
 /// The entries as the xattr has them, little-endian: two bytes of tag, two of permissions, four of id.
 pub struct Acl(Vec<[u8; 8]>);
 
+/// Of the user or the group that an entry names.
+fn id(entry: &[u8; 8]) -> u32 {
+    u32::from_le_bytes([entry[4], entry[5], entry[6], entry[7]])
+}
+
 impl Acl {
     pub fn parse(value: &[u8]) -> Result<Self> {
         let entries = value.strip_prefix(&VERSION).map(<[u8]>::as_chunks).filter(|(_, rest)| rest.is_empty());
@@ -37,7 +42,7 @@ impl Acl {
     /// As `getfacl --numeric` has it.
     pub fn text(&self) -> String {
         let line = |entry: &[u8; 8]| {
-            let id = u32::from_le_bytes([entry[4], entry[5], entry[6], entry[7]]);
+            let id = id(entry);
             let whom = match entry[0] {
                 OWNER => "user:".into(),
                 USER => format!("user:{id}"),
@@ -73,7 +78,6 @@ impl Acl {
 
     /// Whether it grants all of `wanted` (4 read, 2 write, 1 search) to one who is not the file's owner.
     pub fn grants(&self, inode: &Inode, uid: u32, is_member: impl Fn(u32) -> bool, wanted: u8) -> bool {
-        let id = |entry: &[u8; 8]| u32::from_le_bytes([entry[4], entry[5], entry[6], entry[7]]);
         let allows = |entry: &[u8; 8]| entry[2] & wanted == wanted;
         let tagged = |tag| self.0.iter().filter(move |entry| entry[0] == tag);
         let mut matching: Vec<&[u8; 8]> = tagged(USER).filter(|entry| id(entry) == uid).collect();

@@ -9,7 +9,7 @@ use super::quotas::require_may_reach;
 use super::{Fs, METADATA_ROOM};
 use crate::error::{Error, Result, require};
 use crate::ingest::FlushReason;
-use crate::meta::extent::MAX_FILE_SIZE;
+use crate::meta::extent::{self, MAX_FILE_SIZE};
 use crate::meta::{Access, Ino, Inode, Meta};
 use crate::progress::Progress;
 use crate::volume::Whence;
@@ -37,6 +37,11 @@ pub(super) fn span(offset: u64, len: u64) -> Result<Range<u64>> {
         .filter(|end| *end <= MAX_FILE_SIZE)
         .map(|end| offset..end)
         .ok_or(Error::Posix(libc::EFBIG))
+}
+
+/// The bytes of a slice that no extent covers.
+pub(super) fn unmapped(meta: &Meta, ino: Ino, slice: Range<u64>) -> Result<u64> {
+    Ok(slice.end - slice.start - extent::total(meta.extents(ino, slice)?))
 }
 
 impl Fs {
@@ -95,10 +100,7 @@ impl Fs {
             require_allowed(&inode)?;
             require_may_reach(meta, &inode, range.end)?;
             let inside = range.start..range.end.min(inode.size);
-            let filled = match inode.holes > 0 && !inside.is_empty() {
-                true => inside.end - inside.start - crate::meta::extent::total(meta.extents(ino, inside)?),
-                false => 0,
-            };
+            let filled = if inode.holes > 0 && !inside.is_empty() { unmapped(meta, ino, inside)? } else { 0 };
             file.write(meta, offset, buffer, inode.size == 0)?;
             let holes = inode.holes.saturating_sub(filled) + offset.saturating_sub(inode.size);
             record(meta, inode, range.end, holes, stamp)

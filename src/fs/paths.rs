@@ -23,6 +23,15 @@ pub(super) fn linked(view: &Meta, ino: Ino) -> Result<Option<Inode>> {
     Ok(view.find_inode(ino)?.filter(|inode| inode.links > 0))
 }
 
+/// The links of a folder count the folders in it, and not its names.
+pub(super) fn has_several_names(inode: &Inode) -> bool {
+    inode.links > 1 && !inode.is_directory()
+}
+
+pub(super) fn inode_named(meta: &Meta, folder: Ino, name: &[u8]) -> Result<Option<Inode>> {
+    meta.entry(folder, name)?.map(|ino| meta.inode(ino)).transpose()
+}
+
 /// Sorted.
 pub(super) fn names_of(view: &Meta, inode: &Inode) -> Result<Vec<Name>> {
     Ok(view.names(inode)?.into_iter().map(|(folder, name)| (folder.number(), name)).collect())
@@ -33,6 +42,11 @@ pub(super) fn descend(meta: &Meta, top: Ino, names: &[&[u8]]) -> Result<Option<I
     names
         .iter()
         .try_fold(Some(top), |folder, name| folder.map_or(Ok(None), |folder| meta.entry(folder, name)))
+}
+
+/// The inode that [`descend`] comes to, if it is [`linked`].
+pub(super) fn linked_at(view: &Meta, top: Ino, names: &[&[u8]]) -> Result<Option<Inode>> {
+    descend(view, top, names)?.map_or(Ok(None), |ino| linked(view, ino))
 }
 
 /// Whether the directory `ino` is `inode` or lies below it.
@@ -81,9 +95,10 @@ impl<'a> LivePath<'a> {
         &self.names[usize::from(self.dataset.id != DatasetId::WHOLE)..]
     }
 
-    /// The folders of a snapshot that the path can start from, each with the names from there on. In one of the whole
-    /// filesystem, the dataset may have had another name.
-    pub fn starts_in(&self, snapshot: &Snapshot) -> Vec<(Ino, &[&'a [u8]])> {
+    /// The folders of a snapshot, or with `None` of the live tree, that the path can start from, each with the names from
+    /// there on. In a snapshot of the whole filesystem, the dataset may have had another name.
+    pub fn starts_in(&self, snapshot: Option<&Snapshot>) -> Vec<(Ino, &[&'a [u8]])> {
+        let Some(snapshot) = snapshot else { return vec![(Ino::ROOT, &self.names)] };
         let in_dataset = (snapshot.id.ino(self.dataset.root), self.in_dataset());
         if snapshot.dataset == self.dataset.id {
             vec![in_dataset]
@@ -94,8 +109,8 @@ impl<'a> LivePath<'a> {
 
     /// What a snapshot has there, or with `None` the live tree.
     pub fn find(&self, view: &Meta, snapshot: Option<&Snapshot>) -> Result<Option<Inode>> {
-        for (top, names) in snapshot.map_or(vec![(Ino::ROOT, &self.names[..])], |it| self.starts_in(it)) {
-            if let Some(inode) = descend(view, top, names)?.map_or(Ok(None), |ino| linked(view, ino))? {
+        for (top, names) in self.starts_in(snapshot) {
+            if let Some(inode) = linked_at(view, top, names)? {
                 return Ok(Some(inode));
             }
         }

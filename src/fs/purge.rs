@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Fs;
 use super::directories::touch;
-use super::paths::{LivePath, Name, Paths, descend, linked};
+use super::paths::{LivePath, Name, Paths, linked, linked_at};
 use super::removal::remove;
 use super::snapshots::{require_history, require_not_held};
 use super::steps::{Intent, Need, Steps};
@@ -78,13 +78,9 @@ impl Plan {
         };
         let mut sightings = Vec::<Sighting>::new();
         for snapshot in view.snapshots_covering(place.dataset.id)?.into_iter().map(Some).chain([None]) {
-            for (top, names) in
-                snapshot.as_ref().map_or(vec![(Ino::ROOT, &place.names[..])], |it| place.starts_in(it))
-            {
-                let find = |names| descend(view, top, names)?.map_or(Ok(None), |ino| linked(view, ino));
-                let Some((folder, inode)) = find(&names[..names.len() - 1])?.zip(find(names)?) else {
-                    continue;
-                };
+            for (top, names) in place.starts_in(snapshot.as_ref()) {
+                let folder = linked_at(view, top, &names[..names.len() - 1])?;
+                let Some((folder, inode)) = folder.zip(linked_at(view, top, names)?) else { continue };
                 snapshot.iter().try_for_each(|snapshot| require_not_held(view, snapshot))?;
                 if sightings.last().is_none_or(|last| last.folder.ino != folder.ino) {
                     sightings.push(Sighting { snapshot: snapshot.clone(), folder, inode });

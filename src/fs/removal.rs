@@ -1,12 +1,12 @@
 //! Taking a name and all below it out of the live tree, whatever their flags. No time changes but ctime.
 
 use super::directories::{detach, move_entry};
+use super::paths::{has_several_names, inode_named};
 use super::steps::{Need, Steps};
+use super::trees::LISTED;
 use crate::error::{Error, Result};
 use crate::host;
 use crate::meta::{Ino, Inode, Meta, Time};
-
-const LISTED: u32 = 256;
 
 /// For a folder that is to be kept: the folder in which it can wait for its new name.
 pub(super) type Parking<'a> = &'a dyn Fn(&Inode) -> Result<Option<Ino>>;
@@ -20,11 +20,7 @@ pub(super) fn remove(
 ) -> Result<()> {
     let (db, mut names) = (&steps.fs.volume.db, vec![(folder, name.to_vec())]);
     while let Some((folder, name)) = names.pop() {
-        let Some(inode) =
-            db.read(|meta| meta.entry(folder, &name)?.map(|ino| meta.inode(ino)).transpose())?
-        else {
-            continue;
-        };
+        let Some(inode) = db.read(|meta| inode_named(meta, folder, &name))? else { continue };
         let parking = if inode.is_directory() { parking(&inode)? } else { None };
         if inode.is_directory() && parking.is_none() {
             // That rules out a loop, which only damage could make.
@@ -45,7 +41,7 @@ pub(super) fn remove(
                 Some(parked) => move_folder(meta, inode.ino, parked)?,
                 None => unlink(meta, folder, &name, inode.ino)?,
             }
-            if steps.fs.is_looked_up(inode.ino) || (inode.links > 1 && !inode.is_directory()) {
+            if steps.fs.is_looked_up(inode.ino) || has_several_names(&inode) {
                 steps.fs.fence.relinked.lock().insert(inode.ino.0);
             }
             if names.is_empty() { finish(meta) } else { Ok(()) }

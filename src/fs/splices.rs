@@ -5,14 +5,14 @@
 
 use std::ops::Range;
 
-use super::contents::{record, span};
+use super::contents::{record, span, unmapped};
 use super::flags::{require_may_add, require_may_alter, require_may_write_at};
 use super::inodes::{regular, require_file, require_not_deleted};
 use super::quotas::require_may_reach;
 use super::{Fs, METADATA_ROOM, Stamp};
 use crate::error::{Result, require};
 use crate::ingest::{LockedFiles, Released};
-use crate::meta::{Edit, Ino, Meta, extent};
+use crate::meta::{Edit, Ino, Meta};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allocation {
@@ -20,11 +20,6 @@ pub enum Allocation {
     Allocate,
     Zero,
     Punch,
-}
-
-/// The bytes of a slice that no extent covers.
-fn unmapped(meta: &Meta, ino: Ino, slice: Range<u64>) -> Result<u64> {
-    Ok(slice.end - slice.start - extent::total(meta.extents(ino, slice)?))
 }
 
 /// A hole in the middle of an extent makes two of it.

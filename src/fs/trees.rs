@@ -3,10 +3,12 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Fs;
+use super::paths::has_several_names;
 use crate::error::{Error, Result, require};
 use crate::meta::{DatasetId, Entry, Ino, Inode, Listing, Meta, Scratch};
 
-const LISTED: u32 = 256;
+/// The entries that long work reads in one hold of the database lock.
+pub(super) const LISTED: u32 = 256;
 
 /// What a command has changed behind the kernel's back.
 #[derive(Clone, Copy, Debug)]
@@ -32,11 +34,7 @@ impl Copies {
         dataset: DatasetId,
         access: impl FnOnce(&mut u64) -> u64,
     ) -> Result<u64> {
-        if source.links > 1 && !source.is_directory() {
-            self.0.update([source.ino.0, dataset.0, 0], access)
-        } else {
-            Ok(0)
-        }
+        if has_several_names(source) { self.0.update([source.ino.0, dataset.0, 0], access) } else { Ok(0) }
     }
 
     pub fn find(&mut self, source: &Inode, dataset: DatasetId) -> Result<Option<Ino>> {

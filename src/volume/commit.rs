@@ -84,7 +84,7 @@ impl Volume {
     }
 
     /// Commits, and runs `look` before anything else can change.
-    pub fn commit_then<T>(&self, look: impl FnOnce(&ClosedGate<'_>) -> Result<T>) -> Result<T> {
+    fn commit_then<T>(&self, look: impl FnOnce(&ClosedGate<'_>) -> Result<T>) -> Result<T> {
         let committer = &mut self.committing.lock();
         // Most of the waiting for the disk can be done with the gate open.
         self.release_log()?;
@@ -135,7 +135,7 @@ impl Volume {
 
     /// Commits what `before` changes, and freezes that very commit; `None` if a view is in the way.
     /// Otherwise `after` runs before the next commit can.
-    pub fn image(
+    pub(super) fn image(
         &self,
         before: impl FnOnce() -> Result<()>,
         after: impl FnOnce() -> Result<()>,

@@ -13,16 +13,14 @@ use super::super::inodes::require_not_deleted;
 use super::super::names::{SNAPSHOTS, check_name};
 use super::super::paths::{descend, names_in};
 use super::super::privileges::CAPABILITY;
-use super::super::trees::Outdated;
+use super::super::trees::{LISTED, Outdated};
 use super::super::xattrs;
-use super::protocol::{MAX_DEPTH, MAX_PATH, NONSENSE, Put, Record, Source, Stat, sensible};
+use super::protocol::{MAX_DEPTH, MAX_PATH, NONSENSE, Put, Record, Source, Stat, key_of_number, sensible};
 use super::tree::{Place, Tree};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::meta::extent::MAX_FILE_SIZE;
 use crate::meta::{Ino, Inode, Kind, Listing, Scratch, Snapshot};
-
-const LISTED: u32 = 256;
 
 /// The snapshot that the records start from.
 pub struct Base {
@@ -99,8 +97,7 @@ impl<'a> Builder<'a> {
             Record::Put(put) => self.put(&put)?,
             Record::Xattr { name, value } => self.xattr(&name, &value)?,
             Record::Link { name, number } => {
-                let (place, ino) =
-                    (self.place(&name)?, self.linked.update([number >> 1, number & 1, 0], |it| *it)?);
+                let (place, ino) = (self.place(&name)?, self.linked.update(key_of_number(number), |it| *it)?);
                 sensible(ino > 0).and_then(|()| self.bring(place, Ino(ino)))?;
             }
             Record::Remove { name } => {
@@ -162,7 +159,7 @@ impl<'a> Builder<'a> {
         let old = db.read(|meta| meta.inode(ino))?;
         sensible(old.kind() == stat.kind() && (old.kind() == Kind::File || old.size == stat.size))?;
         if put.is_linked && !old.is_directory() {
-            self.linked.update([put.number >> 1, put.number & 1, 0], |it| *it = ino.0)?;
+            self.linked.update(key_of_number(put.number), |it| *it = ino.0)?;
         }
         if old.size > stat.size {
             self.fs.clear(ino, stat.size..old.size)?;

@@ -8,7 +8,8 @@ use rangemap::RangeSet;
 use roaring::RoaringTreemap;
 
 use super::super::compare::stored_apart;
-use super::super::paths::{REMEMBERED_FOLDERS, linked, path_in};
+use super::super::paths::{REMEMBERED_FOLDERS, has_several_names, inode_named, linked, path_in};
+use super::super::trees::LISTED;
 use super::changes::Changes;
 use super::protocol::{Form, MAX_DEPTH, MAX_EXTENTS, MAX_PATH, Put, Record, Source, Stat, Stretch, WINDOW};
 use super::verify::Digests;
@@ -16,8 +17,6 @@ use crate::error::{Error, Result, require};
 use crate::fs::Fs;
 use crate::meta::{Edit, Entry, Extent, Ino, Inode, Kind, Listing, Snapshot, extent};
 use crate::store::BlockId;
-
-const LISTED: u32 = 256;
 
 /// What the receiver has already.
 pub struct Base {
@@ -127,7 +126,7 @@ impl<'a> Describer<'a> {
                 let name = self.base.as_mut().map_or(Ok(None), |it| it.changes.take_name(folder, place))?;
                 let Some(name) = name else { return Ok(None) };
                 self.tasks.push(Task::ChangedEntries { folder, place: place + 1 });
-                match db.read(|meta| meta.entry(folder, &name)?.map(|ino| meta.inode(ino)).transpose())? {
+                match db.read(|meta| inode_named(meta, folder, &name))? {
                     Some(inode) => return self.entry((folder, name), &inode, true).map(Some),
                     None => return Ok(Some(Record::Remove { name })),
                 }
@@ -150,7 +149,7 @@ impl<'a> Describer<'a> {
         is_same_folder: bool,
     ) -> Result<Record> {
         let (db, ino, number) = (&self.fs.volume.db, inode.ino, inode.ino.number().0);
-        let is_linked = inode.links > 1 && !inode.is_directory();
+        let is_linked = has_several_names(inode);
         if is_linked && !self.linked.insert(number) {
             return Ok(Record::Link { name, number });
         }

@@ -187,6 +187,11 @@ impl Stat {
     }
 }
 
+/// For a table that goes by the sender's inode numbers. Those may have any value, and no word of a key may have all 64 bits.
+pub fn key_of_number(number: u64) -> [u64; 3] {
+    [number >> 1, number & 1, 0]
+}
+
 /// One of the sender's, with the origin of its block.
 pub type ForeignExtent = (Extent, i64);
 

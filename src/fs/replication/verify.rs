@@ -7,13 +7,13 @@ use rangemap::RangeSet;
 use twox_hash::XxHash3_128;
 
 use super::super::inodes::require_not_deleted;
-use super::protocol::{MAX_DEPTH, NONSENSE, Put, Record, Stat, WINDOW, sensible};
+use super::super::paths::has_several_names;
+use super::super::trees::LISTED;
+use super::protocol::{MAX_DEPTH, NONSENSE, Put, Record, Stat, WINDOW, key_of_number, sensible};
 use crate::error::Result;
 use crate::fs::{Fs, MAX_NAME};
 use crate::meta::extent::{self, MAX_FILE_SIZE};
 use crate::meta::{Ino, Inode, Kind, Listing, Scratch, Snapshot};
-
-const LISTED: u32 = 256;
 
 /// What is stored alike is read only once, in whichever files and snapshots it lies.
 pub struct Digests<'a> {
@@ -147,7 +147,7 @@ impl<'a, 'b> Comparer<'a, 'b> {
             Record::Link { name, number } => {
                 return self.enter(name, |this, own| {
                     differs(
-                        this.linked.update([number >> 1, number & 1, 0], |it| *it)? == own.ino.0,
+                        this.linked.update(key_of_number(*number), |it| *it)? == own.ino.0,
                         "differs in its hard links",
                     )
                 });
@@ -208,9 +208,9 @@ impl<'a, 'b> Comparer<'a, 'b> {
     }
 
     fn compare_inode(&mut self, put: &Put, own: &Inode) -> Result<Option<Fault>> {
-        let mut has_same_links = put.is_linked == (own.links > 1 && !own.is_directory());
+        let mut has_same_links = put.is_linked == has_several_names(own);
         if put.is_linked {
-            self.linked.update([put.number >> 1, put.number & 1, 0], |it| *it = own.ino.0)?;
+            self.linked.update(key_of_number(put.number), |it| *it = own.ino.0)?;
             has_same_links &= self.linked.update([own.ino.0, 0, 1], |it| std::mem::replace(it, 1))? == 0;
         }
         let is_symlink = own.kind() == Kind::Symlink;

@@ -9,7 +9,8 @@ use lru::LruCache;
 
 use super::super::compare::{Attributes, is_stored_alike};
 use super::super::names::SNAPSHOTS;
-use super::super::paths::{LivePath, Name, REMEMBERED_FOLDERS, climb, descend, linked, names_of};
+use super::super::paths::{LivePath, Name, REMEMBERED_FOLDERS, climb, linked, linked_at, names_of};
+use super::super::trees::LISTED;
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{DatasetId, Ino, Inode, Meta, Role, Snapshot, SnapshotId};
@@ -24,7 +25,7 @@ pub(super) enum Step<'a> {
 }
 
 pub(super) struct Plan<'a> {
-    pub view: &'a Meta,
+    view: &'a Meta,
     snapshot: Snapshot,
     /// The live tree at the start, if the rollback has begun before a crash.
     saved: Option<SnapshotId>,
@@ -50,7 +51,7 @@ impl<'a> Plan<'a> {
             ))
         })?;
         let name = place.names.split_last().map(|(name, above)| {
-            let folder = descend(view, Ino::ROOT, above)?.map_or(Ok(None), |ino| linked(view, ino))?;
+            let folder = linked_at(view, Ino::ROOT, above)?;
             let missing =
                 || Error::Refused(format!("the folder of {shown} is gone too; make it, or roll that back"));
             Ok::<_, Error>((folder.filter(Inode::is_directory).ok_or_else(missing)?.ino, name.to_vec()))
@@ -124,7 +125,7 @@ impl<'a> Plan<'a> {
     ) -> Result<()> {
         let mut next = Some(0);
         while let Some(after) = next {
-            let listing = self.view.entries(folder, after, 256)?;
+            let listing = self.view.entries(folder, after, LISTED)?;
             listing.entries.into_iter().try_for_each(|entry| visit(&(to, entry.name), &entry.inode))?;
             next = listing.rest;
         }
