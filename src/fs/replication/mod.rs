@@ -7,6 +7,7 @@ mod changes;
 mod choice;
 mod contents;
 mod describe;
+mod digests;
 mod feed;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -15,6 +16,7 @@ pub mod loopback;
 mod places;
 mod protocol;
 mod receive;
+mod refusals;
 mod send;
 mod tree;
 mod verify;

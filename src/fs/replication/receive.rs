@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::super::METADATA_ROOM;
 use super::super::link::{Link, Report};
-use super::super::names::check_name;
 use super::super::paths::{dataset_along, linked, names_in, path_in};
-use super::super::replicas::{Transfer, require_no_datasets_within};
+use super::super::replicas::Transfer;
 use super::super::snapshots::{SnapshotInfo, name_from_time, require_history};
 use super::super::trees::{Notify, Outdated};
 use super::build::{Base, Builder};
@@ -18,21 +17,20 @@ use super::choice::{Pair, Sides};
 use super::contents::{Importer, Order};
 use super::feed::Feed;
 use super::protocol::{Form, MAX_PATH, NONSENSE, Offer, Question, Record, explain, sensible};
+use super::refusals::{require_acceptable, require_nothing_lost, require_related};
 use super::tree::Tree;
-use super::verify::{Comparer, Digests, Fault};
+use super::verify::verify;
 use crate::error::{Error, Result, require};
 use crate::fs::Fs;
-use crate::meta::{Dataset, DatasetId, Ino, Lineage, Meta, Role, Scope, Time};
+use crate::meta::{Dataset, DatasetId, Ino, Lineage, Meta, Role, Scope};
 use crate::progress::{Progress, Stage};
-use crate::{escape, host, size};
+use crate::{escape, host};
 
 /// Longer than a transfer whose link is dead takes to end.
 const PATIENCE: Duration = Duration::from_secs(90);
 const POLL: Duration = Duration::from_millis(100);
 /// How often in a row a transfer starts over because a snapshot has changed under it.
 const ATTEMPTS: u32 = 16;
-/// In seconds. A time further ahead would have `prune` keep that snapshot in place of real ones.
-const CLOCK_SLACK: i64 = 24 * 3600;
 const SPOILED_BYTES: usize = 256 << 10;
 /// What a record that waits is taken to need, beside what it holds.
 const RECORD_WEIGHT: usize = 512;
@@ -92,17 +90,16 @@ impl Fs {
                 )));
             }
         };
-        let (feed, (transfer, has_leftovers, has_told_of_privileges)) = (Feed::new(link), Default::default());
         let mut receiver = Receiver {
             fs: self,
             name,
             how,
-            feed,
+            feed: Feed::new(link),
             progress,
             notify,
-            transfer,
-            has_leftovers,
-            has_told_of_privileges,
+            transfer: None,
+            has_leftovers: false,
+            has_told_of_privileges: false,
         };
         receiver.run().map_err(|error| match error {
             Error::Posix(libc::ENOSPC) => Error::Refused(
@@ -171,11 +168,13 @@ impl Receiver<'_, '_> {
     fn receive_next(&mut self, lineage: Lineage, offers: &[Offer], uses_base: bool) -> Result<Progressed> {
         let (volume, db) = (&self.fs.volume, &self.fs.volume.db);
         let sides = self.sides(&db.lock(), offers)?;
-        self.require_related(&db.lock(), lineage, &sides)?;
+        let meta = db.lock();
+        require_related(&meta, self.name, self.dataset(&meta)?, lineage, &sides)?;
+        drop(meta);
         let Some(offer) = sides.wanted().next() else { return self.tidy_up().map(|()| Progressed::UpToDate) };
         let Some(id) = self.transfer.as_ref().map(|it| it.dataset) else {
             let view = volume.view()?;
-            self.require_nothing_lost(&view, &sides)?;
+            require_nothing_lost(self.fs, &view, self.dataset(&view)?, &sides)?;
             drop(view);
             if self.how.is_dry_run {
                 sides
@@ -185,13 +184,15 @@ impl Receiver<'_, '_> {
             }
             return self.claim().map(|()| Progressed::Claimed);
         };
-        self.require_acceptable(offer)?;
+        let dataset = self.dataset(&db.lock())?;
+        require_acceptable(offer, dataset)?;
         self.fs.admit_change()?;
         let no_clone = self.fs.exclude_clones()?;
         // With the gate closed, so that nothing is written between the look and the change.
         volume.commit_all_or_nothing(|| {
             if db.lock().dataset(id)?.role == Role::Writable {
-                self.require_nothing_lost(&db.view()?, &sides)?;
+                let view = db.view()?;
+                require_nothing_lost(self.fs, &view, self.dataset(&view)?, &sides)?;
             }
             db.change(|meta| {
                 meta.change_dataset(id, |it| {
@@ -205,10 +206,10 @@ impl Receiver<'_, '_> {
         let mut importer = Importer::new(self.fs, scope);
         let built = self.build(id, (offer, sides.base().filter(|_| uses_base)), &mut importer);
         let saved = importer.places.save();
-        if built.is_err() {
+        if let Err(failure) = built {
             // Whatever has arrived need not come again.
             saved.and_then(|()| self.fs.fsync()).unwrap_or_else(|error| log::info!("{error}"));
-            return built.map(|()| Progressed::Received);
+            return Err(failure);
         }
         saved.and_then(|()| self.conclude(id, offer)).map(|()| Progressed::Received)
     }
@@ -246,69 +247,6 @@ impl Receiver<'_, '_> {
         Err(Error::Refused(
             "another transfer to this dataset is under way; try again once it has ended".into(),
         ))
-    }
-
-    fn require_related(&self, meta: &Meta, lineage: Lineage, sides: &Sides<'_>) -> Result<()> {
-        let Some(dataset) = self.dataset(meta)? else {
-            let is_taken = |old| Ok::<_, Error>(meta.has_entries(old)? || !meta.inode(old)?.is_directory());
-            return match meta.entry(Ino::ROOT, self.name)?.map_or(Ok(false), is_taken)? {
-                true => {
-                    Err(Error::Refused("that is a file, or has files of its own; choose another name".into()))
-                }
-                false => Ok(()),
-            };
-        };
-        if self.name.is_empty() && !lineage.is_whole() {
-            return Err(Error::Usage(
-                "this is a whole filesystem; name a dataset in it, as STORE/NAME".into(),
-            ));
-        }
-        require_no_datasets_within(meta, &dataset)?;
-        let is_unused =
-            !sides.has_own() && (dataset.role == Role::Unfinished || !meta.has_entries(dataset.root)?);
-        if is_unused || meta.lineage(&dataset) == lineage || sides.common().next().is_some() {
-            return Ok(());
-        }
-        Err(Error::Refused(
-            "it has files or snapshots that did not come from this source; choose another name, which takes little \
-             room for what both have"
-                .into(),
-        ))
-    }
-
-    /// A transfer replaces the live tree.
-    fn require_nothing_lost(&self, view: &Meta, sides: &Sides<'_>) -> Result<()> {
-        let Some(dataset) = self.dataset(view)?.filter(|it| it.role == Role::Writable) else { return Ok(()) };
-        let common = sides.common().next_back().map(|pair| pair.own);
-        if !self.fs.has_changed_since(view, &dataset, common)? {
-            return Ok(());
-        }
-        let since =
-            common.map_or(String::new(), |it| format!(" since the snapshot `{}`", escape::name(&it.name)));
-        Err(Error::Refused(format!(
-            "it is writable, and has changes{since} that the source lacks. To replace them, run `oncefs dataset set \
-             --read-only` on it, which keeps them in a snapshot, and try again. To keep them, replicate the other way \
-             round, or to another name"
-        )))
-    }
-
-    fn require_acceptable(&self, offer: &Offer) -> Result<()> {
-        sensible(check_name(&offer.name).is_ok())?;
-        let (shown, quota) =
-            (escape::name(&offer.name), self.dataset(&self.fs.volume.db.lock())?.and_then(|it| it.quota));
-        if offer.created > Time::now().seconds.saturating_add(CLOCK_SLACK) {
-            return Err(Error::Refused(format!(
-                "the time of the snapshot `{shown}` lies in the future; set the clocks right, or delete it at the source"
-            )));
-        }
-        match quota.filter(|quota| offer.logical_bytes > *quota) {
-            Some(quota) => Err(Error::Refused(format!(
-                "the snapshot `{shown}` holds {}, and the quota is {}; `oncefs dataset set` raises it",
-                size::human(offer.logical_bytes),
-                size::human(quota)
-            ))),
-            None => Ok(()),
-        }
     }
 
     /// Tells the sender of all that the live tree no longer has as the base has it.
@@ -426,37 +364,6 @@ impl Receiver<'_, '_> {
 
     fn verify(&mut self, offers: &[Offer]) -> Result<()> {
         let sides = self.sides(&self.fs.volume.db.lock(), offers)?;
-        let digests = &mut Digests::new(self.fs);
-        for Pair { offer, own, is_equal } in sides.common() {
-            let (shown, mut is_right) = (escape::name(&own.name), true);
-            self.progress.begin_bytes(&format!("comparing {shown}"), offer.logical_bytes);
-            self.feed.choose(offer.pick, None, Form::Digests)?;
-            let mut comparer = Comparer::new(self.fs, own, digests);
-            while let Some(record) = self.feed.next_record(true)? {
-                if let Some((path, fault)) = comparer.compare(&record)? {
-                    let path = format!(".snapshots/{shown}{}", escape::name(&path));
-                    self.feed.link.report(&match fault {
-                        Fault::Differs(what) if is_equal => Report::Problem(format!("{path} {what}")),
-                        Fault::Differs(what) => {
-                            Report::Notice(format!("{path} {what}, after a purge or a repair on one side"))
-                        }
-                        Fault::DamagedThere => Report::Problem(format!("{path} is damaged at the source")),
-                        Fault::DamagedHere => Report::Problem(format!("{path} is damaged here")),
-                    })?;
-                    is_right = false;
-                }
-                let passed = if let Record::Digest { range, .. } = record {
-                    range.end.saturating_sub(range.start)
-                } else {
-                    0
-                };
-                self.feed.link.advance(self.progress, passed)?;
-            }
-            comparer.finish()?;
-            if is_right {
-                self.feed.link.report(&Report::Verified(shown))?;
-            }
-        }
-        Ok(())
+        verify(self.fs, &sides, &mut self.feed, self.progress)
     }
 }

@@ -1,70 +1,57 @@
 //! Comparing a snapshot with the sender's, by reading both.
 
-use std::hash::Hasher;
-use std::ops::Range;
-
-use rangemap::RangeSet;
-use twox_hash::XxHash3_128;
-
 use super::super::inodes::require_not_deleted;
+use super::super::link::Report;
 use super::super::paths::has_several_names;
 use super::super::trees::LISTED;
-use super::protocol::{MAX_DEPTH, NONSENSE, Put, Record, Stat, WINDOW, key_of_number, sensible};
+use super::choice::{Pair, Sides};
+use super::digests::Digests;
+use super::feed::Feed;
+use super::protocol::{Form, MAX_DEPTH, NONSENSE, Put, Record, Stat, key_of_number, sensible};
 use crate::error::Result;
+use crate::escape;
 use crate::fs::{Fs, MAX_NAME};
-use crate::meta::extent::{self, MAX_FILE_SIZE};
+use crate::meta::extent::MAX_FILE_SIZE;
 use crate::meta::{Ino, Inode, Kind, Listing, Scratch, Snapshot};
+use crate::progress::Progress;
 
-/// What is stored alike is read only once, in whichever files and snapshots it lies.
-pub struct Digests<'a> {
-    fs: &'a Fs,
-    known: Scratch<u64>,
-    pub bytes_read: u64,
-}
-
-impl<'a> Digests<'a> {
-    pub fn new(fs: &'a Fs) -> Self {
-        Self { fs, known: Scratch::new(fs.volume.budget.scratch_entries()), bytes_read: 0 }
-    }
-
-    /// Of the data in a range, and of where its holes are. `None` if that is damaged, and 0 if it has more than a window.
-    pub fn of(&mut self, file: Ino, range: Range<u64>) -> Result<Option<u64>> {
-        match self.read(file, range) {
-            Err(error) if error.is_damage() => Ok(None),
-            digest => digest.map(Some),
+/// Compares each snapshot that both sides have, and reports what it finds over the link.
+pub fn verify(fs: &Fs, sides: &Sides<'_>, feed: &mut Feed<'_, '_>, progress: &Progress) -> Result<()> {
+    let digests = &mut Digests::new(fs);
+    for Pair { offer, own, is_equal } in sides.common() {
+        let (shown, mut is_right) = (escape::name(&own.name), true);
+        progress.begin_bytes(&format!("comparing {shown}"), offer.logical_bytes);
+        feed.choose(offer.pick, None, Form::Digests)?;
+        let mut comparer = Comparer::new(fs, own, digests);
+        while let Some(record) = feed.next_record(true)? {
+            if let Some((path, fault)) = comparer.compare(&record)? {
+                let path = format!(".snapshots/{shown}{}", escape::name(&path));
+                feed.link.report(&match fault {
+                    Fault::Differs(what) if is_equal => Report::Problem(format!("{path} {what}")),
+                    Fault::Differs(what) => {
+                        Report::Notice(format!("{path} {what}, after a purge or a repair on one side"))
+                    }
+                    Fault::DamagedThere => Report::Problem(format!("{path} is damaged at the source")),
+                    Fault::DamagedHere => Report::Problem(format!("{path} is damaged here")),
+                })?;
+                is_right = false;
+            }
+            let passed = match record {
+                Record::Digest { range, .. } => range.end.saturating_sub(range.start),
+                _ => 0,
+            };
+            feed.link.advance(progress, passed)?;
+        }
+        comparer.finish()?;
+        if is_right {
+            feed.link.report(&Report::Verified(shown))?;
         }
     }
-
-    fn read(&mut self, file: Ino, range: Range<u64>) -> Result<u64> {
-        let (volume, mut extents) = (&self.fs.volume, Vec::new());
-        let mut bytes = 0;
-        volume.each_slice(file, range.clone(), |slice| {
-            bytes += extent::total(slice.extents.iter().copied());
-            extents.extend(slice.extents);
-            Ok(bytes <= WINDOW)
-        })?;
-        if bytes > WINDOW {
-            return Ok(0);
-        }
-        let hash = XxHash3_128::oneshot(&extent::encode_from(range.start, &extents));
-        let key = [(hash >> 65) as u64, hash as u64 >> 1, 0];
-        if let known @ 1.. = self.known.update(key, |it| *it)? {
-            return Ok(known);
-        }
-        let mut hasher = twox_hash::XxHash3_64::new();
-        for data in RangeSet::from_iter(extents.iter().map(|it| it.at..it.end())) {
-            hasher.write(
-                [data.start - range.start, data.end - range.start].map(u64::to_le_bytes).as_flattened(),
-            );
-            hasher.write(&volume.ingest.read(file, data)?);
-        }
-        self.bytes_read += bytes;
-        self.known.update(key, |it| *it = hasher.finish() | 1).map(|()| hasher.finish() | 1)
-    }
+    Ok(())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
+enum Fault {
     /// With what to say of the path.
     Differs(&'static str),
     DamagedThere,
@@ -81,7 +68,7 @@ struct Open {
     entries: u64,
 }
 
-pub struct Comparer<'a, 'b> {
+struct Comparer<'a, 'b> {
     fs: &'a Fs,
     digests: &'b mut Digests<'a>,
     root: Ino,
@@ -94,14 +81,13 @@ pub struct Comparer<'a, 'b> {
 }
 
 impl<'a, 'b> Comparer<'a, 'b> {
-    pub fn new(fs: &'a Fs, snapshot: &Snapshot, digests: &'b mut Digests<'a>) -> Self {
-        let (linked, (open, has_root, path)) =
-            (Scratch::new(fs.volume.budget.scratch_entries()), Default::default());
-        Self { fs, digests, root: snapshot.root, open, has_root, path, linked }
+    fn new(fs: &'a Fs, snapshot: &Snapshot, digests: &'b mut Digests<'a>) -> Self {
+        let linked = Scratch::new(fs.volume.budget.scratch_entries());
+        Self { fs, digests, root: snapshot.root, open: Vec::new(), has_root: false, path: Vec::new(), linked }
     }
 
     /// Gives the path of what is not right.
-    pub fn compare(&mut self, record: &Record) -> Result<Option<(Vec<u8>, Fault)>> {
+    fn compare(&mut self, record: &Record) -> Result<Option<(Vec<u8>, Fault)>> {
         let name = match record {
             Record::Put(put) => Some(&put.name),
             Record::Link { name, .. } => Some(name),
@@ -110,7 +96,9 @@ impl<'a, 'b> Comparer<'a, 'b> {
         if let Some(name) = name {
             sensible(name.len() <= MAX_NAME && self.open.len() <= MAX_DEPTH)?;
             sensible(self.open.is_empty() != std::mem::replace(&mut self.has_root, true))?;
-            self.open.last_mut().into_iter().for_each(|folder| folder.entries += 1);
+            if let Some(folder) = self.open.last_mut() {
+                folder.entries += 1;
+            }
             self.open.push(Open { own: None, path_len: self.path.len(), xattrs: 0, entries: 0 });
             if self.open.len() > 1 {
                 self.path.extend([b"/", &name[..]].concat());
@@ -123,10 +111,10 @@ impl<'a, 'b> Comparer<'a, 'b> {
         };
         if fault.is_some() {
             self.fs.volume.db.read(|meta| require_not_deleted(meta, self.root))?;
-            self.open
-                .last_mut()
-                .into_iter()
-                .for_each(|it| it.own = it.own.take().filter(Inode::is_directory));
+            // One fault is enough for a file. What lies in a folder is still compared.
+            if let Some(open) = self.open.last_mut() {
+                open.own.take_if(|own| !own.is_directory());
+            }
         }
         let fault = fault.map(|fault| (self.path.clone(), fault));
         if let Some(left) = self.open.pop_if(|_| matches!(record, Record::Leave | Record::Link { .. })) {
@@ -135,7 +123,7 @@ impl<'a, 'b> Comparer<'a, 'b> {
         Ok(fault)
     }
 
-    pub fn finish(self) -> Result<()> {
+    fn finish(self) -> Result<()> {
         sensible(self.has_root && self.open.is_empty())
     }
 
@@ -203,7 +191,9 @@ impl<'a, 'b> Comparer<'a, 'b> {
         let own = ino.map_or(Ok(None), |ino| db.read(|meta| meta.find_inode(ino)))?;
         let Some(own) = own else { return Ok(Some(Fault::Differs("is missing here"))) };
         let fault = compare(self, &own);
-        self.open.last_mut().into_iter().for_each(|it| it.own = Some(own.clone()));
+        if let Some(open) = self.open.last_mut() {
+            open.own = Some(own);
+        }
         fault
     }
 
