@@ -23,10 +23,9 @@ impl Aliases {
         let mut aliases = Self::default();
         if meta.epoch().0 >= SMALL {
             for snapshot in meta.all_snapshots()? {
-                snapshot
-                    .alias
-                    .filter(|it| (1..SMALL).contains(&it.0))
-                    .inspect(|it| aliases.give(*it, snapshot.id));
+                if let Some(alias) = snapshot.alias.filter(|it| (1..SMALL).contains(&it.0)) {
+                    aliases.give(alias, snapshot.id);
+                }
             }
         }
         Ok(aliases)
@@ -68,7 +67,7 @@ impl Fs {
         self.aliases.read().by_id.get(&ino.snapshot()).map_or(ino, |alias| alias.ino(ino)).0
     }
 
-    /// The reverse.
+    /// The inode that has this `st_ino`.
     pub fn ino_of(&self, number: u64) -> Ino {
         let ino = Ino(number);
         if !ino.is_in_snapshot() {

@@ -87,12 +87,14 @@ pub(super) fn describe(meta: &Meta, snapshots: &[Snapshot]) -> Result<Vec<(Datas
 }
 
 pub(super) fn named(meta: &Meta, name: &[u8]) -> Result<Dataset> {
-    Some(dataset_along(meta, &[name])?).filter(|it| it.id != DatasetId::WHOLE).ok_or_else(|| {
-        Error::Refused(format!(
-            "there is no dataset `{}`; `oncefs dataset list` shows them",
-            escape::name(name)
-        ))
-    })
+    let dataset = dataset_along(meta, &[name])?;
+    if dataset.id == DatasetId::WHOLE {
+        let shown = escape::name(name);
+        return Err(Error::Refused(format!(
+            "there is no dataset `{shown}`; `oncefs dataset list` shows them"
+        )));
+    }
+    Ok(dataset)
 }
 
 impl Fs {
@@ -107,7 +109,7 @@ impl Fs {
         Ok(Located { dataset: DatasetRef { id, name: name.to_vec() }, exists })
     }
 
-    /// Makes a folder in the root one, or else makes a new folder for this user and group.
+    /// Makes a dataset of the folder `name` in the root. If there is none, it makes one for the `owner`, a user and a group.
     pub fn create_dataset(
         &self,
         name: &[u8],
@@ -180,7 +182,7 @@ impl Fs {
         })
     }
 
-    /// It may be less than the dataset holds.
+    /// The quota may be less than what the dataset holds already.
     pub fn set_quota(&self, name: &[u8], quota: Option<u64>) -> Result<()> {
         let id = named(&self.volume.db.lock(), name)?.id;
         self.admit_change()?;

@@ -156,8 +156,10 @@ impl Comparer<'_> {
                     report(Difference { from, ..Difference::new(Change::Renamed, new.kind(), &path) })?;
                 }
                 if self.is_in_scope(&path) {
-                    let (contents, attributes) = change.map_or_else(|| self.changes(old, new), Ok)?;
-                    change = Some((contents, attributes));
+                    let (contents, attributes) = match change {
+                        Some(known) => known,
+                        None => *change.insert(self.changes(old, new)?),
+                    };
                     if contents || attributes {
                         report(changed(new, &path, contents))?;
                     }
@@ -209,7 +211,7 @@ impl Comparer<'_> {
         fate.own[FIRST] = gone.cloned().collect();
         let fate = Rc::new(fate);
         if names.iter().any(|names| names.len() > 1) {
-            // One can have 65,000.
+            // A file can have 65,000 names, so only a few are kept.
             if self.fates.len() >= 8 {
                 self.fates.pop_lru();
             }

@@ -12,7 +12,8 @@ use crate::escape;
 use crate::meta::{Ino, Inode, Kind, Meta};
 use crate::progress::Progress;
 
-const LISTED: usize = 256;
+/// The entries of each open folder that a walk keeps in memory.
+const BUFFERED: usize = 256;
 /// How far a listing leaps over a page that cannot be read. Positions are hashes below 2^62.
 const LEAP: u64 = 1 << 50;
 
@@ -60,7 +61,7 @@ pub(super) struct Walk<'a> {
 }
 
 /// Whether the rest of the tree may still be read.
-pub(super) fn is_local(error: &Error) -> bool {
+pub(super) fn spares_the_rest(error: &Error) -> bool {
     error.is_damage()
         || error.is_bad_sector()
         || matches!(error, Error::Posix(libc::ENOENT | libc::ESTALE) | Error::Remote(_) | Error::Stale(_))
@@ -89,7 +90,10 @@ impl<'a> Walk<'a> {
         while let Some(folder) = self.folders.last_mut() {
             self.path.truncate(folder.path_len);
             if let Some((name, found)) = folder.entries.pop_front() {
-                self.path.extend((!self.path.is_empty()).then_some(b'/').into_iter().chain(name));
+                if !self.path.is_empty() {
+                    self.path.push(b'/');
+                }
+                self.path.extend(name);
                 return Ok(Some(found));
             }
             let Some(after) = folder.rest.take() else {
@@ -97,7 +101,7 @@ impl<'a> Walk<'a> {
                 continue;
             };
             match folder.read(self.fs, after) {
-                Err(error) if is_local(&error) => {
+                Err(error) if spares_the_rest(&error) => {
                     folder.rest = Some(after + LEAP).filter(|next| error.is_damage() && *next < 1 << 62);
                     if !std::mem::replace(&mut folder.is_damaged, true) {
                         return Ok(Some(Found::Unreadable(error)));
@@ -114,7 +118,7 @@ impl Folder {
     fn read(&mut self, fs: &Fs, after: u64) -> Result<()> {
         let (db, mut last) = (&fs.volume.db, after);
         let listed = fs.list(self.ino, after, false, |entry| {
-            if self.entries.len() >= LISTED && entry.position != last {
+            if self.entries.len() >= BUFFERED && entry.position != last {
                 self.rest = Some(last);
                 return false;
             }
@@ -122,7 +126,7 @@ impl Folder {
             last = entry.position;
             true
         });
-        if !listed.as_ref().is_err_and(is_local) || self.ino.snapshots_of().is_some() {
+        if !listed.as_ref().is_err_and(spares_the_rest) || self.ino.snapshots_of().is_some() {
             return listed;
         }
         // One name at a time, so that an inode that is lost costs no other.

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::meta::{Ino, Scratch};
 
 pub(super) struct Notices {
-    /// By their count and their folder. After an error there are no more.
+    /// By the order in which they came, and their folder. An error loses them all.
     names: Result<Scratch<Vec<u8>>>,
     count: u64,
     attributes: RoaringTreemap,
@@ -18,8 +18,12 @@ pub(super) struct Notices {
 impl Notices {
     /// It keeps `limit` names in memory.
     pub fn new(limit: usize) -> Self {
-        let (attributes, contents) = Default::default();
-        Self { names: Ok(Scratch::new(limit)), count: 0, attributes, contents }
+        Self {
+            names: Ok(Scratch::new(limit)),
+            count: 0,
+            attributes: RoaringTreemap::new(),
+            contents: RoaringTreemap::new(),
+        }
     }
 
     pub fn add(&mut self, outdated: Outdated<'_>) {
@@ -32,8 +36,8 @@ impl Notices {
                     self.names = Err(error);
                 }
             }
-            Outdated::Attributes(ino) => _ = self.attributes.insert(ino.0),
-            Outdated::Contents(ino) => _ = self.contents.insert(ino.0),
+            Outdated::Attributes(ino) => self.attributes.extend([ino.0]),
+            Outdated::Contents(ino) => self.contents.extend([ino.0]),
         }
     }
 

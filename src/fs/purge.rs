@@ -59,13 +59,15 @@ struct Plan {
 
 impl Plan {
     fn new(view: &Meta, path: &[u8]) -> Result<Self> {
-        Some(Self::of_what_is_left(view, path)?).filter(|plan| !plan.sightings.is_empty()).ok_or_else(|| {
-            Error::Refused(format!(
+        let plan = Self::of_what_is_left(view, path)?;
+        if plan.sightings.is_empty() {
+            return Err(Error::Refused(format!(
                 "there is no {}, now or in any snapshot; if it is deleted already, `oncefs gc --wipe` wipes what is \
                  left of it",
                 escape::name(path)
-            ))
-        })
+            )));
+        }
+        Ok(plan)
     }
 
     fn of_what_is_left(view: &Meta, path: &[u8]) -> Result<Self> {
@@ -109,11 +111,8 @@ impl Plan {
         let others = self.other_names(view)?;
         purge.more_names = others.len().saturating_sub(MAX_OTHER_NAMES);
         for ((folder, name), tree) in others.into_iter().take(MAX_OTHER_NAMES) {
-            purge.other_names.push(path(
-                tree.as_ref(),
-                tree.as_ref().map_or(folder, |it| it.id.ino(folder)),
-                &name,
-            )?);
+            let folder = tree.as_ref().map_or(folder, |it| it.id.ino(folder));
+            purge.other_names.push(path(tree.as_ref(), folder, &name)?);
         }
         Ok(purge)
     }

@@ -46,7 +46,11 @@ pub(super) fn remove(
             }
             if names.is_empty() { finish(meta) } else { Ok(()) }
         });
-        parked.into_iter().chain([(folder, &name[..])]).for_each(|it| steps.outdate_name(it, inode.ino));
+        // A step may fail after it has made its change.
+        if let Some(parked) = parked {
+            steps.outdate_name(parked, inode.ino);
+        }
+        steps.outdate_name((folder, &name), inode.ino);
         removed?;
     }
     Ok(())

@@ -10,7 +10,7 @@ use super::rollback::Order;
 use super::snapshots::referred_to;
 use super::trees::{Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require};
 use crate::meta::{Dataset, DatasetId, Ino, Kind, Meta, Role, Snapshot};
 use crate::progress::Progress;
 
@@ -67,7 +67,8 @@ impl Fs {
                 && self.has_same_contents(view, &old, &live, &Progress::default())?),
             (old, live) => Ok::<_, Error>(old.is_none() && live.is_none()),
         };
-        let stop_at_change = |number| is_same(number)?.then_some(()).ok_or(Error::Posix(libc::EEXIST));
+        // Only an error ends the visit early.
+        let stop_at_change = |number| require(is_same(number)?, libc::EEXIST);
         match view.each_touched_inode(snapshot, None, stop_at_change) {
             Err(Error::Posix(libc::EEXIST)) => Ok(true),
             ended => ended.map(|()| false),
@@ -107,7 +108,9 @@ impl Fs {
             }
             db.change(|meta| meta.change_dataset(new.id, |it| *it = new))
         });
-        taken.iter().for_each(|name| notify(Outdated::Name(dataset.id.folder(), name)));
+        if let Some(name) = &taken {
+            notify(Outdated::Name(dataset.id.folder(), name));
+        }
         outcome.map(|()| taken)
     }
 
@@ -115,7 +118,10 @@ impl Fs {
     pub(super) fn empty_leftovers(&self, transfer: &Transfer<'_>, progress: &Progress) -> Result<()> {
         let (db, id, mut leftovers) = (&self.volume.db, transfer.dataset, RoaringTreemap::new());
         let view = self.volume.view()?;
-        let mut note = |ino: Ino| progress.advance(0).map(|()| _ = leftovers.insert(ino.0));
+        let mut note = |ino: Ino| {
+            leftovers.insert(ino.0);
+            progress.advance(0)
+        };
         match (view.dataset(id)?, view.newest_snapshot(id)?) {
             (dataset, _) if dataset.role != Role::Unfinished => {}
             (_, Some(newest)) => view.each_touched_inode(&newest, None, note)?,

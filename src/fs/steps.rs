@@ -59,7 +59,8 @@ impl<'a> Steps<'a> {
         Self { fs, progress, is_one_commit, has_begun: false.into(), notices }
     }
 
-    /// It has none of the steps if they are one commit. While it lasts, each commit makes the log longer.
+    /// The store as it is now, but without the steps so far if they are one commit. While the view lasts, each commit makes
+    /// the log longer.
     pub fn view(&self) -> Result<Meta> {
         if self.is_one_commit { self.fs.volume.db.view() } else { self.fs.volume.view() }
     }
@@ -84,7 +85,8 @@ impl<'a> Steps<'a> {
         }
     }
 
-    /// Comes after the last refusal, unless `first` makes that before it changes anything. It runs with the gate closed.
+    /// Runs `first` with the gate closed, and records the intent that it gives. Whatever may refuse the command must come
+    /// before this, or in `first` before that changes anything.
     pub fn begin(&self, stage: &str, first: impl FnOnce() -> Result<Option<Intent>>) -> Result<()> {
         self.progress.advance(0)?;
         self.enter(stage);
@@ -97,7 +99,11 @@ impl<'a> Steps<'a> {
             self.has_begun.set(true);
             volume.db.change(|meta| meta.set_intent(intent.as_deref()))
         });
-        begun.or_else(|error| if self.has_begun.get() && error.is_no_room() { Ok(()) } else { Err(error) })
+        match begun {
+            // The intent is in the transaction, and goes to the disk with the next commit that finds room.
+            Err(error) if self.has_begun.get() && error.is_no_room() => Ok(()),
+            begun => begun,
+        }
     }
 
     pub fn enter(&self, stage: &str) {

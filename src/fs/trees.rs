@@ -1,4 +1,4 @@
-//! What the commands share that work on whole trees.
+//! What is shared by the commands that work on whole trees.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -16,7 +16,7 @@ pub enum Outdated<'a> {
     /// A folder, and a name in it.
     Name(Ino, &'a [u8]),
     Attributes(Ino),
-    /// Those too.
+    /// Its attributes too.
     Contents(Ino),
 }
 

@@ -20,10 +20,11 @@ impl Fs {
             return Ok(());
         }
         let Some(intent) = intent else {
-            if !self.volume.is_only_reading() {
-                // What is left of a clone would count against a quota. The next command tries again.
-                self.exclude_clones()
-                    .map_or_else(|error| log::info!("an unfinished clone stays: {error}"), drop);
+            // What is left of a clone would count against a quota. The next command tries again.
+            if !self.volume.is_only_reading()
+                && let Err(error) = self.exclude_clones()
+            {
+                log::info!("an unfinished clone stays: {error}");
             }
             return Ok(());
         };

@@ -127,11 +127,15 @@ pub fn create(bucket: &Bucket, passphrase: Option<&Passphrase>, single_writer: b
             return Err(occupied());
         }
     }
+    if single_writer {
+        return Ok(terms);
+    }
     let unconditional = Error::Unconditional { url: url.to_string() };
-    match (!single_writer).then(|| bucket.create(CONFIG, bytes)) {
-        None | Some(Ok(false)) => Ok(terms),
-        Some(Ok(true) | Err(Error::Unconditional { .. })) => bucket.delete(CONFIG).and(Err(unconditional)),
-        Some(Err(error)) => Err(error),
+    // The config is there, so a server that keeps to the condition refuses this.
+    match bucket.create(CONFIG, bytes) {
+        Ok(false) => Ok(terms),
+        Ok(true) | Err(Error::Unconditional { .. }) => bucket.delete(CONFIG).and(Err(unconditional)),
+        Err(error) => Err(error),
     }
 }
 

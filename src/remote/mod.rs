@@ -123,9 +123,8 @@ impl Remote {
             Err(error) => return refuse(format!("does not hold what this store has last sent ({error})")),
             Ok(()) => {}
         }
-        if let faults @ 1.. = this.audit()?.len()
-            && !is_forced
-        {
+        let faults = this.audit()?.len();
+        if faults > 0 && !is_forced {
             return refuse(format!(
                 "lacks {faults} of the objects, or has them cut short; finish copying them there, or give --force and \
                  then run `oncefs check --repair`"

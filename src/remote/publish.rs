@@ -93,10 +93,12 @@ impl Remote {
     /// Keeps the cost of recording an upload small, however long the next copy takes.
     pub(super) fn name_uploads_if_many(&self) -> Result<()> {
         let are_many = || self.uploads.lock().objects.len() >= MAX_UNNAMED;
-        match are_many().then(|| self.turn.lock()) {
-            Some(turn) if are_many() => self.append(&turn, self.copy(), true, |_, _| true),
-            _ => Ok(()),
+        if !are_many() {
+            return Ok(());
         }
+        let turn = self.turn.lock();
+        // Another thread may have named them meanwhile.
+        if are_many() { self.append(&turn, self.copy(), true, |_, _| true) } else { Ok(()) }
     }
 
     /// Fails unless the newest state on the remote is this store's own, and intact.

@@ -187,6 +187,7 @@ fn of_two_stores_that_claim_at_once_one_wins() {
     let second = world.join("b");
     first.faults().set(move |call, _| {
         if call == Call::Put {
+            // What comes of it shows below.
             let _ = second.claim(true);
         }
         Fate::Works
@@ -387,6 +388,7 @@ fn without_conditional_writes_a_second_writer_is_still_noticed() {
         let second = Arc::new(world.join("b"));
         let rival = Arc::clone(&second);
         let reached = at_request(&first, index, move || {
+            // Either claim may fail. What counts is who can write afterwards.
             let _ = rival.claim(true);
             Fate::Works
         });

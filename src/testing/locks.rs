@@ -85,7 +85,9 @@ impl Condvar {
 
     pub fn notify_one(&self) {
         self.real.notify_one();
-        self.waiters.lock().pop_front().inspect(|waiter| waiter.store(true, Relaxed));
+        if let Some(waiter) = self.waiters.lock().pop_front() {
+            waiter.store(true, Relaxed);
+        }
     }
 
     pub fn notify_all(&self) {

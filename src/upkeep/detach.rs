@@ -76,9 +76,10 @@ pub fn detach(layout: &Layout, options: &Options, is_forced: bool, progress: &Pr
 }
 
 fn remove_all(folder: &std::path::Path) -> Result<()> {
-    fs::remove_dir_all(folder)
-        .at("remove", folder)
-        .or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })
+    match fs::remove_dir_all(folder).at("remove", folder) {
+        Err(error) if error.is_not_found() => Ok(()),
+        removed => removed,
+    }
 }
 
 impl Fetcher<'_> {

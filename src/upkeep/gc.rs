@@ -237,11 +237,15 @@ impl Collector {
             volume.commit_and_free()?;
         }
         let is_trimmed = volume.trim_log()?;
-        let wipe_failures = [
-            (is_open, "a program still has a purged file open"),
-            (!are_packs_wiped, "some packs are in use or damaged, or there is no room to rewrite them"),
-            (!is_copied || !is_trimmed, "the copy of the database could not be renewed just now"),
-        ];
+        let wipe_failure = if is_open {
+            Some("a program still has a purged file open")
+        } else if !are_packs_wiped {
+            Some("some packs are in use or damaged, or there is no room to rewrite them")
+        } else if !is_copied || !is_trimmed {
+            Some("the copy of the database could not be renewed just now")
+        } else {
+            None
+        };
 
         let after = volume.measure();
         Ok(Collected {
@@ -249,7 +253,7 @@ impl Collector {
             stored_bytes: after,
             freed_bytes: before.saturating_sub(after),
             recut_files,
-            wipe_failure: wipe_failures.iter().find(|it| it.0 && purges.0 > 0).map(|it| it.1.into()),
+            wipe_failure: wipe_failure.filter(|_| purges.0 > 0).map(String::from),
             copy_failure: volume.backup_failure(),
         })
     }

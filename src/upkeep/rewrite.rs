@@ -207,7 +207,8 @@ impl<'a> Rewriter<'a> {
         let go_on = || self.progress.advance(0).and_then(|()| (self.go_on)());
         let work = || {
             let mut coders = Coders::default();
-            while let Some(planned) = { outcome.lock().is_ok() }.then(|| moves.lock().pop_front()).flatten() {
+            while outcome.lock().is_ok() {
+                let Some(planned) = moves.lock().pop_front() else { break };
                 let size = planned.size();
                 let moved = go_on()
                     .and_then(|()| volume.blocks.prepare_move(planned, &mut coders, &go_on))
@@ -220,8 +221,8 @@ impl<'a> Rewriter<'a> {
             }
         };
         thread::scope(|scope| {
-            // With fewer threads it only takes longer.
             for _ in 1..self.threads {
+                // If a thread cannot be started, it only takes longer.
                 let _ = thread::Builder::new().name("recompress".into()).spawn_scoped(scope, work);
             }
             work();

@@ -152,7 +152,11 @@ fn verify_some_of_database(volume: &Volume, finish: &mut Finish, progress: &Prog
         // It takes one view of them all. Collection must not go on by counts that are wrong.
         Finish::Counts => {
             let verdict = db.view().and_then(|view| view.verify_refs(progress));
-            verdict.as_ref().err().filter(|error| error.is_damage()).inspect(|error| db.halt(error));
+            if let Err(error) = &verdict
+                && error.is_damage()
+            {
+                db.halt(error);
+            }
             return verdict.map(|()| Work::Done);
         }
     }

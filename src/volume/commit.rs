@@ -55,7 +55,11 @@ impl Volume {
         if self.db.uncommitted_rows() <= self.budget.short_commit() {
             return Ok(());
         }
-        self.sync(FlushReason::Flush).or_else(|error| if error.is_no_room() { Ok(()) } else { Err(error) })
+        match self.sync(FlushReason::Flush) {
+            // Nothing is lost, and the next commit goes on from there.
+            Err(error) if error.is_no_room() => Ok(()),
+            synced => synced,
+        }
     }
 
     /// Commits until every dead block is forgotten and every freed pack is gone, bar those being read.
@@ -234,11 +238,9 @@ impl Volume {
     pub fn run_early_syncs(&self) {
         while self.blocks.full_pack_bell.wait() {
             let _committer = self.committing.lock();
-            if self
-                .db
-                .require_writable()
-                .and_then(|()| self.db.or_halt(self.blocks.packs.sync_sealed()))
-                .is_err()
+            // A failure has been logged where it halted the store.
+            if self.db.require_writable().is_err()
+                || self.db.or_halt(self.blocks.packs.sync_sealed()).is_err()
             {
                 return;
             }

@@ -39,8 +39,11 @@ impl Volume {
     /// As much of `range` as the file has. Nothing is read ahead beyond `size`.
     pub fn read(&self, ino: Ino, range: Range<u64>, size: u64) -> Result<Vec<u8>> {
         self.blocks.prefetch(ino, range.clone());
-        if let Some(ahead) = (range.end < size).then(|| self.range_ahead(ino, &range)).flatten() {
+        if range.end < size
+            && let Some(ahead) = self.range_ahead(ino, &range)
+        {
             self.blocks.prefetch(ino, ahead.clone());
+            // A failure is for the read that gets there to report.
             let extents = self.db.read(|meta| meta.extents(ino, ahead.clone())).unwrap_or_default();
             self.blocks.read_ahead(extents.iter().map(|extent| extent.block).collect());
         }
@@ -63,7 +66,11 @@ impl Volume {
         (reader.next, reader.streak) = (reader.next.max(read.end), reader.streak + len);
         let ahead = (2 * reader.streak).min(MAX_AHEAD).min(self.budget.block_cache() as u64 / 8);
         let range = reader.fetched.max(reader.next)..reader.next + ahead;
-        (range.end >= range.start + ahead / 4).then(|| reader.fetched = range.end).map(|()| range)
+        if range.end < range.start + ahead / 4 {
+            return None;
+        }
+        reader.fetched = range.end;
+        Some(range)
     }
 
     /// Visits a range of a chunk map in slices, so that nobody waits long for the database.

@@ -135,7 +135,7 @@ impl Volume {
             disk.sync_parent(path)
         };
         migrate().map_err(|error| {
-            // The next attempt begins with the same.
+            // If this fails too, the next attempt begins by destroying it.
             let _ = Database::destroy(&new, disk);
             explain(error, layout, "up to the size of its meta.db")
         })

@@ -8,7 +8,7 @@ use self::pax::{BLOCK, Member, padding};
 use super::Fs;
 use super::inodes::load;
 use super::link::{Link, Report};
-use super::listing::{Found, Walk, complaint, is_local};
+use super::listing::{Found, Walk, complaint, spares_the_rest};
 use super::paths::has_several_names;
 use crate::error::{Error, Result};
 use crate::meta::{Ino, Inode, Kind, Scratch};
@@ -57,7 +57,7 @@ impl Fs {
 impl Exporter<'_, '_> {
     /// Fails unless the rest may still be read.
     fn complain(&mut self, path: &[u8], error: Error) -> Result<()> {
-        if is_local(&error) {
+        if spares_the_rest(&error) {
             self.link.report(&Report::Problem(complaint(path, &error)))
         } else {
             Err(error)
@@ -75,7 +75,7 @@ impl Exporter<'_, '_> {
         self.link.advance(self.progress, bytes.len() as u64)
     }
 
-    /// If it fails with what is local, the archive is still in order.
+    /// If it fails with an error that [`spares_the_rest`], the archive is still in order.
     fn add(&mut self, path: &[u8], ino: Ino) -> Result<()> {
         let db = &self.fs.volume.db;
         let inode = db.read(|meta| load(meta, ino))?;
@@ -92,7 +92,9 @@ impl Exporter<'_, '_> {
         }
         let xattrs = db.read(|meta| meta.xattr_names(ino)).and_then(|names| {
             for name in names {
-                db.read(|meta| meta.xattr(ino, &name))?.inspect(|value| member.add_xattr(&name, value));
+                if let Some(value) = db.read(|meta| meta.xattr(ino, &name))? {
+                    member.add_xattr(&name, &value);
+                }
             }
             Ok(())
         });
@@ -117,10 +119,8 @@ impl Exporter<'_, '_> {
     fn data_of(&self, file: &Inode) -> Result<Vec<Range<u64>>> {
         let (volume, mut data) = (&self.fs.volume, Vec::<Range<u64>>::new());
         let mut add = |range: Range<u64>| {
-            let (range, is_full) = (
-                range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK).min(file.size),
-                data.len() == MAX_RANGES,
-            );
+            let range = range.start / BLOCK * BLOCK..range.end.next_multiple_of(BLOCK).min(file.size);
+            let is_full = data.len() == MAX_RANGES;
             match data.last_mut().filter(|last| is_full || last.end >= range.start) {
                 Some(last) => last.end = range.end,
                 None => data.push(range),
@@ -166,7 +166,7 @@ impl Exporter<'_, '_> {
                         careful_until = at + len;
                         continue;
                     }
-                    Err(error) if is_local(&error) => {
+                    Err(error) if spares_the_rest(&error) => {
                         (lost, cause) = (lost + len, cause.or(Some(error)));
                         Vec::new()
                     }

@@ -111,7 +111,9 @@ impl Member {
         }
         self.add(key, value);
         for (acl_name, key) in [(acl::ACCESS, "SCHILY.acl.access"), (acl::DEFAULT, "SCHILY.acl.default")] {
-            if let Some(Ok(acl)) = (name == acl_name).then(|| Acl::parse(value)) {
+            if name == acl_name
+                && let Ok(acl) = Acl::parse(value)
+            {
                 self.add(key, acl.text());
             }
         }

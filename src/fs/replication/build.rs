@@ -83,9 +83,19 @@ fn check(Put { stat, target, .. }: &Put) -> Result<()> {
 impl<'a> Builder<'a> {
     /// `bytes` is the size of all the snapshot's files.
     pub fn new(fs: &'a Fs, tree: Tree<'a>, base: Option<Base>, bytes: u64) -> Self {
-        let [linked, mentioned] = [(); 2].map(|()| Scratch::new(fs.volume.budget.scratch_entries()));
-        let (open, has_root, xattrs, has_privileges) = Default::default();
-        Self { fs, tree, base, open, has_root, xattrs, linked, mentioned, room: bytes, has_privileges }
+        let memory = fs.volume.budget.scratch_entries();
+        Self {
+            fs,
+            tree,
+            base,
+            open: Vec::new(),
+            has_root: false,
+            xattrs: None,
+            linked: Scratch::new(memory),
+            mentioned: Scratch::new(memory),
+            room: bytes,
+            has_privileges: false,
+        }
     }
 
     /// For any but extents. Gives the bytes of files that it has got past.
@@ -181,8 +191,8 @@ impl<'a> Builder<'a> {
 
     /// Sees to it that the name leads to the inode. Gives that, and whether it has just been made.
     fn enter(&mut self, put: &Put) -> Result<(Ino, bool)> {
-        let (db, place, Stat { mode, owner: (uid, gid), device, size, .. }) =
-            (&self.fs.volume.db, self.place(&put.name)?, put.stat);
+        let (db, place) = (&self.fs.volume.db, self.place(&put.name)?);
+        let Stat { mode, owner: (uid, gid), device, size, .. } = put.stat;
         match (&put.source, self.tree.find(place)?) {
             (Source::Here, old) => Ok((old.ok_or(NONSENSE)?.ino, false)),
             (Source::At(path), _) => {

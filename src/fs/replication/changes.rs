@@ -63,8 +63,10 @@ impl Changes {
             }
             let mut climbing = vec![number];
             while let Some(number) = climbing.pop() {
-                let is_new = number != root && reached.insert(number.0);
-                let Some(inode) = (if is_new { find(snapshot, number)? } else { None }) else { continue };
+                if number == root || !reached.insert(number.0) {
+                    continue;
+                }
+                let Some(inode) = find(snapshot, number)? else { continue };
                 if inode.kind() == Kind::File {
                     this.bytes = this.bytes.saturating_add(inode.size);
                 }

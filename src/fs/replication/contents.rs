@@ -26,7 +26,7 @@ fn addresses((extent, origin): ForeignExtent, part: &Range<u64>) -> Range<Addres
     address(part.start)..address(part.end)
 }
 
-/// The reverse.
+/// Where in its file these addresses of an extent lie.
 fn part_of(extent: &Extent, addresses: &Range<Address>) -> Range<u64> {
     let at = |(_, offset): Address| extent.at + u64::from(offset - extent.offset);
     at(addresses.start)..at(addresses.end)

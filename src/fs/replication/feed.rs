@@ -53,8 +53,15 @@ pub struct Feed<'a, 'b> {
 
 impl<'a, 'b> Feed<'a, 'b> {
     pub fn new(link: &'a mut Link<'b>) -> Self {
-        let (open, wanted, batches, has_last_batch, data, total) = Default::default();
-        Self { link, open, wanted, batches, has_last_batch, data, total }
+        Self {
+            link,
+            open: VecDeque::new(),
+            wanted: Wanted::default(),
+            batches: VecDeque::new(),
+            has_last_batch: false,
+            data: VecDeque::new(),
+            total: 0,
+        }
     }
 
     /// For a question that has no answer, or that is the only open one.

@@ -15,6 +15,7 @@ use crate::volume::{Options, Volume};
 use crate::wire;
 
 pub fn frames(mut input: &[u8]) {
+    // It may fail, but not panic.
     let _ = Report::decode(input);
     let mut nowhere = io::sink();
     let mut link = Link::new(&mut input, &mut nowhere);

@@ -63,7 +63,9 @@ impl<'a> Places<'a> {
             Entry::Vacant(place) => {
                 let mut row = Row::default();
                 for extent in self.fs.volume.db.read(|meta| meta.received(self.scope, block))? {
-                    u32::try_from(extent.at).into_iter().for_each(|offset| row.insert(offset, &extent));
+                    if let Ok(offset) = u32::try_from(extent.at) {
+                        row.insert(offset, &extent);
+                    }
                 }
                 self.ranges += 8 + row.places.len();
                 place.insert(row)

@@ -60,7 +60,9 @@ impl Fs {
             link.pack(level(&self.volume.db.lock()), window)?;
         }
         while let Some(question) = link.receive()? {
-            sender.reply(&question)?.map_or(Ok(()), |answer| link.send(&answer))?;
+            if let Some(answer) = sender.reply(&question)? {
+                link.send(&answer)?;
+            }
         }
         Ok(())
     }
@@ -115,8 +117,8 @@ impl<'a> Sender<'a> {
             }
             Question::Choose { snapshot, base, form } => {
                 sensible(base.is_none_or(|base| base.id < snapshot.id))?;
-                let (spoiled, describer, position) = Default::default();
-                self.chosen = Some(Chosen { snapshot, base, form, spoiled, describer, position });
+                let spoiled = RoaringTreemap::new();
+                self.chosen = Some(Chosen { snapshot, base, form, spoiled, describer: None, position: None });
                 return Ok(None);
             }
             // What goes wrong with a base that has changed comes out with the next answer.

@@ -33,8 +33,8 @@ impl Fs {
     ) -> Result<()> {
         let view = &self.volume.view()?;
         require_history(view)?;
-        let (plan, mut paths) =
-            (Plan::new(view, path, referred_to(view, snapshot)?, None)?, Paths::new(view, Ino::ROOT));
+        let plan = Plan::new(view, path, referred_to(view, snapshot)?, None)?;
+        let mut paths = Paths::new(view, Ino::ROOT);
         progress.begin("comparing", 0);
         plan.each_step(&|| progress.advance(1), |step| {
             let (change, (folder, name), inode) = match step {
@@ -200,13 +200,11 @@ struct Restorer<'a> {
 impl Restorer<'_> {
     /// With all that the snapshot has below it.
     fn restore(&mut self, (folder, name): &Name, old: &Inode) -> Result<()> {
-        let (fs, copy) = (self.steps.fs, self.enter(*folder, name, old)?);
-        copy.map_or(Ok(()), |copy| {
-            fs.walk((old.ino, copy), |folder, it| self.enter(folder, &it.name, &it.inode))
-        })
+        let Some(copy) = self.enter(*folder, name, old)? else { return Ok(()) };
+        self.steps.fs.walk((old.ino, copy), |folder, it| self.enter(folder, &it.name, &it.inode))
     }
 
-    /// Gives the name to the inode if that is kept, and otherwise to a copy. Gives that if it is a folder, to be filled.
+    /// Gives the name to the inode if that is kept, and otherwise to a copy. Returns the copy if it is a folder, to be filled.
     fn enter(&mut self, folder: Ino, name: &[u8], old: &Inode) -> Result<Option<Ino>> {
         let db = &self.steps.fs.volume.db;
         let (dataset, number) = (db.lock().inode(folder)?.dataset, old.ino.number());

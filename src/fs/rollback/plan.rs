@@ -67,8 +67,8 @@ impl<'a> Plan<'a> {
         advance: &dyn Fn() -> Result<()>,
         mut visit: impl FnMut(Step<'_>) -> Result<()>,
     ) -> Result<()> {
-        let (old, visit) =
-            (&self.old_top, &mut |step: Step<'_>| self.require_possible(&step).and_then(|()| visit(step)));
+        let old = &self.old_top;
+        let visit = &mut |step: Step<'_>| self.require_possible(&step).and_then(|()| visit(step));
         match (&self.live_top, &self.name) {
             (Some(live), _) if live.is_directory() && old.is_directory() => {
                 if live.ino != old.ino.number() {
@@ -82,7 +82,9 @@ impl<'a> Plan<'a> {
             }
             (Some(live), _) if live.ino == old.ino.number() && self.is_unchanged(old, live)? => Ok(()),
             (live, Some(name)) => {
-                live.iter().try_for_each(|live| visit(Step::Remove(name, live)))?;
+                if let Some(live) = live {
+                    visit(Step::Remove(name, live))?;
+                }
                 visit(Step::Restore(name, old))
             }
             (_, None) => Err(Error::Damaged("the root is not a folder".into())),
@@ -179,7 +181,9 @@ impl<'a> Plan<'a> {
     fn names_in_kept(&self, inode: Option<&Inode>) -> Result<Vec<Name>> {
         let mut kept = Vec::new();
         for name in inode.map_or(Ok(Vec::new()), |inode| names_of(self.view, inode))? {
-            kept.extend(self.is_kept_folder(name.0)?.then_some(name));
+            if self.is_kept_folder(name.0)? {
+                kept.push(name);
+            }
         }
         Ok(kept)
     }

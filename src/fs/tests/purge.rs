@@ -20,6 +20,7 @@ pub(super) fn traces(folder: &Path, secret: &[u8]) -> Vec<String> {
     let has = |bytes: &[u8]| bytes.windows(secret.len()).any(|window| window == secret);
     let frame_has = |rest: &[u8]| {
         let mut plain = Vec::new();
+        // What only looks like a frame fails, and whatever came out before that is searched.
         let _ = std::io::Read::read_to_end(&mut zstd::Decoder::new(rest).unwrap().single_frame(), &mut plain);
         has(&plain)
     };

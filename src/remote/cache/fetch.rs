@@ -254,6 +254,7 @@ impl PackCache {
             if let Ok(bytes) = &result {
                 self.keep_piece(fetch.piece, fetch.units, bytes);
             }
+            // Once a fetch has started, nobody else gives it a result.
             let _ = fetch.result.set(result);
             self.fetches.lock().queue.finish(&fetch);
             self.fetched.notify_all();

@@ -97,6 +97,7 @@ impl Queue {
     pub fn fail(&mut self, error: &remote::Error) {
         self.soon_bytes = 0;
         for fetch in [std::mem::take(&mut self.now), std::mem::take(&mut self.soon)].iter().flatten() {
+            // It has not started, so it has no result yet.
             let _ = fetch.result.set(Err(error.clone()));
             self.forget(fetch);
         }

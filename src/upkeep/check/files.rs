@@ -45,9 +45,9 @@ pub fn name_inodes(
 ) -> Result<Vec<String>> {
     let mut paths = Vec::new();
     each_name(view, progress, &mut |path, inode| {
-        paths.extend(
-            (numbers.contains(&inode.ino.number().0) && paths.len() < MAX_FILES).then(|| escape::name(path)),
-        );
+        if numbers.contains(&inode.ino.number().0) && paths.len() < MAX_FILES {
+            paths.push(escape::name(path));
+        }
         Ok(())
     })?;
     paths.sort_unstable();

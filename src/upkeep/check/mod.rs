@@ -227,8 +227,11 @@ fn halt(volume: &Volume, cause: &Error) {
 }
 
 fn note_damage(db: &Database, damaged: bool) -> Result<()> {
-    db.change(|meta| match std::mem::replace(&mut meta.totals.damaged, damaged) {
-        was if was == damaged => Ok(()),
-        _ => meta.save_totals(),
+    db.change(|meta| {
+        if meta.totals.damaged == damaged {
+            return Ok(());
+        }
+        meta.totals.damaged = damaged;
+        meta.save_totals()
     })
 }

@@ -107,7 +107,7 @@ impl Checker<'_> {
         })
     }
 
-    /// Says how many are damaged.
+    /// Checks the blocks of a pack, and says how many are damaged.
     fn blocks_in(&mut self, pack: PackId) -> Result<u64> {
         let (mut after, mut damaged) = (BlockId(0), 0);
         loop {
@@ -197,7 +197,11 @@ impl Checker<'_> {
 /// It looks in the order in which a pack moves on: from the packs to the freed ones, then off the disk.
 pub fn find_strays(layout: &Layout, packs: &Packs, db: &Database) -> Result<Vec<PackName>> {
     let mut strays: BTreeSet<_> = packs.list_sealed()?.into_iter().collect();
-    let mut known = |pack: &PackRef| _ = pack.name.map(|name| strays.remove(&name));
+    let mut known = |pack: &PackRef| {
+        if let Some(name) = pack.name {
+            strays.remove(&name);
+        }
+    };
     let mut after = PackId(0);
     loop {
         let packs = db.lock().packs(after, ROWS)?;

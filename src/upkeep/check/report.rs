@@ -1,3 +1,5 @@
+//! What a check or a repair tells the user.
+
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};

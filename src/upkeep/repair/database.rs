@@ -31,7 +31,9 @@ pub fn mend(
     if format == Format::One {
         Volume::migrate_database(layout, &lock, &layout.database(), options, progress, |_| Ok(()))?;
     }
-    done.repairs.extend((format != Format::CURRENT).then(|| MIGRATED.to_owned()));
+    if format != Format::CURRENT {
+        done.repairs.push(MIGRATED.into());
+    }
     let db =
         Database::of_store(layout, disk, Access::ReadWrite, options.budget.database(), &Default::default())?;
     // A copy that has fallen behind vouches for its pages only until the next commit.
@@ -146,10 +148,9 @@ fn mend_rows(layout: &Layout, db: &Database, options: &Options, progress: &Progr
     let packs = Packs::at(layout, &options.disk);
     place_blocks(&packs, db, progress)?;
     let offered = db.change(Meta::offer_old_forms)?;
-    repairs.extend(
-        (offered > 0)
-            .then(|| format!("damaged files whose earlier form is /lost+found/#INODE.old: {offered}")),
-    );
+    if offered > 0 {
+        repairs.push(format!("damaged files whose earlier form is /lost+found/#INODE.old: {offered}"));
+    }
     db.change(Meta::disown_empty_packs)?;
     rescue_open_packs(layout, &packs, db, options)?;
     Volume::fetch_strays(layout, &options.disk, db, progress)?;

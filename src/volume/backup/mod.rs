@@ -104,8 +104,7 @@ impl Volume {
 
     /// The same, but a failure is only logged.
     pub fn try_back_up(&self, effort: Effort) -> bool {
-        let copied = self.renew_backup(effort);
-        copied.inspect_err(warn_of_failure).is_ok()
+        self.renew_backup(effort).inspect_err(warn_of_failure).is_ok()
     }
 
     /// Runs a short scan of the database. A change that needs the log emptied waits for it, as for a copy. It fails with
@@ -128,7 +127,9 @@ impl Volume {
     /// A part as it is stored. The next manifest does without a damaged one.
     pub(super) fn stored_part(&self, name: &PartName) -> Result<Vec<u8>> {
         read_part(&self.layout, &self.disk, name).filter(|it| unpack(it, name).is_some()).ok_or_else(|| {
-            self.db.backup().inspect(|backup| backup.note_damaged(*name));
+            if let Some(backup) = self.db.backup() {
+                backup.note_damaged(*name);
+            }
             Error::Remote("a part of the database was damaged before it could be sent".into())
         })
     }
@@ -153,7 +154,9 @@ impl Volume {
 
     fn renew_manifest(&self, image: Image<'_>, effort: Effort) -> Result<Manifest> {
         self.write_manifest(image, effort).inspect_err(|error| {
-            self.db.backup().inspect(|backup| backup.explain_failure(error.to_string()));
+            if let Some(backup) = self.db.backup() {
+                backup.explain_failure(error.to_string());
+            }
             self.blocks.suspect(error);
         })
     }

@@ -53,7 +53,7 @@ impl Volume {
         let mut schedule = Schedule { collection: host::now(), copy: host::now() };
         while self.uplink.bell.wait() && self.db.failure().is_none() {
             match self.uplink_round(cache, &mut schedule, &self.uplink.progress) {
-                // While packs are waiting, their uploads tell whether the remote works.
+                // While packs are waiting, their uploads tell whether the remote works. `note` only hands the result back.
                 Ok(()) if cache.is_idle() => drop(cache.note(Ok(()))),
                 Ok(()) | Err(Error::Posix(libc::ECANCELED)) => {}
                 Err(error @ Error::Stale(_)) => {
@@ -64,6 +64,7 @@ impl Volume {
                     self.db.halt(&error);
                 }
                 failed => {
+                    // That logs a failure of the remote. Whatever has failed, the next round tries again.
                     let _ = cache.note(failed);
                     self.uplink.bell.ring_in(LOOK_INTERVAL / 3);
                 }

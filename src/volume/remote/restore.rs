@@ -85,11 +85,13 @@ impl Volume {
             return Ok(());
         }
         let remote = Remote::open(&layout.remote())?;
-        match remote.has_copy().then(|| fetch_parts(&remote, &import, progress)).transpose() {
+        if !remote.has_copy() {
+            return Ok(());
+        }
+        match fetch_parts(&remote, &import, progress) {
+            Ok(_) => disk.replace(&layout.manifest(), &remote.copy().manifest)?,
             Err(error) if error.is_damage() => log::warn!("{error}"),
-            manifest => {
-                manifest?.map_or(Ok(()), |_| disk.replace(&layout.manifest(), &remote.copy().manifest))?
-            }
+            Err(error) => return Err(error.into()),
         }
         Ok(())
     }
