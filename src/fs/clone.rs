@@ -15,13 +15,13 @@ const TOP: &[u8] = b"clone";
 
 /// Where a copy goes, and who makes it.
 #[derive(Clone, Copy)]
-struct Order<'a> {
+struct Destination<'a> {
     parent: Ino,
     name: &'a [u8],
     requester: &'a Requester,
 }
 
-impl Order<'_> {
+impl Destination<'_> {
     /// Gives the folder.
     fn require_place(&self, meta: &Meta) -> Result<Inode> {
         let parent = directory(meta, self.parent)?;
@@ -74,29 +74,29 @@ impl Fs {
         if source.snapshots_of().is_some() {
             return Err(Error::Refused("name one snapshot to clone, or something in it".into()));
         }
-        let (db, order) = (&self.volume.db, Order { parent, name, requester });
+        let (db, destination) = (&self.volume.db, Destination { parent, name, requester });
         self.admit(METADATA_ROOM)?;
-        if !db.read(|meta| order.vet(meta, source))?.0.is_directory() {
+        if !db.read(|meta| destination.vet(meta, source))?.0.is_directory() {
             return self.all_or_nothing(|| {
-                let (source, dataset) = order.vet(&db.lock(), source)?;
+                let (source, dataset) = destination.vet(&db.lock(), source)?;
                 db.change(|meta| {
-                    let mut copy = order.copy(meta, &source, dataset)?;
-                    order.give_name(meta, meta.inode(parent)?, &mut copy)
+                    let mut copy = destination.copy(meta, &source, dataset)?;
+                    destination.give_name(meta, meta.inode(parent)?, &mut copy)
                 })?;
                 self.volume.admit(METADATA_ROOM)
             });
         }
         let drafts = &mut *self.exclude_clones()?;
         drafts.is_clear = false;
-        let made = self.clone_folder(source, order, progress);
+        let made = self.clone_folder(source, destination, progress);
         let cleared = self.clear_drafts(drafts);
         made.and(cleared).and_then(|()| self.fsync())
     }
 
-    fn clone_folder(&self, source: Ino, order: Order<'_>, progress: &Progress) -> Result<()> {
+    fn clone_folder(&self, source: Ino, destination: Destination<'_>, progress: &Progress) -> Result<()> {
         let (volume, db) = (&self.volume, &self.volume.db);
         let (source, dataset) = volume.commit_with(|_| {
-            let (source, dataset) = order.vet(&db.lock(), source)?;
+            let (source, dataset) = destination.vet(&db.lock(), source)?;
             if !source.ino.is_live() {
                 return Ok((source, dataset));
             }
@@ -109,7 +109,7 @@ impl Fs {
             draft.ino = meta.new_ino()?;
             (draft.parent, draft.dataset) = (draft.ino, dataset);
             meta.save(&mut draft)?;
-            let mut top = order.copy(meta, &source, dataset)?;
+            let mut top = destination.copy(meta, &source, dataset)?;
             attach(meta, &mut draft, TOP, &mut top).map(|()| (draft.ino, top.ino))
         })?;
 
@@ -117,7 +117,7 @@ impl Fs {
         let mut copies = self.copies();
         self.walk((source.ino, top), |folder, entry| {
             self.admit(METADATA_ROOM).and_then(|()| progress.advance(1))?;
-            if !db.read(|meta| order.requester.may_copy(meta, &entry.inode))? {
+            if !db.read(|meta| destination.requester.may_copy(meta, &entry.inode))? {
                 let name = escape::name(&entry.name);
                 return Err(Error::Refused(format!("you may not read `{name}` in that folder")));
             }
@@ -125,7 +125,7 @@ impl Fs {
             let ino = volume.change(|meta| {
                 let copy = &mut match known {
                     Some(ino) => meta.inode(ino)?,
-                    None => order.copy(meta, &entry.inode, dataset)?,
+                    None => destination.copy(meta, &entry.inode, dataset)?,
                 };
                 let mut folder = meta.inode(folder)?;
                 attach(meta, &mut folder, &entry.name, copy)?;
@@ -137,12 +137,12 @@ impl Fs {
 
         self.admit(METADATA_ROOM)?;
         volume.change(|meta| {
-            let (parent, mut top) = (order.require_place(meta)?, meta.inode(top)?);
+            let (parent, mut top) = (destination.require_place(meta)?, meta.inode(top)?);
             require(parent.dataset == dataset, libc::EXDEV)?;
             meta.remove_entry(draft, TOP)?;
             // `attach` counts the links of a new folder.
             top.links -= 2;
-            order.give_name(meta, parent, &mut top)
+            destination.give_name(meta, parent, &mut top)
         })
     }
 }

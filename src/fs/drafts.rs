@@ -28,7 +28,7 @@ impl Fs {
     pub(super) fn clear_drafts(&self, drafts: &mut Drafts) -> Result<()> {
         if !drafts.is_clear {
             let db = &self.volume.db;
-            db.read(Meta::drafts)?.into_iter().try_for_each(|draft| self.empty(draft))?;
+            db.read(Meta::drafts)?.into_iter().try_for_each(|draft| self.empty_draft(draft))?;
             for pin in db.read(Meta::snapshots_and_pins)?.into_iter().filter(|it| it.is_pin()) {
                 self.volume.change(|meta| meta.delete_snapshot(&pin))?;
             }
@@ -37,7 +37,7 @@ impl Fs {
         Ok(())
     }
 
-    fn empty(&self, draft: Ino) -> Result<()> {
+    fn empty_draft(&self, draft: Ino) -> Result<()> {
         let (db, mut folders) = (&self.volume.db, vec![draft]);
         while let Some(&folder) = folders.last() {
             let entries = db.read(|meta| meta.entries(folder, 0, LISTED))?.entries;

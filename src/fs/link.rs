@@ -118,8 +118,8 @@ fn write_frame(output: &mut dyn Write, kind: FrameKind, body: &[u8]) -> Result<(
 pub struct Link<'a> {
     input: &'a mut dyn Read,
     output: &'a mut dyn Write,
-    packer: Option<Encoder<'static, Vec<u8>>>,
-    unpacker: Option<Decoder<'static>>,
+    compressor: Option<Encoder<'static, Vec<u8>>>,
+    decompressor: Option<Decoder<'static>>,
     /// The messages so far, which seed their checksums.
     sent: u64,
     received: u64,
@@ -128,24 +128,32 @@ pub struct Link<'a> {
 
 impl<'a> Link<'a> {
     pub fn new(input: &'a mut dyn Read, output: &'a mut dyn Write) -> Self {
-        Self { input, output, packer: None, unpacker: None, sent: 0, received: 0, progress_due: host::now() }
+        Self {
+            input,
+            output,
+            compressor: None,
+            decompressor: None,
+            sent: 0,
+            received: 0,
+            progress_due: host::now(),
+        }
     }
 
     /// Compresses all that is sent from now on. Call it once at most.
-    pub fn pack(&mut self, level: i32, window: u32) -> Result<()> {
-        let packer = self.packer.insert(Encoder::new(Vec::new(), level).map_err(cut)?);
-        packer.set_parameter(CParameter::WindowLog(window)).map_err(cut)
+    pub fn compress(&mut self, level: i32, window: u32) -> Result<()> {
+        let compressor = self.compressor.insert(Encoder::new(Vec::new(), level).map_err(cut)?);
+        compressor.set_parameter(CParameter::WindowLog(window)).map_err(cut)
     }
 
     pub fn send(&mut self, message: &[u8]) -> Result<()> {
         let checksum = XxHash3_64::oneshot_with_seed(self.sent, message).to_le_bytes();
         self.sent += 1;
-        let Some(packer) = &mut self.packer else {
+        let Some(compressor) = &mut self.compressor else {
             return write_frame(self.output, FrameKind::Plain, &[&checksum, message].concat());
         };
-        *packer.get_mut() = [&checksum[..], &(message.len() as u32).to_le_bytes()].concat();
-        packer.write_all(message).and_then(|()| packer.flush()).map_err(cut)?;
-        write_frame(self.output, FrameKind::Packed, packer.get_ref())
+        *compressor.get_mut() = [&checksum[..], &(message.len() as u32).to_le_bytes()].concat();
+        compressor.write_all(message).and_then(|()| compressor.flush()).map_err(cut)?;
+        write_frame(self.output, FrameKind::Packed, compressor.get_ref())
     }
 
     /// `None` at the end of the stream.
@@ -164,16 +172,16 @@ impl<'a> Link<'a> {
         let mut reader = Reader(body);
         let checksum = reader.u64()?;
         let message = match kind {
-            FrameKind::Packed => self.unpack(reader.u32()? as usize, reader.0)?,
+            FrameKind::Packed => self.decompress(reader.u32()? as usize, reader.0)?,
             _ => reader.0.to_vec(),
         };
         self.received += 1;
         (XxHash3_64::oneshot_with_seed(self.received - 1, &message) == checksum).then_some(message)
     }
 
-    fn unpack(&mut self, len: usize, packed: &[u8]) -> Option<Vec<u8>> {
-        if self.unpacker.is_none() {
-            self.unpacker
+    fn decompress(&mut self, len: usize, packed: &[u8]) -> Option<Vec<u8>> {
+        if self.decompressor.is_none() {
+            self.decompressor
                 .insert(Decoder::new().ok()?)
                 .set_parameter(DParameter::WindowLogMax(MAX_WINDOW))
                 .ok()?;
@@ -182,7 +190,7 @@ impl<'a> Link<'a> {
         let mut message = vec![0; len.min(MAX_MESSAGE) + 1];
         let (mut input, mut output) = (InBuffer::around(packed), OutBuffer::around(&mut message[..]));
         while input.pos() < packed.len() && output.pos() < output.capacity() {
-            self.unpacker.as_mut()?.run(&mut input, &mut output).ok()?;
+            self.decompressor.as_mut()?.run(&mut input, &mut output).ok()?;
         }
         let is_whole = output.pos() == len && len <= MAX_MESSAGE;
         message.truncate(len);

@@ -148,7 +148,7 @@ impl Folder {
 
 impl Fs {
     /// The inode at a path from the root, and its last name. It follows no symlink.
-    pub(super) fn top(&self, path: &[u8]) -> Result<(Inode, Vec<u8>)> {
+    pub(super) fn top_of_walk(&self, path: &[u8]) -> Result<(Inode, Vec<u8>)> {
         let mut names = Vec::new();
         for name in names_in(path) {
             match name {
@@ -176,7 +176,7 @@ impl Fs {
         progress: &Progress,
         report: &mut dyn FnMut(Result<Listed, String>) -> Result<()>,
     ) -> Result<()> {
-        let (top, name) = self.top(path)?;
+        let (top, name) = self.top_of_walk(path)?;
         if !top.is_directory() {
             return report(Ok(self.listed(&name, &top)?));
         }

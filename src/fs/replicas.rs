@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::compare::Attributes;
 use super::datasets::named;
 use super::paths::{linked, names_of};
-use super::rollback::Order;
+use super::rollback::Rollback;
 use super::snapshots::referred_to;
 use super::trees::{Notify, Outdated};
 use super::{Fs, METADATA_ROOM};
@@ -132,7 +132,7 @@ impl Fs {
             let file = db.read(|meta| linked(meta, ino))?.filter(|it| it.kind() == Kind::File && it.size > 0);
             let Some(file) = file else { continue };
             self.admit_removal(|meta| meta.is_in_snapshot(ino, 0..file.size))?;
-            self.clear(ino, 0..file.size)?;
+            self.make_hole(ino, 0..file.size)?;
             self.volume.change(|meta| {
                 let mut file = meta.inode(ino)?;
                 (file.size, file.holes) = (0, 0);
@@ -172,7 +172,7 @@ impl Fs {
         };
         let find = |before: &Meta| referred_to(before, &newest.clone().into());
         self.roll_back_as(
-            Order { path: &name, find: &find, saved: None, role: Some(role) },
+            Rollback { path: &name, find: &find, saved: None, role: Some(role) },
             prepare,
             progress,
             notify,

@@ -48,7 +48,7 @@ impl Fs {
                 record(meta, inode, size, holes, Stamp::Now)
             });
         }
-        self.erase(&locked, size..old, Order::Backwards, |meta, slice, unmapped| {
+        self.erase(&locked, size..old, Direction::Backwards, |meta, slice, unmapped| {
             let mut inode = regular(meta, ino)?;
             if slice.start <= meta.cut_state(ino)?.0 {
                 meta.set_resume(ino, 0)?;
@@ -86,7 +86,7 @@ impl Fs {
         if how == Allocation::Allocate {
             filled = inside.end - inside.start - volume.mapped_bytes(ino, inside)?;
         } else if !inside.is_empty() {
-            self.erase(&locked, inside, Order::Forwards, |meta, slice, unmapped| {
+            self.erase(&locked, inside, Direction::Forwards, |meta, slice, unmapped| {
                 let inode = regular(meta, ino)?;
                 let holes = match how {
                     Allocation::Punch => inode.holes + (slice.end - slice.start - unmapped),
@@ -106,8 +106,8 @@ impl Fs {
     }
 
     /// Makes a hole of a range, and leaves the inode as it is.
-    pub(super) fn clear(&self, ino: Ino, range: Range<u64>) -> Result<()> {
-        self.erase(&self.volume.lock_files([ino]), range, Order::Forwards, |_, _, _| Ok(()))
+    pub(super) fn make_hole(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        self.erase(&self.volume.lock_files([ino]), range, Direction::Forwards, |_, _, _| Ok(()))
     }
 
     /// Empties a range of a chunk map. With each slice, `account` is told how much of it was a hole already.
@@ -116,7 +116,7 @@ impl Fs {
         &self,
         locked: &LockedFiles<'_, 1>,
         range: Range<u64>,
-        order: Order,
+        direction: Direction,
         account: impl Fn(&mut Meta, Range<u64>, u64) -> Result<()>,
     ) -> Result<()> {
         let volume = &self.volume;
@@ -128,7 +128,7 @@ impl Fs {
             slices.push(from..end);
             from = end;
         }
-        if order == Order::Backwards {
+        if direction == Direction::Backwards {
             slices.reverse();
         }
         for slice in slices {
@@ -178,7 +178,7 @@ impl Fs {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Order {
+enum Direction {
     Forwards,
     Backwards,
 }

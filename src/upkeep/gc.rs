@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Work;
 use super::compact::{Goal, Job, compact, merge_small_packs, replace_damaged};
-use super::recompress::{Settling, recompress};
+use super::recompress::{IdleRecompression, recompress};
 use super::recut::recut_scattered;
 use super::rewrite::{Rewrite, Rewriter};
 use super::wipe::{wipe_database, wipe_packs};
@@ -62,7 +62,7 @@ pub struct Unfinished {
     rewriting: Option<Rewrite>,
     planned: VecDeque<Job>,
     lacks_room: bool,
-    settling: Option<Settling>,
+    recompressing: Option<IdleRecompression>,
 }
 
 /// The rewrites that are worth their cost at this pace. They leave alone a pack that is being `emptied` already.
@@ -107,8 +107,8 @@ impl Unfinished {
             lacks_room |= rewrite.left > 0;
             rewriting.take_if(|_| work == Work::Done);
         } else {
-            self.settling.take_if(|settling| settling.is_interrupted(volume));
-            planned = plan(volume, pace, self.settling.as_ref().and_then(Settling::pack))?;
+            self.recompressing.take_if(|recompressing| recompressing.is_interrupted(volume));
+            planned = plan(volume, pace, self.recompressing.as_ref().and_then(IdleRecompression::pack))?;
         }
         if rewriting.is_none() {
             let Some((stage, next)) = planned.pop_front() else {
@@ -144,12 +144,13 @@ impl Collector {
     /// One step of recompressing what waits for it. It fails with EINTR if anybody else is at work.
     pub fn recompress_some(&self, volume: &Volume, progress: &Progress) -> Result<Work> {
         let unfinished = &mut *self.if_free()?;
-        let settling = unfinished.settling.take().filter(|settling| !settling.is_interrupted(volume));
-        let mut settling = settling.unwrap_or_else(|| Settling::begin(volume, progress));
+        let recompressing =
+            unfinished.recompressing.take().filter(|recompressing| !recompressing.is_interrupted(volume));
+        let mut recompressing = recompressing.unwrap_or_else(|| IdleRecompression::begin(volume, progress));
         // Its next pack may be one that compaction is about to empty.
-        require(settling.pack().is_some() || unfinished.rewriting.is_none(), libc::EINTR)?;
-        let work = settling.step(volume, progress)?;
-        unfinished.settling = (work == Work::More).then_some(settling);
+        require(recompressing.pack().is_some() || unfinished.rewriting.is_none(), libc::EINTR)?;
+        let work = recompressing.step(volume, progress)?;
+        unfinished.recompressing = (work == Work::More).then_some(recompressing);
         Ok(work)
     }
 

@@ -18,7 +18,7 @@ const REQUESTED_SHARE: u64 = 128;
 const MIN_IN_OPEN_PACK: u64 = 1 << 20;
 
 /// One pass of an idle mount over the packs that wait for recompression.
-pub struct Settling {
+pub struct IdleRecompression {
     level: Level,
     /// The count of calls when it began.
     calls: u64,
@@ -28,7 +28,7 @@ pub struct Settling {
     rewriting: Option<(PackUse, Rewrite)>,
 }
 
-impl Settling {
+impl IdleRecompression {
     pub fn begin(volume: &Volume, progress: &Progress) -> Self {
         let (level, totals) = {
             let meta = volume.db.lock();

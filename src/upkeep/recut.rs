@@ -20,12 +20,12 @@ const SPAN: u64 = 4096;
 /// Says how many files it cut.
 pub fn recut_scattered(volume: &Volume, progress: &Progress) -> Result<u64> {
     progress.begin("cutting scattered files anew", 0);
-    let (mut count, mut work) = (0, Work { volume, recutter: Recutter::default(), progress });
+    let (mut count, mut recutting) = (0, Recutting { volume, recutter: Recutter::default(), progress });
     let end = volume.db.lock().totals.next_inode;
     for from in (0..end.0).step_by(SPAN as usize) {
         progress.advance(0)?;
         for ino in volume.db.read(|meta| meta.scattered_files(Ino(from), SPAN))? {
-            match work.recut_file(ino) {
+            match recutting.recut_file(ino) {
                 Ok(is_cut) => count += u64::from(is_cut),
                 Err(Error::Posix(libc::ENOENT | libc::EBUSY)) => {}
                 Err(error) if error.is_damage() => log::warn!("{ino} stays scattered: {error}"),
@@ -38,13 +38,13 @@ pub fn recut_scattered(volume: &Volume, progress: &Progress) -> Result<u64> {
     Ok(count)
 }
 
-struct Work<'a> {
+struct Recutting<'a> {
     volume: &'a Volume,
     recutter: Recutter,
     progress: &'a Progress,
 }
 
-impl Work<'_> {
+impl Recutting<'_> {
     /// False if most of it had to be left. Then the file stays scattered, for a later collection.
     fn recut_file(&mut self, ino: Ino) -> Result<bool> {
         let volume = self.volume;

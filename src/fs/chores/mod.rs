@@ -60,7 +60,7 @@ impl Moment {
 }
 
 /// A chore, and what has come of its last step.
-struct Turn {
+struct Scheduled {
     chore: Box<dyn Chore>,
     /// What it shows while it has more to do.
     stage: Option<Stage>,
@@ -69,7 +69,7 @@ struct Turn {
     awaits_room: Option<(u64, Instant)>,
 }
 
-impl Turn {
+impl Scheduled {
     fn due(&self, fs: &Fs, moment: &Moment) -> Option<Instant> {
         let retry =
             self.awaits_room.filter(|(commits, _)| *commits == moment.commits).map(|(_, retry)| retry);
@@ -77,7 +77,7 @@ impl Turn {
     }
 
     /// Fails if all chores are to end.
-    fn take(&mut self, fs: &Fs, moment: &Moment) -> Result<()> {
+    fn step(&mut self, fs: &Fs, moment: &Moment) -> Result<()> {
         let progress = &fs.chores.progress;
         match self.stage.take() {
             Some(stage) => progress.enter(stage),
@@ -151,18 +151,19 @@ impl Fs {
     /// The body of the thread that does the chores.
     pub(super) fn run_chores(&self) {
         let (bell, mut moment) = (&self.volume.upkeep_bell, Moment::after(None, self));
-        let turn = |chore| Turn { chore, stage: None, not_before: moment.now + PAUSE, awaits_room: None };
-        let mut turns: Vec<Turn> = list::all(&self.chores).into_iter().map(turn).collect();
+        let schedule =
+            |chore| Scheduled { chore, stage: None, not_before: moment.now + PAUSE, awaits_room: None };
+        let mut line: Vec<Scheduled> = list::all(&self.chores).into_iter().map(schedule).collect();
         bell.ring();
         while bell.wait() && self.volume.db.failure().is_none() {
             let resting = self.chores.resting.lock();
             moment = Moment::after(Some(&moment), self);
             let may_work = *resting != Some(self.volume.db.changed_rows()) && !self.volume.is_only_reading();
-            let due: Vec<_> = turns.iter().map(|turn| turn.due(self, &moment).filter(|_| may_work)).collect();
+            let due: Vec<_> = line.iter().map(|it| it.due(self, &moment).filter(|_| may_work)).collect();
             if let Some(place) = due.iter().position(|due| due.is_some_and(|due| due <= moment.now)) {
                 // It goes to the back of the line.
-                turns[place..].rotate_left(1);
-                if turns.last_mut().is_some_and(|turn| turn.take(self, &moment).is_err()) {
+                line[place..].rotate_left(1);
+                if line.last_mut().is_some_and(|it| it.step(self, &moment).is_err()) {
                     break;
                 }
                 bell.ring();

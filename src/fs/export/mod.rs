@@ -32,7 +32,7 @@ struct Exporter<'a, 'b> {
 
 impl Fs {
     pub(super) fn export(&self, path: &[u8], link: &mut Link<'_>, progress: &Progress) -> Result<()> {
-        let (top, name) = self.top(path)?;
+        let (top, name) = self.top_of_walk(path)?;
         let mut walk = Walk::new(self, if name.is_empty() { b".".into() } else { name });
         let paths = Scratch::new(self.volume.budget.scratch_entries());
         let mut exporter = Exporter { fs: self, link, progress, unsent: Vec::new(), paths };

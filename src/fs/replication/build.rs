@@ -132,7 +132,7 @@ impl<'a> Builder<'a> {
         let size = self.fs.volume.db.read(|meta| meta.inode(file.ino))?.size;
         for hole in [range.start..data.start.min(size), data.end..range.end.min(size)] {
             if !hole.is_empty() {
-                self.fs.clear(file.ino, hole)?;
+                self.fs.make_hole(file.ino, hole)?;
             }
         }
         let stored = store((file.ino, file.stat.size));
@@ -172,7 +172,7 @@ impl<'a> Builder<'a> {
             self.linked.update(key_of_number(put.number), |it| *it = ino.0)?;
         }
         if old.size > stat.size {
-            self.fs.clear(ino, stat.size..old.size)?;
+            self.fs.make_hole(ino, stat.size..old.size)?;
         }
         // Who may read it comes before its bytes. Its times come last, so that half a file does not pass for whole.
         self.update(ino, |inode| {

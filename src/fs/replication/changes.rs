@@ -9,7 +9,7 @@ use crate::meta::{Ino, Kind, Scratch, Snapshot};
 use crate::progress::Progress;
 
 /// Inodes go by their numbers in the live tree.
-pub struct Changes {
+pub struct ChangedNames {
     touched: RoaringTreemap,
     /// The size of the touched files.
     pub bytes: u64,
@@ -34,7 +34,7 @@ pub fn touched(fs: &Fs, older: &Snapshot, newer: Option<&Snapshot>) -> Result<Ro
     Ok(touched)
 }
 
-impl Changes {
+impl ChangedNames {
     /// What is `spoiled` counts as changed.
     pub fn find(
         fs: &Fs,

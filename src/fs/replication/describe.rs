@@ -10,7 +10,7 @@ use roaring::RoaringTreemap;
 use super::super::compare::stored_apart;
 use super::super::paths::{REMEMBERED_FOLDERS, has_several_names, inode_named, linked, path_in};
 use super::super::trees::LISTED;
-use super::changes::Changes;
+use super::changes::ChangedNames;
 use super::digests::Digests;
 use super::protocol::{Form, MAX_DEPTH, MAX_EXTENTS, MAX_PATH, Put, Record, Source, Stat, Stretch, WINDOW};
 use crate::error::{Error, Result, require};
@@ -22,7 +22,7 @@ use crate::store::BlockId;
 pub struct Base {
     pub snapshot: Snapshot,
     pub spoiled: RoaringTreemap,
-    pub changes: Changes,
+    pub changes: ChangedNames,
 }
 
 /// What is still to be described.

@@ -5,7 +5,7 @@ use roaring::RoaringTreemap;
 use super::super::link::{Link, MAX_WINDOW};
 use super::super::paths::{dataset_along, descend, linked, names_in, path_in};
 use super::super::snapshots::require_history;
-use super::changes::Changes;
+use super::changes::ChangedNames;
 use super::describe::{Base, Describer};
 use super::protocol::{
     Answer, Form, MAX_READ, NONSENSE, Offer, Pick, Piece, Question, Setback, decode, encode, explain,
@@ -57,7 +57,7 @@ impl Fs {
         let mut sender = Sender::new(self, path, progress)?;
         if packs {
             let window = if self.volume.budget.bytes() < 256 << 20 { MAX_WINDOW - 2 } else { MAX_WINDOW };
-            link.pack(level(&self.volume.db.lock()), window)?;
+            link.compress(level(&self.volume.db.lock()), window)?;
         }
         while let Some(question) = link.receive()? {
             if let Some(answer) = sender.reply(&question)? {
@@ -186,7 +186,7 @@ impl<'a> Sender<'a> {
             none => {
                 let base = base.map(|base| {
                     let spoiled = chosen.spoiled.clone();
-                    let changes = Changes::find(self.fs, (&base, &snapshot), &spoiled, self.progress)?;
+                    let changes = ChangedNames::find(self.fs, (&base, &snapshot), &spoiled, self.progress)?;
                     Ok::<_, Error>(Base { snapshot: base, spoiled, changes })
                 });
                 let base = base.transpose()?;

@@ -74,7 +74,7 @@ impl Fs {
         };
         let find = |before: &Meta| referred_to(before, snapshot);
         let outcome = self.roll_back_as(
-            Order { path, find: &find, saved: None, role: None },
+            Rollback { path, find: &find, saved: None, role: None },
             prepare,
             progress,
             notify,
@@ -111,14 +111,14 @@ impl Fs {
             before.snapshot(saved)?.and(before.snapshot(snapshot)?).ok_or_else(lost)
         };
         let intent = Intent::Rollback { path: path.to_vec(), snapshot: snapshot.0, saved: saved.0 };
-        let order = Order { path, find: &find, saved: Some(saved), role: None };
-        self.roll_back_as(order, |_, _| Ok(Some(intent.clone())), progress, &|_| {})
+        let rollback = Rollback { path, find: &find, saved: Some(saved), role: None };
+        self.roll_back_as(rollback, |_, _| Ok(Some(intent.clone())), progress, &|_| {})
     }
 
     /// `prepare` is given the dataset that the path lies in, and runs with the gate closed.
     pub(super) fn roll_back_as(
         &self,
-        order: Order<'_>,
+        rollback: Rollback<'_>,
         prepare: impl Fn(&Meta, DatasetId) -> Result<Option<Intent>>,
         progress: &Progress,
         notify: Notify<'_>,
@@ -126,7 +126,7 @@ impl Fs {
         let command = |steps: &Steps<'_>| {
             self.volume.admit(METADATA_ROOM)?;
             let view = steps.view()?;
-            let plan = order.plan(&view)?;
+            let plan = rollback.plan(&view)?;
             steps.enter("comparing");
             plan.each_step(&|| steps.advance(1), |_| Ok(()))?;
             steps.begin("removing what is new", || prepare(&view, plan.dataset))?;
@@ -134,19 +134,21 @@ impl Fs {
             drop(view);
             // Anew, so that it keeps no open file which a mount would replace after a crash.
             let view = steps.view()?;
-            let plan = order.plan(&view)?;
+            let plan = rollback.plan(&view)?;
             carry_out(&plan, steps)?;
-            order.role.map_or(Ok(()), |role| {
+            rollback.role.map_or(Ok(()), |role| {
                 steps.change(Need::Removing, |meta| meta.change_dataset(plan.dataset, |it| it.role = role))
             })
         };
         let inodes = self.volume.db.lock().totals.inodes.0;
-        self.in_steps((order.path, progress, notify), inodes.saturating_mul(LOG_PER_INODE), command)
+        self.in_steps((rollback.path, progress, notify), inodes.saturating_mul(LOG_PER_INODE), command)
     }
 }
 
-pub(super) struct Order<'a> {
+/// What to roll back, and to what.
+pub(super) struct Rollback<'a> {
     pub path: &'a [u8],
+    /// Gives the snapshot to go back to.
     pub find: &'a dyn Fn(&Meta) -> Result<Snapshot>,
     /// The snapshot that was taken first, if the rollback has begun before a crash.
     pub saved: Option<SnapshotId>,
@@ -154,7 +156,7 @@ pub(super) struct Order<'a> {
     pub role: Option<Role>,
 }
 
-impl Order<'_> {
+impl Rollback<'_> {
     fn plan<'a>(&self, view: &'a Meta) -> Result<Plan<'a>> {
         Plan::new(view, self.path, (self.find)(view)?, self.saved)
     }

@@ -73,7 +73,7 @@ impl Volume {
     }
 
     fn uplink_round(&self, cache: &PackCache, schedule: &mut Schedule, progress: &Progress) -> Result<()> {
-        self.greet(cache)?;
+        self.be_writer(cache)?;
         let lag = || self.uplink.lag.lock().seconds();
         let mut pending = self.uplink.pending.lock();
         let interval = if cache.remote.has_copy() { COPY_INTERVAL } else { 0 };
@@ -98,7 +98,7 @@ impl Volume {
     }
 
     /// Fails unless the remote answers, and this store is its writer.
-    fn greet(&self, cache: &PackCache) -> Result<()> {
+    fn be_writer(&self, cache: &PackCache) -> Result<()> {
         cache.claim()?;
         Ok(cache.remote.expect_writer()?)
     }
@@ -114,7 +114,7 @@ impl Volume {
         let (pending, held, mut is_copied) = (&mut *self.uplink.pending.lock(), what != Sending::Last, false);
         cache.persist(PATIENCE, || {
             progress.advance(0)?;
-            self.greet(cache)?;
+            self.be_writer(cache)?;
             while !is_copied {
                 self.publish_pending(cache, pending, true, progress)?;
                 if what != Sending::Everything && self.uplink.lag.lock().seconds().is_none() {

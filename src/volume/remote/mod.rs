@@ -97,7 +97,7 @@ fn behind_since(layout: &Layout, remote: &Remote) -> i64 {
 
 /// Claims the remote for a store that `is_writer`, and for any other makes sure that it could. True if it
 /// has claimed.
-fn greet(remote: &Remote, is_writer: bool, take_over: bool) -> Result<bool> {
+fn claim_or_check(remote: &Remote, is_writer: bool, take_over: bool) -> Result<bool> {
     match if is_writer { remote.claim(take_over) } else { remote.expect_claimable(take_over) } {
         Ok(()) => Ok(is_writer),
         // A restored store cannot know that the other has stopped, and the claim would only fail later.
@@ -167,8 +167,8 @@ impl Uplink {
         } else if options.access == Access::ReadWrite {
             let is_writer = is_behind || options.take_over || remote.has_written();
             // `init` claims with its first copy, and so leaves a place that it can go on with if it fails.
-            let has_claimed =
-                (remote.is_blank() && packs.is_empty()) || greet(&remote, is_writer, options.take_over)?;
+            let has_claimed = (remote.is_blank() && packs.is_empty())
+                || claim_or_check(&remote, is_writer, options.take_over)?;
             writer =
                 Writer { uploaders: options.budget.uploads(), take_over: options.take_over, has_claimed };
             *uplink.is_only_reading.get_mut() = !is_writer;
