@@ -14,16 +14,20 @@ use crate::store::{Disk, Step, pack};
 use crate::testing::noise;
 use crate::volume::Options;
 
-/// A store, and the number of writes that its disk has yet room for.
-fn on_a_disk_that_fills(settings: &Settings) -> (Fixture, Arc<AtomicUsize>) {
-    let room = Arc::new(AtomicUsize::new(usize::MAX));
-    let left = Arc::clone(&room);
+/// It is full after as many writes as are `left`.
+pub fn disk_that_fills(left: Arc<AtomicUsize>) -> Disk {
     let watcher = move |step: Step<'_>, _: &Path| {
         let fits = !matches!(step, Step::Write { .. } | Step::Resize { .. } | Step::Create)
             || left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
         if fits { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
     };
-    let options = Options { disk: Disk { watcher: Some(Arc::new(watcher)) }, ..Options::default() };
+    Disk { watcher: Some(Arc::new(watcher)) }
+}
+
+/// A store, and the number of writes that its disk has yet room for.
+fn on_a_disk_that_fills(settings: &Settings) -> (Fixture, Arc<AtomicUsize>) {
+    let room = Arc::new(AtomicUsize::new(usize::MAX));
+    let options = Options { disk: disk_that_fills(Arc::clone(&room)), ..Options::default() };
     (Fixture::with(settings, options), room)
 }
 

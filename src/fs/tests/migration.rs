@@ -4,8 +4,8 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::full::disk_that_fills;
 use super::simulator::disk::{SimulatedDisk, Trap};
 use super::simulator::medium::Survival;
 use super::tree::Tree;
@@ -14,8 +14,7 @@ use crate::fs::{Changes, Requester};
 use crate::meta::backup::Manifest;
 use crate::meta::{Access, tamper};
 use crate::progress::Progress;
-use crate::store::Format;
-use crate::store::{Layout, Step};
+use crate::store::{Format, Layout, Step};
 use crate::testing::noise;
 
 /// The store that the release of format 1 made, and that it was killed on.
@@ -220,12 +219,8 @@ fn a_full_disk_at_any_step_leaves_a_store_that_opens_whole() {
 fn fill_the_disk_at_each_step(format: u32) {
     let whole = shown(&mut released_as(format), Access::ReadOnly);
     for writes in 0.. {
-        let (mut fs, room) = (released_as(format), AtomicUsize::new(writes));
-        fs.options.disk.watcher = Some(Arc::new(move |step: Step<'_>, _: &Path| {
-            let fits = !matches!(step, Step::Write { .. } | Step::Resize { .. } | Step::Create)
-                || room.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
-            if fits { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
-        }));
+        let mut fs = released_as(format);
+        fs.options.disk = disk_that_fills(Arc::new(writes.into()));
         let Err(error) = fs.open() else { return assert!(writes > 3) };
         let message = error.to_string();
         assert!(

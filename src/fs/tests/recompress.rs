@@ -3,6 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use super::Fixture;
+use super::damage::edit_file;
 use crate::counters::Counters;
 use crate::error::Error;
 use crate::fs::{Allocation, Stamp};
@@ -163,9 +164,7 @@ fn a_damaged_chain_is_healed_by_a_new_copy() {
     let third = fs.blocks().into_iter().find(|block| block.head.id == BlockId(3)).unwrap();
     let path = fs.volume.blocks.packs.path(third.pack);
     fs.close().unwrap();
-    let mut bytes = std::fs::read(&path).unwrap();
-    bytes[third.offset as usize + 100] ^= 1;
-    std::fs::write(&path, bytes).unwrap();
+    edit_file(&path, |bytes| bytes[third.offset as usize + 100] ^= 1);
 
     let report = fs.repair_closed(true).unwrap();
     assert_eq!(report.damaged_files[0].ranges, Vec::from_iter(std::iter::once(2 << 17..8 << 17)));

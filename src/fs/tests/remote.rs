@@ -1,12 +1,14 @@
 //! A store whose packs are on a `file://` remote.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tempfile::TempDir;
 
+use super::damage::edit_file;
+use super::parity::collect_due;
 use super::*;
 use crate::error::Error;
 use crate::meta::Access;
@@ -110,20 +112,13 @@ impl Fixture {
         self.volume.collect_remote(&Progress::default())
     }
 
-    fn sealed_packs(&self) -> Vec<PathBuf> {
-        let names = crate::store::Packs::at(&self.layout, &self.options.disk).list_sealed().unwrap();
-        names.into_iter().map(|name| self.layout.sealed_pack(name)).collect()
-    }
-
     fn seal(&self) {
         self.volume.seal_and_commit().unwrap();
     }
 }
 
-fn flip_a_bit(path: &PathBuf, at: usize) {
-    let mut bytes = fs::read(path).unwrap();
-    bytes[at] ^= 1;
-    fs::write(path, bytes).unwrap();
+fn flip_a_bit(path: &Path, at: usize) {
+    edit_file(path, |bytes| bytes[at] ^= 1);
 }
 
 #[test]
@@ -250,7 +245,7 @@ fn a_pack_that_is_freed_while_a_copy_names_it_stays_until_it_is_up() {
     fs.sync_remote().unwrap();
     assert_eq!(packs_left.try_recv(), Ok(1));
     fs.collect();
-    assert!(site.files("packs").is_empty() && fs.sealed_packs().is_empty());
+    assert!(site.files("packs").is_empty() && fs.pack_files().is_empty());
 }
 
 #[test]
@@ -311,7 +306,7 @@ fn damage_on_either_side_is_found_and_mended_from_the_other() {
     let bytes = noise(1, 300_000);
     type Harm = fn(&Site, &Fixture);
     let harms: [(&str, Harm); 5] = [
-        ("fails its checksums", |_, fs| flip_a_bit(&fs.sealed_packs()[0], 1000)),
+        ("fails its checksums", |_, fs| flip_a_bit(&fs.pack_files()[0], 1000)),
         ("is damaged on the remote", |site, _| flip_a_bit(&site.files("packs")[0], 1000)),
         ("is missing from the remote", |site, _| fs::remove_file(&site.files("packs")[0]).unwrap()),
         ("database on the remote", |site, _| flip_a_bit(&site.files("parts")[0], 100)),
@@ -359,7 +354,7 @@ fn a_repair_that_goes_back_to_an_older_database_rescues_the_newer_packs_from_the
     while fs.figures().remote.unwrap().pending_bytes > 0 {
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
-    let evicted = fs.sealed_packs();
+    let evicted = fs.pack_files();
     fs.crash_with_log();
     let lost = crate::meta::Database::files(&fs.layout.database());
     evicted.iter().chain(&lost).filter(|file| file.exists()).for_each(|file| fs::remove_file(file).unwrap());
@@ -552,7 +547,7 @@ fn small_packs_merge_by_themselves_and_gc_leaves_one() {
     let fs = site.init();
     for seed in 0..30 {
         fs.put(&seed.to_string(), &noise(seed, 1000));
-        fs.collector.collect_due(&fs.volume, crate::upkeep::Pace::Idle, &Progress::default()).unwrap();
+        collect_due(&fs);
         fs.sync_remote().unwrap();
         assert!(site.files("packs").len() <= 8);
     }

@@ -421,7 +421,9 @@ fn what_has_filled_the_disk_makes_way_for_a_snapshot_that_fits() {
         let capped = Options { size: Some(40 * MIB as u64), ..Options::default() };
         let pair @ Pair { source, replica, .. } =
             &Pair::of(Fixture::new(), Fixture::with(&Default::default(), capped));
-        has_snapshot.then(|| pair.night());
+        if has_snapshot {
+            pair.night();
+        }
         source.put("too large", &noise(1, 50 * MIB));
         source.create_snapshot(b"too large").unwrap();
         pair.is_refused("no room");

@@ -37,6 +37,13 @@ fn with_outdated_copy(fs: Fixture, change: impl FnOnce(&Fixture)) -> (Fixture, T
     (fs, truth)
 }
 
+/// The numbers of the files that give an error. All others must be right.
+fn unreadable(fs: &Fixture) -> Vec<u64> {
+    let is_right =
+        |number: &u64| fs.try_get(&name(*number)).map(|it| assert_eq!(it, noise(*number, 50))).is_ok();
+    Vec::from_iter((FILES / 10..FILES).filter(|number| !is_right(number)))
+}
+
 /// Repairs it and opens it, after a dry run that must change nothing and foretell all.
 fn repair(fs: &mut Fixture) -> Report {
     let before = files_in(fs.layout.root());
@@ -108,9 +115,7 @@ fn the_rows_below_a_lost_root_are_found_without_it() {
         assert_eq!(repair(&mut fs).damaged_file_count, 0);
         // A page of names holds some of them, wherever it lies in its tree.
         let nameless = if table == "entries" { leaves.len() - 1 } else { 0 };
-        let has_name =
-            |number: &u64| fs.try_get(&name(*number)).map(|it| assert_eq!(it, noise(*number, 50))).is_ok();
-        assert_eq!((FILES / 10..FILES).filter(|number| !has_name(number)).count(), nameless, "{table}");
+        assert_eq!(unreadable(&fs).len(), nameless, "{table}");
     }
 }
 
@@ -133,11 +138,6 @@ fn without_a_copy_only_the_files_of_the_lost_pages_are_lost_and_each_is_named() 
     let mut fs = with_files(FILES);
     spoil(&fs, "inodes");
     fs::remove_dir_all(fs.layout.backup()).unwrap();
-    let unreadable = |fs: &Fixture| {
-        let is_right =
-            |number: &u64| fs.try_get(&name(*number)).map(|it| assert_eq!(it, noise(*number, 50))).is_ok();
-        Vec::from_iter((FILES / 10..FILES).filter(|number| !is_right(number)))
-    };
     fs.options.access = Access::ReadOnly;
     fs.open().unwrap();
     let before = unreadable(&fs);
@@ -163,7 +163,11 @@ fn a_lost_part_of_a_chunk_map_comes_from_the_copy_or_gives_errors_and_never_zero
         fs.create_snapshot(b"then").unwrap();
         fs.close().unwrap();
         let rewrite = |fs: &Fixture| names.iter().for_each(|it| fs.write_all(fs.ino(it), 0, &bytes[..1]));
-        let (mut fs, _) = with_outdated_copy(fs, |fs| _ = is_changed.then(|| rewrite(fs)));
+        let (mut fs, _) = with_outdated_copy(fs, |fs| {
+            if is_changed {
+                rewrite(fs)
+            }
+        });
         spoil(&fs, "file_runs");
 
         let report = repair(&mut fs);
