@@ -8,9 +8,12 @@ use crate::error::Result;
 use crate::meta::{Ino, Scratch};
 
 pub(super) struct Notices {
-    /// By the order in which they came, and their folder. An error loses them all.
-    names: Result<Scratch<Vec<u8>>>,
+    /// By the order in which they came, and their folder.
+    names: Scratch<Vec<u8>>,
+    limit: usize,
     count: u64,
+    /// An error if names have been lost.
+    kept: Result<()>,
     attributes: RoaringTreemap,
     contents: RoaringTreemap,
 }
@@ -18,22 +21,17 @@ pub(super) struct Notices {
 impl Notices {
     /// It keeps `limit` names in memory.
     pub fn new(limit: usize) -> Self {
-        Self {
-            names: Ok(Scratch::new(limit)),
-            count: 0,
-            attributes: RoaringTreemap::new(),
-            contents: RoaringTreemap::new(),
-        }
+        let (attributes, contents) = Default::default();
+        Self { names: Scratch::new(limit), limit, count: 0, kept: Ok(()), attributes, contents }
     }
 
     pub fn add(&mut self, outdated: Outdated<'_>) {
         match outdated {
             Outdated::Name(folder, name) => {
                 self.count += 1;
-                if let Ok(names) = &mut self.names
-                    && let Err(error) = names.update([self.count, folder.0, 0], |it| it.extend(name))
-                {
-                    self.names = Err(error);
+                // The latest names matter most: a folder goes after all that is in it. An empty table takes any.
+                while let Err(error) = self.names.update([self.count, folder.0, 0], |it| it.extend(name)) {
+                    (self.names, self.kept) = (Scratch::new(self.limit), Err(error));
                 }
             }
             Outdated::Attributes(ino) => self.attributes.extend([ino.0]),
@@ -44,9 +42,10 @@ impl Notices {
     pub fn deliver(self, notify: Notify<'_>) -> Result<()> {
         self.attributes.iter().for_each(|ino| notify(Outdated::Attributes(Ino(ino))));
         self.contents.iter().for_each(|ino| notify(Outdated::Contents(Ino(ino))));
-        self.names?.each(|[_, folder, _], name| {
+        self.names.each(|[_, folder, _], name| {
             notify(Outdated::Name(Ino(folder), &name));
             Ok(())
-        })
+        })?;
+        self.kept
     }
 }

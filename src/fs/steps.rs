@@ -166,9 +166,9 @@ impl Fs {
                 log::error!("mount the store again to see all that a command has changed: {error}");
             }
             self.untold.fetch_sub(1, SeqCst);
-            // A view has kept the log from being emptied.
-            if made.as_ref().is_err_and(Error::is_no_room) {
-                volume.trim_log()?;
+            if made.as_ref().is_err_and(|it| it.is_no_room() || matches!(it, Error::Partial(_))) {
+                // A view has kept the log from being emptied. If that fails too, the command's own error says more.
+                let _ = volume.trim_log();
             }
             made
         })?;

@@ -140,7 +140,9 @@ impl Fs {
                 steps.change(Need::Removing, |meta| meta.change_dataset(plan.dataset, |it| it.role = role))
             })
         };
-        let inodes = self.volume.db.lock().totals.inodes.0;
+        // Each live inode may go, and each of the snapshot's come back. The plan says why if there is no such snapshot.
+        let old = self.volume.db.read(|meta| (rollback.find)(meta)).map_or(0, |it| it.files);
+        let inodes = self.volume.db.lock().totals.inodes.0.saturating_add(old);
         self.in_steps((rollback.path, progress, notify), inodes.saturating_mul(LOG_PER_INODE), command)
     }
 }
@@ -217,6 +219,7 @@ impl Restorer<'_> {
             self.steps.fs.fence.relinked.lock().insert(number.0);
         }
         let (is_moved, mut ino) = (known.is_some() && old.is_directory(), number);
+        let parked = if is_moved { db.read(|meta| meta.names(&meta.inode(number)?))?.pop() } else { None };
         let entered = self.steps.change(Need::Adding, |meta| {
             if is_moved {
                 return move_folder(meta, number, (folder, name));
@@ -231,6 +234,9 @@ impl Restorer<'_> {
             ino = inode.ino;
             meta.save(&mut parent)
         });
+        if let Some((parking, name)) = parked {
+            self.steps.outdate_name((parking, &name), ino);
+        }
         self.steps.outdate_name((folder, name), ino);
         entered?;
         self.copies.note(old, dataset, ino)?;

@@ -11,6 +11,7 @@ use std::time::Duration;
 use super::Fixture;
 use crate::budget::Budget;
 use crate::error::{Error, Result};
+use crate::fs::steps::Intent;
 use crate::fs::{Changes, Outdated, Purpose, Replace};
 use crate::meta::{DatasetId, Ino};
 use crate::progress::Progress;
@@ -288,4 +289,37 @@ fn a_caller_who_is_killed_stops_waiting_and_changes_nothing() {
     interrupted((roll_back, Disk::default()), work, |fs, made| {
         made.map(|()| fs.expect("top/tree/kept", b"old")).unwrap()
     });
+}
+
+#[test]
+fn the_kernel_is_told_when_a_folder_gives_up_its_made_up_name() {
+    let fs = Fixture::new();
+    let top = fs.folder("", "top");
+    fs.folder("top", "folder");
+    fs.create_snapshot(b"then").unwrap();
+    fs.rename((top, b"folder"), (top, b"renamed"), Replace::Never).unwrap();
+    fs.lookup(Ino::ROOT, b"top").unwrap();
+    let (snapshot, told) = (fs.snapshot_ref(DatasetId::WHOLE, b"then").unwrap(), RefCell::new(Vec::new()));
+    let notify = |outdated: Outdated<'_>| {
+        if let Outdated::Name(_, name) = outdated
+            && name.starts_with(b".moving-")
+        {
+            told.borrow_mut().push(name.to_vec());
+        }
+    };
+    fs.roll_back((b"top", &snapshot), &Progress::default(), &notify).unwrap();
+    assert!(matches!(&told.borrow()[..], [given, taken] if given == taken), "{told:?}");
+}
+
+#[test]
+fn intents_are_recorded_as_the_format_says() {
+    let intents = [
+        Intent::Rollback { path: b"a".into(), snapshot: 1, saved: 2 },
+        Intent::Purge { path: b"b".into() },
+        Intent::DeleteDataset { name: b"c".into() },
+    ];
+    assert_eq!(
+        serde_json::to_string(&intents).unwrap(),
+        r#"[{"rollback":{"path":[97],"snapshot":1,"saved":2}},{"purge":{"path":[98]}},{"delete_dataset":{"name":[99]}}]"#
+    );
 }
