@@ -22,6 +22,15 @@ pub fn parse(text: &str) -> Result<u64, String> {
     bytes.ok_or_else(|| format!("{text:?} is too large; a size must be under 16 EiB"))
 }
 
+/// The most that something may take, if there is a limit.
+#[derive(Clone, Copy)]
+pub struct Cap(pub Option<u64>);
+
+/// Reads `none`, or else a size by `parse`.
+pub fn parse_cap(text: &str, parse: fn(&str) -> Result<u64, String>) -> Result<Cap, String> {
+    if text.trim().eq_ignore_ascii_case("none") { Ok(Cap(None)) } else { parse(text).map(Some).map(Cap) }
+}
+
 /// Reads bytes a second: a size, or bits as a line is sold, such as `4mbit` or `800 kbit/s`, in 1000s.
 pub fn parse_rate(text: &str) -> Result<u64, String> {
     let lower = text.trim().to_ascii_lowercase();

@@ -68,7 +68,7 @@ impl Check {
 fn describe(report: &Report, is_foreseen: bool) -> String {
     let heading =
         (is_foreseen && !report.repairs.is_empty()).then(|| "a repair would end with this report:".into());
-    let mut lines: Vec<String> = heading.into_iter().collect();
+    let mut lines: Vec<String> = Vec::from_iter(heading);
     lines.extend(report.repairs.iter().map(|repair| format!("repair: {repair}")));
     lines.extend(
         report.outdated_files.iter().map(|path| format!("mode, owner or times may be out of date: {path}")),

@@ -5,9 +5,10 @@ use clap::{ArgGroup, Subcommand};
 use super::output;
 use super::target::{Symlink, Target};
 use crate::error::{Error, Result};
-use crate::fs::{DatasetInfo, Setting};
+use crate::escape;
+use crate::fs::{DatasetInfo, Setting, names_in};
 use crate::fuse::control::Request;
-use crate::{escape, size};
+use crate::size::{self, Cap};
 
 /// Give a folder in the root snapshots and a quota of its own
 ///
@@ -22,7 +23,7 @@ pub enum Dataset {
         path: PathBuf,
         /// The most that the sizes of its files may add up to; snapshots do not count
         #[arg(long, value_name = "SIZE", value_parser = quota)]
-        quota: Option<Quota>,
+        quota: Option<Cap>,
     },
     /// Show each dataset's size, quota and snapshots, and what deleting it would free
     List {
@@ -40,7 +41,7 @@ pub enum Dataset {
         path: PathBuf,
         /// A size, or `none`
         #[arg(long, value_name = "SIZE", value_parser = quota, group = "settings")]
-        quota: Option<Quota>,
+        quota: Option<Cap>,
         /// Let programs change a replica; if a transfer was cut short, it goes back to its newest snapshot
         #[arg(long, group = "settings", conflicts_with = "read_only")]
         writable: bool,
@@ -62,17 +63,11 @@ pub enum Dataset {
     },
 }
 
-#[derive(Clone, Copy)]
-pub struct Quota(Option<u64>);
-
-fn quota(text: &str) -> Result<Quota, String> {
-    if text.trim().eq_ignore_ascii_case("none") {
-        return Ok(Quota(None));
-    }
-    match size::parse(text)? {
+fn quota(text: &str) -> Result<Cap, String> {
+    size::parse_cap(text, |text| match size::parse(text)? {
         0 => Err("a quota of 0 would refuse every write; write `none` for no quota".into()),
-        bytes => Ok(Quota(Some(bytes))),
-    }
+        bytes => Ok(bytes),
+    })
 }
 
 impl Dataset {
@@ -84,7 +79,7 @@ impl Dataset {
             }
             Self::Set { path, quota, writable, read_only, setuid } => {
                 let (target, name) = find_or_root(&path, quota.is_none())?;
-                if let Some(Quota(quota)) = quota {
+                if let Some(Cap(quota)) = quota {
                     target.ask::<()>(&Request::SetQuota { name: name.clone(), quota })?;
                 }
                 let setuid = setuid.map(|whether| Setting::AllowSetuid(whether == "allow"));
@@ -122,10 +117,9 @@ fn find(path: &Path) -> Result<(Target, Vec<u8>)> {
 
 fn find_or_root(path: &Path, may_be_root: bool) -> Result<(Target, Vec<u8>)> {
     let (target, inside) = Target::find_within(path, Symlink::Itself)?;
-    let mut names = inside.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-    match (names.next(), names.next()) {
-        (Some(name), None) => Ok((target, name.to_vec())),
-        (None, _) if may_be_root => Ok((target, Vec::new())),
+    match names_in(&inside)[..] {
+        [name] => Ok((target, name.to_vec())),
+        [] if may_be_root => Ok((target, Vec::new())),
         _ => Err(Error::Usage(format!(
             "{} cannot be a dataset, which is a folder right in the root; give DIR/NAME",
             escape::path(path)

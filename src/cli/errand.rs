@@ -10,7 +10,7 @@ use crate::budget::Budget;
 use crate::error::Result;
 use crate::fs::link::{Link, Report, cut};
 use crate::fs::{Errand, Running, Threads};
-use crate::fuse::control::{Client, Request};
+use crate::fuse::control::Request;
 use crate::meta::Access;
 use crate::progress::Progress;
 use crate::volume::Options;
@@ -31,8 +31,7 @@ pub fn with_link<T>(
     let fs = match target.open(&options, Threads::default())? {
         Holder::Us(fs) => fs,
         Holder::Daemon(_) => {
-            let client = Client::send(target.route(), &request)?.ok_or_else(|| target.just_unmounted())?;
-            let (socket, ahead) = client.into_link()?;
+            let (socket, ahead) = target.send(&request)?.into_link()?;
             return talk(&mut io::Cursor::new(ahead).chain(&socket), &socket);
         }
     };

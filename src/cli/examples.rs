@@ -43,6 +43,7 @@ oncefs replicate nas:store/laptop /mnt/disk/store/laptop
 oncefs serve --only-receive /srv/store/laptop
 oncefs ls ~/store .snapshots/monday
 oncefs export ~/store projects > projects.tar
+oncefs export ~/store .snapshots/monday/home | tar -x --xattrs --xattrs-include='*' --acls
 oncefs remote add ~/store s3://bucket/prefix
 oncefs remote move ~/store file:///mnt/nas/oncefs
 oncefs remote passphrase ~/store --passphrase-file new-passphrase

@@ -17,8 +17,6 @@ use crate::fs::link::{FrameHead, FrameKind, Link, Report, garbled};
 ///
 /// The archive has holes, hard links, xattrs and ACLs, and starts with the last name of PATH. It needs no right to
 /// write. On a damaged store it gives all that can be read, names the rest, and exits with 1.
-///
-/// Example: oncefs export STORE .snapshots/monday/home | tar -x --xattrs --xattrs-include='*' --acls
 #[derive(Args)]
 pub struct Export {
     /// A store, or a mount point

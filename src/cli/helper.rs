@@ -59,9 +59,14 @@ pub struct Helper {
 /// `mount` calls us by a link named `mount.oncefs` or `mount.fuse.oncefs`. Without the second,
 /// FUSE's own helper runs `oncefs STORE DIR -o OPTIONS`.
 pub fn is_called_by_mount(arguments: &[OsString]) -> bool {
-    let name = arguments.first().and_then(|program| Path::new(program).file_name());
-    name.is_some_and(|name| name.as_bytes().starts_with(b"mount."))
+    is_called_as(b"mount.", arguments)
         || matches!(arguments, [_, store, _, flag, _] if store.as_bytes().contains(&b'/') && flag == "-o")
+}
+
+/// Whether the name of the program starts like that.
+pub fn is_called_as(start: &[u8], arguments: &[OsString]) -> bool {
+    let name = arguments.first().and_then(|program| Path::new(program).file_name());
+    name.is_some_and(|name| name.as_bytes().starts_with(start))
 }
 
 /// For the helper of `umount` too, whose exit codes are the same.
@@ -73,6 +78,7 @@ pub fn run<T: Parser>(arguments: &[OsString], work: fn(T) -> Result<()>) -> Exit
             if matches!(error, Error::Usage(_)) { WRONG_USAGE } else { MOUNT_FAILURE }
         }
         Err(message) => {
+            // The exit code still tells.
             let _ = message.print();
             if message.use_stderr() { WRONG_USAGE } else { 0 }
         }

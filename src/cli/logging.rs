@@ -44,6 +44,7 @@ pub fn start() {
         let now = humantime::format_rfc3339_seconds(SystemTime::now());
         writeln!(line, "[{now} {:<5} {}] {}", record.level(), record.target(), record.args())
     });
+    // It fails only if there is a logger already.
     let _ = builder.target(Target::Pipe(Box::new(Sink))).try_init();
 }
 
@@ -58,5 +59,6 @@ pub fn divert_to(store: Layout) {
 
 /// Says why a command failed.
 pub fn report(error: &Error) {
+    // The exit code still tells.
     let _ = Sink.write_all(format!("oncefs: {error}\n").as_bytes());
 }

@@ -18,8 +18,6 @@ const SORTED: usize = 100_000;
 /// List files without mounting the store
 ///
 /// It needs no right to write. On a damaged store it lists all that can be read, names the rest, and exits with 1.
-///
-/// Example: oncefs ls STORE .snapshots/monday/home
 #[derive(Args)]
 pub struct Ls {
     /// A store, or a mount point

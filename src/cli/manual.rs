@@ -36,7 +36,8 @@ fn write_pages(command: &Command, folder: &Path) -> io::Result<()> {
     let (man, mut page) = (Man::new(plain).source(concat!("oncefs ", env!("CARGO_PKG_VERSION"))), Vec::new());
     man.render(&mut page)?;
     let page = String::from_utf8_lossy(&page).replace(".SH EXTRA", ".SH NOTES");
-    let examples = examples.replace("\n  ", "\n").replace('-', "\\-").replace('~', "\\(ti");
+    let examples =
+        examples.replace("\n  ", "\n").replace('-', "\\-").replace('~', "\\(ti").replace('\'', "\\(aq");
     fs::write(folder.join(man.get_filename()), format!("{page}.SH EXAMPLES\n.nf{examples}\n.fi\n"))?;
     command.get_subcommands().try_for_each(|command| write_pages(command, folder))
 }
@@ -48,7 +49,7 @@ mod tests {
     #[test]
     fn every_example_is_a_valid_command() {
         for example in examples::EXAMPLES.lines() {
-            let words = example.split(' ').take_while(|word| *word != ">");
+            let words = example.split(' ').take_while(|word| ![">", "|"].contains(word));
             command_line().try_get_matches_from(words).unwrap_or_else(|error| panic!("{example}: {error}"));
         }
     }

@@ -121,7 +121,7 @@ pub fn run() -> ExitCode {
     if helper::is_called_by_mount(&arguments) {
         return helper::run(&arguments, helper::Helper::run);
     }
-    if unmount_helper::is_called_by_umount(&arguments) {
+    if helper::is_called_as(b"umount.", &arguments) {
         return helper::run(&arguments, unmount_helper::UnmountHelper::run);
     }
     let command = Cli::from_arg_matches(&command_line().get_matches_from(arguments));

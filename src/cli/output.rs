@@ -28,6 +28,7 @@ pub fn print_while_read(text: &str) -> Result<bool> {
 /// Tells the user something beside the command's result, in place of any line of progress.
 pub fn notice(text: &str) {
     let erase = if terminal_size(io::stderr()).is_some() { "\r\x1b[K" } else { "" };
+    // There is nowhere else to say it.
     let _ = writeln!(io::stderr(), "{erase}oncefs: {text}");
 }
 

@@ -84,6 +84,7 @@ pub fn start_daemon() -> Result<()> {
     let mut daemon = command.spawn().at("start", &program)?;
     let mut answer = String::new();
     if let Some(mut stdout) = daemon.stdout.take() {
+        // Without the whole answer, its exit status says what happened.
         let _ = stdout.read_to_string(&mut answer);
     }
     if answer == READY {
@@ -104,6 +105,7 @@ pub fn detach() -> io::Result<()> {
     // everyone else wait for the very mount that we are making.
     let _ = rustix::process::setsid();
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
+    // The mount stays even if the parent has gone.
     let _ = io::stdout().write_all(READY.as_bytes()).and_then(|()| io::stdout().flush());
     let moved = std::env::set_current_dir("/");
     let null = File::options().write(true).open("/dev/null")?;

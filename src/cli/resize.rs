@@ -7,7 +7,7 @@ use super::target::Target;
 use crate::error::Result;
 use crate::fuse::control::Request;
 use crate::settings::parse_store_size;
-use crate::size::human;
+use crate::size::{Cap, human, parse_cap};
 
 /// Set the most that a store may take on disk, mounted or not
 ///
@@ -18,24 +18,13 @@ pub struct Resize {
     dir: PathBuf,
 
     /// At least 16m, or `none` for all that the disk has
-    #[arg(value_parser = parse_size)]
-    size: Size,
-}
-
-#[derive(Clone, Copy)]
-struct Size(Option<u64>);
-
-fn parse_size(text: &str) -> Result<Size, String> {
-    if text.trim().eq_ignore_ascii_case("none") {
-        Ok(Size(None))
-    } else {
-        parse_store_size(text).map(Some).map(Size)
-    }
+    #[arg(value_parser = |text: &str| parse_cap(text, parse_store_size))]
+    size: Cap,
 }
 
 impl Resize {
     pub fn run(self) -> Result<()> {
-        let Size(size) = self.size;
+        let Cap(size) = self.size;
         let stored: u64 = Target::find(&self.dir)?.ask(&Request::Resize { size })?;
         if size.is_some_and(|size| size < stored) {
             output::notice(&format!(

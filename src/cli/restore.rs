@@ -1,5 +1,4 @@
 use std::path::PathBuf;
-use std::time::{Duration, UNIX_EPOCH};
 
 use clap::{Args, ValueHint};
 
@@ -67,9 +66,7 @@ impl Restore {
 }
 
 fn date(seconds: u64) -> String {
-    // The last second that can be printed, in the year 9999.
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds.min(253_402_300_799)))
-        .to_string()
+    output::timestamp(seconds.try_into().unwrap_or(i64::MAX))
 }
 
 fn table(copies: &[KeptCopy]) -> String {

@@ -131,7 +131,12 @@ impl Target {
         self.mount.as_ref().map_or(Route::Store(&self.layout), Route::Mount)
     }
 
-    pub fn just_unmounted(&self) -> Error {
+    /// For a daemon that was there a moment ago.
+    pub fn send(&self, request: &Request) -> Result<Client> {
+        Client::send(self.route(), request)?.ok_or_else(|| self.just_unmounted())
+    }
+
+    fn just_unmounted(&self) -> Error {
         Error::Refused(format!("{} has just been unmounted; try again", escape::path(self.layout.root())))
     }
 
@@ -247,9 +252,8 @@ impl Target {
         let fs = match self.open(&options, threads)? {
             Holder::Us(fs) => fs,
             Holder::Daemon(_) => {
-                let client = Client::send(self.route(), request)?.ok_or_else(|| self.just_unmounted())?;
                 let mut bar = Bar::default();
-                return client.wait_with_parts(|stage| bar.show(stage), take_part);
+                return self.send(request)?.wait_with_parts(|stage| bar.show(stage), take_part);
             }
         };
         // Whoever can open the store can read all of it anyway.

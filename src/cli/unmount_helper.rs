@@ -1,11 +1,9 @@
 //! What `umount` runs for a mount of ours. Without it, `umount` returns while the daemon still has the store open, and
 //! systemd goes on to unmount the store's disk.
 
-use std::ffi::OsString;
 use std::fs::File;
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Parser;
 use rustix::mount::UnmountFlags;
@@ -51,12 +49,6 @@ pub struct UnmountHelper {
     /// Ignored
     #[arg(short = 't', value_name = "TYPE")]
     _type: Option<String>,
-}
-
-/// `umount` calls us by a link named `umount.fuse.oncefs`.
-pub fn is_called_by_umount(arguments: &[OsString]) -> bool {
-    let name = arguments.first().and_then(|program| Path::new(program).file_name());
-    name.is_some_and(|name| name.as_bytes().starts_with(b"umount."))
 }
 
 impl UnmountHelper {

@@ -14,6 +14,7 @@ use crate::fuse::Mount;
 fn timed<T>(limit: Duration, overdue: impl FnOnce() + Send, work: impl FnOnce() -> T) -> T {
     let (running, ended) = mpsc::channel::<()>();
     thread::scope(|scope| {
+        // Without the thread, the work is only not watched.
         let _ = thread::Builder::new().spawn_scoped(scope, move || {
             if ended.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
                 overdue();

@@ -61,6 +61,7 @@ pub use du::{Footprint, Footprints};
 pub use errands::Errand;
 pub use listing::Listed;
 pub use names::{MAX_NAME, SNAPSHOTS};
+pub use paths::names_in;
 pub use privileges::{Caller, Changing};
 pub use purge::{Purge, Purged};
 pub use rename::{Replace, Whiteout};

@@ -14,7 +14,7 @@ pub(super) const REMEMBERED_FOLDERS: NonZeroUsize = NonZeroUsize::new(1024).unwr
 /// A folder, by its number in the live tree, and an entry in it.
 pub(super) type Name = (Ino, Vec<u8>);
 
-pub(super) fn names_in(path: &[u8]) -> Vec<&[u8]> {
+pub fn names_in(path: &[u8]) -> Vec<&[u8]> {
     path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect()
 }
 

@@ -101,7 +101,7 @@ impl Daemon {
             if served.is_err()
                 && let Some(point) = connection.point()
             {
-                let _ = device::unmount(&point, true);
+                device::unmount(&point, true).unwrap_or_else(|error| log::error!("{error}"));
             }
             signals_handle.close();
             served
@@ -123,7 +123,7 @@ impl Daemon {
 /// Unmounts. Programs that still have files open are served to their end, unless the signal comes `again`.
 fn on_signal(fs: &Fs, connection: &Connection, again: bool) {
     if let Some(point) = connection.point() {
-        let _ = device::unmount(&point, true).inspect_err(|error| log::error!("{error}"));
+        device::unmount(&point, true).unwrap_or_else(|error| log::error!("{error}"));
     }
     if connection.has_ended() {
         return;

@@ -28,8 +28,6 @@ const MAX_LINES: usize = 100_000;
 ///
 /// It sends only what the destination lacks, and never deletes or changes a snapshot there. Either store may be
 /// mounted or not, and either may be on another machine, as HOST:PATH. If it is cut short, run it again.
-///
-/// Example: oncefs replicate /mnt/data/home nas:/srv/store/home
 #[derive(Args)]
 pub struct Replicate {
     /// A dataset as DIR/NAME or STORE/NAME, or a whole filesystem as DIR or STORE

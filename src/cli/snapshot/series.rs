@@ -10,7 +10,7 @@ use crate::cli::target::{Symlink, Target};
 use crate::cli::{output, waiting};
 use crate::error::{Error, IoContext, Result};
 use crate::escape;
-use crate::fs::{Located, SNAPSHOTS, SnapshotRef, no_snapshot};
+use crate::fs::{Located, SNAPSHOTS, SnapshotRef, names_in, no_snapshot};
 use crate::fuse::control::Request;
 use crate::fuse::{Mount, absolute};
 use crate::meta::DatasetId;
@@ -63,7 +63,7 @@ impl Series {
 
     fn locate(target: Target, path: Vec<u8>) -> Result<Self> {
         let is_outdated = target.status()?.is_some_and(|status| !status.knows_datasets && !status.closing);
-        let located = match path.iter().all(|byte| *byte == b'/') || is_outdated {
+        let located = match names_in(&path).is_empty() || is_outdated {
             true => Located { exists: true, ..Located::default() },
             false => target.ask(&Request::Locate { path: path.clone() })?,
         };
@@ -90,8 +90,7 @@ impl Series {
 
     /// The names of the path, from the root of the dataset on.
     pub fn inside(&self) -> Vec<&[u8]> {
-        let names = self.path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
-        names.skip(usize::from(!self.is_whole())).collect()
+        names_in(&self.path).into_iter().skip(usize::from(!self.is_whole())).collect()
     }
 
     pub fn is_in_same_store(&self, other: &Self) -> bool {

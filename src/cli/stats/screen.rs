@@ -64,6 +64,7 @@ impl Screen {
             thread::spawn(move || {
                 if io::stdin().lock().bytes().map_while(Result::ok).any(|key| key.eq_ignore_ascii_case(&b'q'))
                 {
+                    // Nobody listens once the view has ended.
                     let _ = sender.send(Event::Quit);
                 }
             });

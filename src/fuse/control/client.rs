@@ -101,6 +101,7 @@ impl Client {
         let daemon = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
         let result = self.wait(show);
         if let Some(daemon) = daemon {
+            // All is stored by now, so a daemon that lingers is no failure.
             let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&EXIT_PATIENCE));
         }
         result

@@ -76,6 +76,7 @@ impl Server {
     pub fn bind(layout: &Layout) -> Self {
         let bind = || {
             let socket = StoreSocket::of(layout).at("open", layout.root())?;
+            // If one is there and stays, the binding says so.
             let _ = fs::remove_file(&socket.path);
             let listener =
                 UnixListener::bind(&socket.path).at("make the control socket in", layout.root())?;
@@ -134,6 +135,7 @@ impl Serving {
         self.shared.fs.write().take();
         let remove_sockets = Box::new(move || {
             if let Some(socket) = self.in_store {
+                // The next daemon removes one that stays.
                 let _ = fs::remove_file(&socket.path);
             }
             self.listeners.into_iter().for_each(Listening::stop);
@@ -163,11 +165,13 @@ impl Shared {
                     continue;
                 }
             };
+            // These refuse only a time of zero.
             let _ = (client.set_read_timeout(Some(PATIENCE)), client.set_write_timeout(Some(PATIENCE)));
             match admit(&client) {
                 Ok(requester) => {
                     let (shared, builder) =
                         (Arc::clone(&self), thread::Builder::new().name("control".into()));
+                    // Without a thread the socket closes, and the client says so.
                     let _ = builder.spawn(move || shared.attend(client, &requester));
                 }
                 Err(error) => _ = send(&client, &outcome(Err(&error))),
@@ -293,6 +297,7 @@ fn admit(client: &UnixStream) -> Result<Requester> {
 
 fn read_request(client: &UnixStream) -> Result<Request> {
     let mut line = String::new();
+    // A line that is cut short does not parse.
     let _ = BufReader::new(client.take(MAX_REQUEST)).read_line(&mut line);
     serde_json::from_str(&line).map_err(|_| {
         Error::Refused("the daemon is of another version of oncefs; mount the store again".into())
