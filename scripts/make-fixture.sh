@@ -47,19 +47,42 @@ fill() (
     rm gone
     "$oncefs" clone folder cloned
     echo patch | dd of=text bs=1 seek=5 conv=notrunc status=none
+
+    "$oncefs" resize . 1g
+    "$oncefs" dataset create home --quota 1m            # a dataset, with a history of its own
+    cp edited home/notes
+    echo 'is purged' >home/secret
+    "$oncefs" snapshot create home old --time 2020-02-02T02:02:02Z
+    echo more >>home/notes
+    "$oncefs" snapshot create home held
+    "$oncefs" snapshot purge home/secret --yes >/dev/null
+    "$oncefs" snapshot hold home held
+    "$oncefs" replicate "$work/source" replica >/dev/null
 )
 
 describe() (
-    cd "$mnt" && "$project/tests/fixtures/describe.sh"
+    cd "$mnt/$1" && "$project/tests/fixtures/describe.sh"
 )
 
+describe_all() {
+    describe . >"$fixture/$1.txt"
+    { describe home && describe replica; } >"$fixture/$1-datasets.txt"
+}
+
+# What the replicas come from. It is kept too, so that a later release can be shown to go on with them.
 mkdir -p "$fixture"
+"$oncefs" init "$work/source" --block-size 8k
+"$oncefs" mount "$work/source" "$mnt"
+head -c 50000 /dev/urandom >"$mnt/sent"
+"$oncefs" snapshot create "$mnt" first
+"$oncefs" umount "$mnt"
+
 echo 'a passphrase for tests' >"$fixture/passphrase"
 "$oncefs" init "$store" --block-size 8k --hash blake3 --remote "file://$work/remote" \
     --passphrase-file "$fixture/passphrase"
 "$oncefs" mount "$store" "$mnt"
 fill
-describe >"$fixture/remote.txt"
+describe_all remote
 "$oncefs" umount "$mnt"
 rm -r "$store"
 cp -r "$work/remote" "$fixture"
@@ -74,7 +97,7 @@ echo 'has no name' >&3
 rm "$mnt/orphan"
 echo 'in the open pack' >"$mnt/last"
 sync "$mnt"
-describe >"$fixture/store.txt"
-rsync -r --exclude=control --exclude=log --exclude=reserve "$store" "$fixture"
+describe_all store
+rsync -r --exclude=control --exclude=log --exclude=reserve "$store" "$work/source" "$fixture"
 exec 3>&-
 chmod -R a+rX "$fixture"

@@ -28,10 +28,25 @@ fn verify(sandbox: &Sandbox, description: &str) {
         assert_eq!(xattr(sandbox, ".snapshots/kept/gone", "user.note"), b"an old xattr");
         assert!(sandbox.shell("lsattr -l mnt/edited").contains("No_Dump"));
     }
+    if description.starts_with("format-3") {
+        verify_datasets(sandbox, &description.replace(".txt", "-datasets.txt"));
+    }
     let mut end = [1; 6];
     fs::File::open(sandbox.path("sparse")).unwrap().read_exact_at(&mut end, (5 << 30) - 2).unwrap();
     assert_eq!(&end, b"\0\0far\n");
     sandbox.run(&["check", "--data", "mnt"]);
+}
+
+fn verify_datasets(sandbox: &Sandbox, description: &str) {
+    sandbox.shell(&format!(
+        "for name in home replica; do (cd mnt/$name && '{FIXTURES}/describe.sh'); done | diff -a - '{FIXTURES}/{description}'"
+    ));
+    let datasets = sandbox.json(&["dataset", "list", "mnt"]);
+    assert!(datasets[0]["quota_bytes"] == 1 << 20 && datasets[1]["read_only"] == true, "{datasets}");
+    let snapshots = sandbox.json(&["snapshot", "list", "mnt/home"]);
+    assert!(snapshots[0]["created"] == 1_580_608_922 && snapshots[1]["held"] == true, "{snapshots}");
+    let space = rustix::fs::statvfs(&sandbox.point).unwrap();
+    assert_eq!(space.f_blocks * space.f_frsize, 1 << 30);
 }
 
 #[test]
@@ -53,20 +68,37 @@ fn a_store_of_format_1_opens_and_still_deduplicates() {
 }
 
 #[test]
-fn a_store_of_format_2_opens_and_its_parity_mends_it() {
-    let sandbox = Sandbox::new();
-    sandbox.shell(&format!("cp -r '{FIXTURES}/format-2/store' store"));
-    sandbox.mount(&[]);
-    verify(&sandbox, "format-2/store.txt");
-    assert_deduplicates(&sandbox);
-    sandbox.umount();
+fn a_store_of_a_later_format_opens_and_its_parity_mends_it() {
+    for format in ["format-2", "format-3"] {
+        let (sandbox, fixture) = (Sandbox::new(), format!("{FIXTURES}/{format}"));
+        sandbox.shell(&format!("cp -r '{fixture}/store' store"));
+        sandbox.mount(&[]);
+        verify(&sandbox, &format!("{format}/store.txt"));
+        assert_deduplicates(&sandbox);
+        sandbox.umount();
 
-    sandbox.shell(&format!("rm -r store && cp -r '{FIXTURES}/format-2/store' store"));
-    sandbox
-        .shell("for pack in store/packs/??/*; do dd if=/dev/zero of=$pack bs=4k count=1 conv=notrunc; done");
-    sandbox.mount(&["-o", "ro"]);
-    sandbox.shell(&format!("cd mnt && '{FIXTURES}/describe.sh' | diff -a - '{FIXTURES}/format-2/store.txt'"));
-    assert!(sandbox.stat("mended_packs") > 0);
+        sandbox.shell(&format!("rm -r store && cp -r '{fixture}/store' store"));
+        sandbox.shell(
+            "for pack in store/packs/??/*; do dd if=/dev/zero of=$pack bs=4k count=1 conv=notrunc; done",
+        );
+        sandbox.mount(&["-o", "ro"]);
+        sandbox.shell(&format!("cd mnt && '{FIXTURES}/describe.sh' | diff -a - '{fixture}/store.txt'"));
+        assert!(sandbox.stat("mended_packs") > 0);
+    }
+}
+
+#[test]
+fn a_replica_of_format_3_is_sent_only_what_is_new() {
+    let sandbox = Sandbox::new();
+    sandbox.shell(&format!(
+        "cp -r '{FIXTURES}/format-3/source' store && cp -r '{FIXTURES}/format-3/store' other"
+    ));
+    sandbox.mount(&[]);
+    sandbox.shell("echo more >> mnt/sent");
+    sandbox.run(&["snapshot", "create", "mnt", "second"]);
+    let outcome = sandbox.json(&["replicate", "mnt", "other/replica", "--verify"]);
+    assert!(outcome["transferred_bytes"].as_u64().unwrap() < 25_000, "{outcome}");
+    assert_eq!(outcome["verified"], serde_json::json!(["first", "second"]));
 }
 
 fn assert_deduplicates(sandbox: &Sandbox) {
@@ -93,7 +125,7 @@ fn a_store_of_format_1_is_read_without_being_changed() {
 
 #[test]
 fn an_encrypted_remote_of_each_format_is_restored() {
-    for format in ["format-1", "format-2"] {
+    for format in ["format-1", "format-2", "format-3"] {
         let sandbox = Sandbox::new();
         sandbox.shell(&format!("cp -r '{FIXTURES}/{format}/remote' remote"));
         let url = format!("file://{}", sandbox.outside("remote").display());
