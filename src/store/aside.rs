@@ -26,7 +26,7 @@ impl Aside {
     }
 
     fn place_for(&self, path: &Path) -> Result<PathBuf> {
-        self.folder.parent().map_or(Ok(()), |parent| self.disk.ensure_dir(parent))?;
+        self.disk.ensure_parent(&self.folder)?;
         let mut place = self.folder.clone();
         for name in path.iter().skip(self.store.iter().count()) {
             self.disk.ensure_dir(&place)?;

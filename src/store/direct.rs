@@ -37,17 +37,18 @@ impl Direct {
     /// The two pages that it shares with other writes go through the cache. Any other page that is cached, as padding is,
     /// the kernel first writes back and drops. So the cache cannot put back an old form of one.
     pub(super) fn write(&mut self, file: &File, parts: &[IoSlice<'_>], offset: u64) -> io::Result<()> {
-        let (len, is_refused) = (parts.iter().map(|part| part.len()).sum(), self.is_refused);
+        let (len, was_refused) = (parts.iter().map(|part| part.len()).sum(), self.is_refused);
         let bytes = self.room(offset, len);
-        parts.iter().fold(0, |at, part| {
+        let mut at = 0;
+        for part in parts {
             bytes[at..at + part.len()].copy_from_slice(part);
-            at + part.len()
-        });
+            at += part.len();
+        }
         let (head, rest) = bytes.split_at(len.min((offset as usize).wrapping_neg() % ALIGNMENT));
         let (pages, tail) = rest.split_at(rest.len() / ALIGNMENT * ALIGNMENT);
         let start = offset + head.len() as u64;
         file.write_all_at(head, offset)?;
-        let is_refused = is_refused || !write_pages(file, pages, start)?;
+        let is_refused = was_refused || !write_pages(file, pages, start)?;
         if is_refused {
             file.write_all_at(pages, start)?;
         }

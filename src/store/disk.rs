@@ -218,6 +218,10 @@ impl Disk {
         self.sync_parent(path)
     }
 
+    pub fn ensure_parent(&self, path: &Path) -> Result<()> {
+        path.parent().map_or(Ok(()), |parent| self.ensure_dir(parent))
+    }
+
     pub fn sync_dir(&self, path: &Path) -> Result<()> {
         self.step(Step::Sync, path, None, &mut || File::open(path)?.sync_all()).at("sync", path)
     }
@@ -293,14 +297,10 @@ impl DiskFile {
     pub fn read_at(&self, out: &mut [u8], offset: u64, is_hurried: bool) -> io::Result<usize> {
         let mut count = 0;
         self.step(Step::Read { offset, len: out.len(), is_hurried }, &mut || {
-            count = match is_hurried {
-                true => rustix::io::preadv2(
-                    &self.file,
-                    &mut [IoSliceMut::new(out)],
-                    offset,
-                    ReadWriteFlags::NOWAIT,
-                )?,
-                false => self.file.read_at(out, offset)?,
+            count = if is_hurried {
+                rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(out)], offset, ReadWriteFlags::NOWAIT)?
+            } else {
+                self.file.read_at(out, offset)?
             };
             Ok(())
         })?;
@@ -435,14 +435,11 @@ impl DiskFile {
             self.step(Step::Evict, &mut || Ok(rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed)?));
     }
 
-    /// Whether the kernel may read more than is asked for. Only speed depends on it.
+    /// Whether the kernel may read more than is asked for.
     pub fn allow_read_ahead(&self, is_allowed: bool) {
-        let _ = rustix::fs::fadvise(
-            &self.file,
-            0,
-            None,
-            if is_allowed { Advice::Normal } else { Advice::Random },
-        );
+        let advice = if is_allowed { Advice::Normal } else { Advice::Random };
+        // Only speed depends on it.
+        let _ = rustix::fs::fadvise(&self.file, 0, None, advice);
     }
 }
 

@@ -86,13 +86,8 @@ pub(super) fn squeeze(block: &Block) -> Cow<'_, [u8]> {
     if block.gaps.is_empty() {
         return Cow::Borrowed(&block.bytes);
     }
-    block
-        .gaps
-        .gaps(&(0..block.len()))
-        .map(|kept| &block.bytes[wide(kept)])
-        .collect::<Vec<_>>()
-        .concat()
-        .into()
+    let whole = 0..block.len();
+    Vec::from_iter(block.gaps.gaps(&whole).map(|kept| &block.bytes[wide(kept)])).concat().into()
 }
 
 /// `None` unless compression saves enough to be worth the slower reads.

@@ -57,6 +57,7 @@ pub fn pack(input: &[u8]) {
     table[entries.len() + 8..][..4].copy_from_slice(&((entries.len() / ENTRY) as u32).to_le_bytes());
     let (name, pack) = (PackName(blake3::hash(&table).into()), [frames, table].concat());
     for bytes in [&pack[..], input] {
+        // They only must not panic.
         let _ = (sealed::is_intact(bytes, name), sealed::id(bytes, name));
         assert!(
             sealed::frames(bytes, Some(name)).iter().all(|(at, head)| at + head.size as usize <= bytes.len())

@@ -33,11 +33,11 @@ impl Format {
 pub struct Layout {
     root: PathBuf,
     /// Set the first time that the folder is found to exist.
-    pinned: Arc<OnceLock<Pinned>>,
+    opened: Arc<OnceLock<OpenFolder>>,
 }
 
 #[derive(Debug)]
-struct Pinned {
+struct OpenFolder {
     folder: File,
     /// With a final slash, so that even `lstat` goes through the link.
     path: PathBuf,
@@ -52,7 +52,7 @@ pub struct StoreLock {
 impl Layout {
     /// `root` should be absolute, as the daemon leaves its working directory.
     pub fn new(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into(), pinned: Arc::default() }
+        Self { root: root.into(), opened: Arc::default() }
     }
 
     /// The path that the store was named by. Something else may lie there by now: see [`Self::folder`].
@@ -62,12 +62,12 @@ impl Layout {
 
     /// A path to the store's folder, wherever that is now.
     pub fn folder(&self) -> &Path {
-        self.pin().map_or(&self.root, |pinned| &pinned.path)
+        self.open().map_or(&self.root, |opened| &opened.path)
     }
 
-    fn pin(&self) -> io::Result<&Pinned> {
-        if let Some(pinned) = self.pinned.get() {
-            return Ok(pinned);
+    fn open(&self) -> io::Result<&OpenFolder> {
+        if let Some(opened) = self.opened.get() {
+            return Ok(opened);
         }
         let folder =
             File::options().read(true).custom_flags(libc::O_PATH | libc::O_DIRECTORY).open(&self.root)?;
@@ -75,11 +75,11 @@ impl Layout {
         if !Path::new(escape::DESCRIPTORS).exists() {
             return Err(io::Error::other("oncefs needs /proc; mount it"));
         }
-        Ok(self.pinned.get_or_init(|| Pinned { folder, path }))
+        Ok(self.opened.get_or_init(|| OpenFolder { folder, path }))
     }
 
     fn owner(&self) -> io::Result<u32> {
-        Ok(self.pin()?.folder.metadata()?.uid())
+        Ok(self.open()?.folder.metadata()?.uid())
     }
 
     /// Fails once the store has been deleted. The database is what counts, since `rm -r` leaves the
@@ -286,7 +286,7 @@ impl Layout {
 
     /// Makes the folders of a new store and locks it. It is a store once it has a database.
     pub fn create(&self, disk: &Disk) -> Result<StoreLock> {
-        if self.pin().is_err() {
+        if self.open().is_err() {
             if let Some(parent) = self.root.parent() {
                 fs::create_dir_all(parent).at("create", parent)?;
             }

@@ -7,6 +7,7 @@ use twox_hash::XxHash3_64;
 
 use super::BlockId;
 use super::frame::{self, Codec, Head};
+use crate::wire::Reader;
 
 /// A pack is sealed once it has grown to this size.
 pub const TARGET_SIZE: u64 = 32 << 20;
@@ -54,7 +55,22 @@ impl fmt::Display for PackRef {
     }
 }
 
-/// A table of contents: for each frame its block, size and checksum; then the pack's id and the count.
+/// What a table says of a frame.
+pub(super) struct Entry {
+    pub block: BlockId,
+    pub size: usize,
+    pub checksum: u64,
+}
+
+/// Those of a table without its foot.
+pub(super) fn entries(table: &[u8]) -> impl Iterator<Item = Entry> {
+    let mut reader = Reader(table);
+    std::iter::from_fn(move || {
+        Some(Entry { block: BlockId(reader.u64()?), size: reader.u32()? as usize, checksum: reader.u64()? })
+    })
+}
+
+/// A table of contents: an entry for each frame, then the pack's id and the count.
 #[derive(Default)]
 pub struct Table(Vec<u8>);
 
@@ -65,12 +81,8 @@ impl Table {
         self.0.extend(XxHash3_64::oneshot(frame).to_le_bytes());
     }
 
-    /// The size and the checksum of each frame.
-    pub fn frames(&self) -> impl Iterator<Item = (usize, u64)> {
-        self.0.as_chunks::<ENTRY>().0.iter().map(|entry| {
-            let size = u32::from_le_bytes(std::array::from_fn(|at| entry[8 + at]));
-            (size as usize, u64::from_le_bytes(std::array::from_fn(|at| entry[12 + at])))
-        })
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        entries(&self.0)
     }
 
     /// The table of a pack that was never sealed, from its frames.

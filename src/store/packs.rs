@@ -12,7 +12,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use twox_hash::XxHash3_64;
 
-use super::pack::{MAX_SIZE, TARGET_SIZE, Table};
+use super::pack::{Entry, MAX_SIZE, TARGET_SIZE, Table};
 use super::parity::{self, Code};
 use super::{Backing, BlockId, Direct, Disk, DiskFile, Layout, PackId, PackName, PackRef, Reserve, Span};
 use crate::error::{Error, IoContext, Result};
@@ -107,7 +107,7 @@ impl Packs {
     }
 
     fn full_pack_parity(&self) -> Option<parity::Encoder> {
-        (self.parity > 0).then(|| parity::Encoder::new(Code::new(TARGET_SIZE, self.parity)))
+        self.has_parity().then(|| parity::Encoder::new(Code::new(TARGET_SIZE, self.parity)))
     }
 
     pub fn backed_by(self, backing: Option<Arc<dyn Backing>>) -> Self {
@@ -117,6 +117,11 @@ impl Packs {
     /// `None` if every pack is on the local disk alone.
     pub fn backing(&self) -> Option<&dyn Backing> {
         self.backing.as_deref()
+    }
+
+    /// Whether the backing has the pack, whose own file may then be gone.
+    pub fn is_in_backing(&self, pack: PackRef) -> bool {
+        self.backing().is_some_and(|backing| backing.holds(pack))
     }
 
     /// The packs of a store that is not open.
@@ -217,7 +222,7 @@ impl Packs {
     /// Visits the frames of the open pack. False if one is no longer as it was written.
     fn read_again(&self, pack: &OpenPack, mut visit: impl FnMut(&[u8])) -> Result<bool> {
         let (mut offset, mut frame) = (0, Vec::new());
-        for (size, checksum) in pack.table.frames() {
+        for Entry { size, checksum, .. } in pack.table.entries() {
             frame.resize(size, 0);
             self.read_leniently(PackRef { id: pack.id, name: None }, offset, &mut frame)?;
             if XxHash3_64::oneshot(&frame) != checksum {
@@ -291,6 +296,13 @@ impl Packs {
         folders.iter().try_for_each(|folder| self.disk.sync_dir(folder)).map(|()| moved)
     }
 
+    /// Durably gives a sealed pack this file, in place of any that it has.
+    pub fn write_sealed(&self, name: PackName, bytes: &[u8]) -> Result<()> {
+        let path = self.layout.sealed_pack(name);
+        self.disk.ensure_parent(&path)?;
+        self.disk.replace(&path, bytes)
+    }
+
     /// Removes packs, durably. Must not run beside `publish`, whose folders it may take away.
     pub fn remove(&self, packs: &[PackRef]) -> Result<()> {
         let mut folders = BTreeSet::new();
@@ -348,24 +360,25 @@ impl Packs {
 
     /// Up to `len` bytes; fewer if the file has been cut short.
     pub fn read(&self, pack: PackRef, offset: u64, len: u32) -> Result<Vec<u8>> {
-        let read = || {
-            let file = self.reader(pack)?;
-            file.read_vec(offset, len as usize).at("read", file.path())
-        };
-        read().or_else(|error| match (&error, self.backing()) {
-            (_, Some(backing)) if error.is_not_found() => backing.read(Span { pack, offset, len }),
-            (_, None) if error.is_not_found() => Err(Error::Damaged(format!("{pack} is missing"))),
-            (Error::Io { source, .. }, _) if error.is_bad_sector() => {
+        let read =
+            self.reader(pack).and_then(|file| file.read_vec(offset, len as usize).at("read", file.path()));
+        match read {
+            Err(error) if error.is_not_found() => match self.backing() {
+                Some(backing) => backing.read(Span { pack, offset, len }),
+                None => Err(Error::Damaged(format!("{pack} is missing"))),
+            },
+            Err(ref error @ Error::Io { ref source, .. }) if error.is_bad_sector() => {
                 Err(Error::Damaged(format!("{pack} cannot be read: {source}")))
             }
-            _ => Err(error),
-        })
+            read => read,
+        }
     }
 
     /// The same, past the kernel's cache. `None` unless it can have all the bytes from the local disk in that way.
     pub fn read_directly<'a>(&self, direct: &'a mut Direct, span: Span) -> Option<&'a [u8]> {
         // The open pack has pages that are still being written through the cache.
-        let file = self.reader(Some(span.pack).filter(|pack| pack.name.is_some())?).ok()?;
+        span.pack.name?;
+        let file = self.reader(span.pack).ok()?;
         file.read_directly(direct, span.offset..span.offset + u64::from(span.len))
     }
 
@@ -406,7 +419,9 @@ impl Packs {
             Err(error) if error.is_not_found() => return Ok(Vec::new()),
             file => file.and_then(|file| file.read_leniently(0, file.len()?.min(MAX_SIZE) as usize))?,
         };
-        name.into_iter().for_each(|name| parity::mend(&mut bytes, name));
+        if let Some(name) = name {
+            parity::mend(&mut bytes, name);
+        }
         Ok(bytes)
     }
 

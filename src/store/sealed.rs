@@ -3,7 +3,7 @@
 use twox_hash::XxHash3_64;
 
 use super::frame::Head;
-use super::pack::{self, ENTRY, FOOT, PackId, PackName};
+use super::pack::{self, ENTRY, Entry, FOOT, PackId, PackName};
 use super::parity;
 use crate::wire::Reader;
 
@@ -25,27 +25,25 @@ pub fn frames(pack: &[u8], name: Option<PackName>) -> Vec<(usize, Head)> {
     let Some((frames, table)) = name.and_then(|name| split(pack, name)) else {
         return pack::scan(name.map_or(pack, |name| parity::strip(pack, name))).collect();
     };
-    let (mut entries, mut found, mut offset) = (Reader(&table[..table.len() - FOOT]), Vec::new(), 0);
-    while let (Some(block), Some(size), Some(_checksum)) = (entries.u64(), entries.u32(), entries.u64()) {
-        let head = frames.get(offset..).and_then(|rest| Head::parse(rest.get(..size as usize)?));
-        found.extend(head.filter(|head| (head.id.0, head.size) == (block, size)).map(|head| (offset, head)));
-        offset += size as usize;
+    let (mut found, mut offset) = (Vec::new(), 0);
+    for Entry { block, size, .. } in pack::entries(&table[..table.len() - FOOT]) {
+        let head = frames.get(offset..offset + size).and_then(Head::parse);
+        found.extend(
+            head.filter(|head| (head.id, head.size as usize) == (block, size)).map(|head| (offset, head)),
+        );
+        offset += size;
     }
     found
 }
 
 /// Whether every byte is as it was written.
 pub fn is_intact(pack: &[u8], name: PackName) -> bool {
-    let verify = || {
-        let (frames, table) = split(pack, name)?;
-        let (mut frames, mut entries) = (Reader(frames), Reader(&table[..table.len() - FOOT]));
-        while !entries.is_empty() {
-            let (_block, size, checksum) = (entries.u64()?, entries.u32()?, entries.u64()?);
-            (XxHash3_64::oneshot(frames.bytes(size as usize)?) == checksum).then_some(())?;
-        }
-        Some(frames.is_empty())
-    };
-    verify().unwrap_or(false) && parity::is_intact(pack, name)
+    let Some((frames, table)) = split(pack, name) else { return false };
+    let mut frames = Reader(frames);
+    let is_sound = |entry: Entry| frames.bytes(entry.size).map(XxHash3_64::oneshot) == Some(entry.checksum);
+    pack::entries(&table[..table.len() - FOOT]).all(is_sound)
+        && frames.is_empty()
+        && parity::is_intact(pack, name)
 }
 
 #[cfg(test)]

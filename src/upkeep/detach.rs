@@ -56,7 +56,7 @@ pub fn detach(layout: &Layout, options: &Options, is_forced: bool, progress: &Pr
     for (pack, name) in &torn {
         let bytes = fetcher.what_is_left(pack, *name)?;
         if bytes.iter().any(|byte| *byte != 0) {
-            fetcher.keep(*name, &bytes)?;
+            fetcher.packs.write_sealed(*name, &bytes)?;
         }
     }
 
@@ -127,7 +127,7 @@ impl Fetcher<'_> {
                 parity::mend(&mut bytes, name);
                 let is_intact = sealed::is_intact(&bytes, name);
                 if is_intact || !self.layout.sealed_pack(name).exists() {
-                    self.keep(name, &bytes)?;
+                    self.packs.write_sealed(name, &bytes)?;
                     self.outcome.fetched_bytes += bytes.len() as u64;
                 }
                 if !is_intact {
@@ -149,11 +149,5 @@ impl Fetcher<'_> {
         bytes.resize(pack.size.min(pack::MAX_SIZE) as usize, 0);
         self.pieces.fill(name, self.disk, &mut bytes);
         Ok(bytes)
-    }
-
-    fn keep(&self, name: PackName, bytes: &[u8]) -> Result<()> {
-        let path = self.layout.sealed_pack(name);
-        path.parent().map_or(Ok(()), |folder| self.disk.ensure_dir(folder))?;
-        self.disk.replace(&path, bytes)
     }
 }

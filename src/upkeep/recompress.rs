@@ -75,7 +75,7 @@ impl IdleRecompression {
         let Some(pack) = next.filter(|it| it.pack.id < self.end) else { return Ok(Work::Done) };
         self.after = pack.pack.id;
         let is_open = pack.pack.name.is_none();
-        let is_on_remote = volume.blocks.packs.backing().is_some_and(|backing| backing.holds(pack.pack));
+        let is_on_remote = volume.blocks.packs.is_in_backing(pack.pack);
         // Blanking can leave a block that waits and cannot shrink. Moved as it is, it would wait again.
         let treatment = Treatment::Settle(self.level);
         let is_skipped = |it: &StoredBlock| {

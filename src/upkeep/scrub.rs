@@ -104,7 +104,7 @@ fn save(volume: &Volume, scrub: Scrub) -> Result<()> {
 fn verify_pack(volume: &Volume, pack: PackUse, progress: &Progress) -> Result<()> {
     let (blocks, packs) = (&volume.blocks, &volume.blocks.packs);
     packs.forget(pack.pack.id);
-    if packs.size(pack.pack)?.is_none() && packs.backing().is_some_and(|backing| backing.holds(pack.pack)) {
+    if packs.size(pack.pack)?.is_none() && packs.is_in_backing(pack.pack) {
         return Ok(());
     }
     // Before, so that it is the disk that answers; and after, so that it pushes nothing out of the cache.

@@ -138,7 +138,7 @@ impl Journal {
 
     /// Makes the file fit to be appended to, and its name durable.
     pub fn begin(&mut self) -> Result<()> {
-        self.path.parent().map_or(Ok(()), |folder| self.disk.ensure_dir(folder))?;
+        self.disk.ensure_parent(&self.path)?;
         self.file = Some(match self.disk.open_to_change(&self.path) {
             Err(error) if error.is_not_found() => self.disk.create(&self.path)?,
             file => file?,

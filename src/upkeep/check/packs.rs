@@ -89,7 +89,7 @@ impl Checker<'_> {
         Ok(match (packs.size(pack)?, pack.name) {
             // Its row comes before its file.
             (None, None) if size == 0 => None,
-            (None, _) if packs.backing().is_some_and(|backing| backing.holds(pack)) => None,
+            (None, _) if packs.is_in_backing(pack) => None,
             (None, _) => Some("is missing"),
             (Some(found), _) if found < size => Some("is cut short"),
             (Some(found), Some(_)) if found > size => Some("is too long"),

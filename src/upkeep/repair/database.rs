@@ -152,7 +152,7 @@ fn mend_rows(layout: &Layout, db: &Database, options: &Options, progress: &Progr
         repairs.push(format!("damaged files whose earlier form is /lost+found/#INODE.old: {offered}"));
     }
     db.change(Meta::disown_empty_packs)?;
-    rescue_open_packs(layout, &packs, db, options)?;
+    rescue_open_packs(layout, &packs, db)?;
     Volume::fetch_strays(layout, &options.disk, db, progress)?;
     skip_used_ids(layout, &packs, db, progress)?;
     db.commit()?;
@@ -189,7 +189,7 @@ fn place_blocks(packs: &Packs, db: &Database, progress: &Progress) -> Result<()>
 
 /// Opening the store drops all of `packs/open` that the database does not know of. As the database
 /// may be out of date, such a file is first copied to a sealed pack, to be searched like any stray.
-fn rescue_open_packs(layout: &Layout, packs: &Packs, db: &Database, options: &Options) -> Result<()> {
+fn rescue_open_packs(layout: &Layout, packs: &Packs, db: &Database) -> Result<()> {
     for id in packs.list_open()? {
         let mut bytes = packs.read_what_is_left(&layout.open_pack(id), None)?;
         let known = db.lock().pack(id)?;
@@ -197,9 +197,7 @@ fn rescue_open_packs(layout: &Layout, packs: &Packs, db: &Database, options: &Op
             // No real pack has this id, so none can come to have this name.
             let (table, name) = pack::Table::recover(&bytes).finish(PackId(0));
             bytes.extend(table);
-            let path = layout.sealed_pack(name);
-            path.parent().map_or(Ok(()), |folder| options.disk.ensure_dir(folder))?;
-            options.disk.replace(&path, &bytes)?;
+            packs.write_sealed(name, &bytes)?;
         }
     }
     Ok(())

@@ -38,7 +38,7 @@ pub fn mend(
         aside.keep(&packs.path(now))?;
         if let Some((known, name)) = known.zip(now.name)
             && packs.size(now)?.is_none()
-            && packs.backing().is_some_and(|backing| backing.holds(now))
+            && packs.is_in_backing(now)
         {
             let mut bytes = vec![0; known.size.min(pack::MAX_SIZE) as usize];
             packs.read_leniently(now, 0, &mut bytes)?;

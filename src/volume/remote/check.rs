@@ -11,7 +11,7 @@ use crate::meta::Database;
 use crate::meta::backup::{self, Manifest};
 use crate::progress::Progress;
 use crate::remote::{self, Kind, Name, PackCache, Remote};
-use crate::store::{Disk, Layout, PackId, PackName, PackRef, pack, sealed};
+use crate::store::{Disk, Layout, PackId, PackName, PackRef, Packs, pack, sealed};
 
 /// What a listing of the remote has shown.
 pub struct Inventory<'a> {
@@ -54,9 +54,7 @@ impl Volume {
         progress.begin("fetching packs that the database does not know", strays.len() as u64);
         for name in strays {
             if let Some(bytes) = sound(remote.read(Kind::Pack, &name.0, 0..pack::MAX_SIZE))? {
-                let path = layout.sealed_pack(name);
-                path.parent().map_or(Ok(()), |folder| disk.ensure_dir(folder))?;
-                disk.replace(&path, &bytes)?;
+                Packs::at(layout, disk).write_sealed(name, &bytes)?;
             }
             progress.advance(1)?;
         }
