@@ -52,36 +52,36 @@ impl Blocks {
         backing.prefetch(&self.db.read(find).unwrap_or_default());
     }
 
-    /// The body of a read-ahead thread. Errors are left for the reader to meet.
+    /// The body of a read-ahead thread.
     pub fn run_read_ahead(&self) {
         let direct = &mut Direct::default();
         while let Some(mut ids) = self.next_ahead() {
             ids.retain(|id| !self.cache.contains(*id));
             let find = |meta: &Meta| ids.iter().filter_map(|id| meta.block(*id).transpose()).collect();
             let stored: Vec<StoredBlock> = self.db.read(find).unwrap_or_default();
-            for row in stored.chunk_by(is_followed_by) {
-                self.load_row(row, direct);
-                // Raw blocks are otherwise read straight from their pack, which the kernel reads ahead.
-                let is_wanted = |it: &&StoredBlock| it.head.codec != Codec::Raw || !it.head.gaps.is_empty();
-                for id in
-                    row.iter().filter(is_wanted).map(|it| it.head.id).filter(|id| !self.cache.contains(*id))
-                {
-                    drop(self.get(id));
+            for adjacent in stored.chunk_by(is_followed_by) {
+                self.load_adjacent(adjacent, direct);
+                for StoredBlock { head, .. } in adjacent {
+                    // Raw blocks are otherwise read straight from their pack, which the kernel reads ahead.
+                    if (head.codec != Codec::Raw || !head.gaps.is_empty()) && !self.cache.contains(head.id) {
+                        // The reader meets any error.
+                        let _ = self.get(head.id);
+                    }
                 }
             }
         }
     }
 
     /// It keeps only the blocks that are whole.
-    fn load_row(&self, row: &[StoredBlock], direct: &mut Direct) {
-        let span = Span { len: row.iter().map(|it| it.head.size).sum(), ..row[0].span() };
-        if !DIRECT.contains(&span.len) || row[0].chain().is_some() {
+    fn load_adjacent(&self, blocks: &[StoredBlock], direct: &mut Direct) {
+        let span = Span { len: blocks.iter().map(|it| it.head.size).sum(), ..blocks[0].span() };
+        if !DIRECT.contains(&span.len) || blocks[0].chain().is_some() {
             return;
         }
-        self.cache.load_all(&Vec::from_iter(row.iter().map(|it| it.head.id)), |keep| {
+        self.cache.load_all(&Vec::from_iter(blocks.iter().map(|it| it.head.id)), |keep| {
             let Some(bytes) = self.packs.read_directly(direct, span) else { return };
-            for StoredBlock { head, offset, .. } in row {
-                let block = head.decode(head.within(bytes, (offset - row[0].offset) as usize));
+            for StoredBlock { head, offset, .. } in blocks {
+                let block = head.decode(head.within(bytes, (offset - blocks[0].offset) as usize));
                 if block.gaps == head.gaps {
                     self.counters.cache_misses.add(1);
                     keep(head.id, block);

@@ -62,10 +62,9 @@ impl Filler {
             }
             let room = self.block_size - self.bytes.len();
             let (now, later) = bytes.split_at(bytes.len().min(room));
-            extent::append(
-                extents,
-                [Extent { at, len: now.len() as u32, block: self.id, offset: self.bytes.len() as u32 }],
-            );
+            let extent =
+                Extent { at, len: now.len() as u32, block: self.id, offset: self.bytes.len() as u32 };
+            extent::append(extents, [extent]);
             self.bytes.reserve_exact(room);
             self.bytes.extend_from_slice(now);
             (at, bytes) = (at + now.len() as u64, later);
@@ -94,8 +93,8 @@ impl Filler {
     }
 
     fn close(&mut self) {
-        let (block, list) =
-            (Block::whole(std::mem::take(&mut self.bytes)), Arc::new(std::mem::take(&mut self.list)));
+        let block = Block::whole(std::mem::take(&mut self.bytes));
+        let list = Arc::new(std::mem::take(&mut self.list));
         self.recent_lists.push_back(Arc::clone(&list));
         self.filled.push(Filled { id: self.id, block: Arc::new(block), list });
         self.id = self.id.next();

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::host;
 use crate::meta::{PackUse, StoredBlock};
 use crate::store::parity::{Patches, Survey};
-use crate::store::{BlockId, PackId};
+use crate::store::{BlockId, PackId, PackRef};
 
 const REMEMBERED_PACKS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 /// After this long, what a survey could not mend gets another one: the disk's error may have passed.
@@ -49,10 +49,8 @@ impl Default for Mends {
 impl Blocks {
     /// A block's frame and lead as they were written, if the parity of its pack can tell.
     pub(super) fn mended_frame(&self, stored: &StoredBlock) -> Result<Option<Vec<u8>>> {
-        let Some(pack) = self.db.read(|meta| meta.pack(stored.pack.id))?.filter(|pack| pack.parity > 0)
-        else {
-            return Ok(None);
-        };
+        let pack = self.db.read(|meta| meta.pack(stored.pack.id))?;
+        let Some(pack) = pack.filter(|pack| pack.parity > 0) else { return Ok(None) };
         let (id, span, mends) = (stored.head.id, stored.span(), &mut *self.mends.lock());
         let read = |offset, out: &mut [u8]| self.packs.read_leniently(pack.pack, offset, out);
         let patched = |patches: &Patches| {
@@ -75,7 +73,7 @@ impl Blocks {
         let frame = patched(&patches)?;
         lost.extend(frame.is_none().then_some(id));
         if let Some(survey) = survey.as_ref().filter(|survey| !survey.is_clean()) {
-            self.note_damaged(mends, pack, survey.damaged_shards());
+            self.note_damaged(mends, pack.pack, survey.damaged_shards());
         }
         mends.surveyed.put(pack.pack.id, Surveyed { when: host::now(), patches, lost: survey.map(|_| lost) });
         Ok(frame)
@@ -99,13 +97,13 @@ impl Blocks {
             _ => 0,
         };
         if damaged > 0 {
-            self.note_damaged(&mut self.mends.lock(), pack, damaged);
+            self.note_damaged(&mut self.mends.lock(), pack.pack, damaged);
         }
         Ok(())
     }
 
     /// The same damage is met again by the rewrite itself, and is no reason for another.
-    fn note_damaged(&self, mends: &mut Mends, PackUse { pack, .. }: PackUse, damaged_shards: usize) {
+    fn note_damaged(&self, mends: &mut Mends, pack: PackRef, damaged_shards: usize) {
         match mends.counted.insert(pack.id, damaged_shards) {
             Some(earlier) if earlier == damaged_shards => return,
             Some(_) => {}
@@ -118,7 +116,8 @@ impl Blocks {
             }
         }
         mends.damaged_packs.insert(pack.id);
-        // The commit that follows wakes the thread that collects.
+        // The commit that follows wakes the thread that collects. A read-only store keeps no count, and any other
+        // failure has halted the store.
         let _ = self.db.change(|meta| meta.save_totals());
     }
 

@@ -177,9 +177,9 @@ impl Blocks {
         let singly = || pairs.iter().map(|(stored, block)| self.encode_anew(stored, block)).collect();
         let frames = match (planned.level, self.compression) {
             (Some(level), Compression::Zstd(first)) => {
-                let (heads, encoder) =
-                    (pairs.iter().map(|it| (&it.0.head, it.1)), coders.encoder.get_or_insert_default());
-                let chained = encoder.encode(&Vec::from_iter(heads), first.max(level.0.into()), go_on)?;
+                let heads = Vec::from_iter(pairs.iter().map(|(stored, block)| (&stored.head, *block)));
+                let encoder = coders.encoder.get_or_insert_default();
+                let chained = encoder.encode(&heads, first.max(level.0.into()), go_on)?;
                 let old: usize = pairs.iter().map(|(stored, _)| stored.head.size as usize).sum();
                 let has_shrunk = chained.iter().map(|it| it.1.len()).sum::<usize>() < old - old / MIN_SAVING;
                 let were_chained = pairs.iter().any(|(stored, _)| stored.chain().is_some());
@@ -194,9 +194,10 @@ impl Blocks {
     /// `None` if they are damaged.
     fn frames_as_they_are(&self, whole: &Move) -> Result<Option<Vec<Frame>>> {
         let last = &whole.blocks[whole.blocks.len() - 1].0;
-        let Some(bytes) = Some(self.read_frame(last)?).filter(|bytes| last.head.is_intact(bytes)) else {
+        let bytes = self.read_frame(last)?;
+        if !last.head.is_intact(&bytes) {
             return Ok(None);
-        };
+        }
         let frames: Vec<Frame> = match last.chain() {
             Some(_) => chain::split(&bytes).map(|(head, frame)| (head, frame.to_vec())).collect(),
             None => vec![(last.head.clone(), bytes)],
@@ -230,10 +231,9 @@ impl Blocks {
         })?;
         self.hold(&mut writer, blocks[0].0.pack.id);
         drop(writer);
-        blocks
-            .iter()
-            .filter(|(_, dead)| !dead.is_empty())
-            .for_each(|(old, _)| self.cache.remove(old.head.id));
+        for (old, _) in blocks.iter().filter(|(_, dead)| !dead.is_empty()) {
+            self.cache.remove(old.head.id);
+        }
         Ok(moved_all)
     }
 

@@ -109,7 +109,7 @@ impl Blocks {
 
     /// A block that is only nice to have: `None` if it cannot be read, or not without a long wait.
     pub fn get_if_at_hand(&self, id: BlockId) -> Option<Arc<Block>> {
-        self.is_at_hand(id, Wait::IfQuick).then(|| self.get(id).ok())?
+        if self.is_at_hand(id, Wait::IfQuick) { self.get(id).ok() } else { None }
     }
 
     pub fn is_at_hand(&self, id: BlockId, wait: Wait) -> bool {
@@ -137,8 +137,8 @@ impl Blocks {
     }
 
     fn decode_frame(&self, stored: &StoredBlock) -> Result<Block> {
-        let (head, block) =
-            (&stored.head, stored.head.decode(&self.read_pack(stored, 0..stored.head.reach())?));
+        let head = &stored.head;
+        let block = head.decode(&self.read_pack(stored, 0..head.reach())?);
         Ok(if block.gaps == head.gaps { block } else { head.decode(&self.read_frame(stored)?) })
     }
 
@@ -168,8 +168,8 @@ impl Blocks {
     /// A range of the block's [`StoredBlock::span`]. Bytes that are gone come back as none, and fail their
     /// checksum like any others.
     fn read_pack(&self, stored: &StoredBlock, range: Range<u32>) -> Result<Vec<u8>> {
-        match self.packs.read(stored.pack, stored.span().offset + u64::from(range.start), range.len() as u32)
-        {
+        let offset = stored.span().offset + u64::from(range.start);
+        match self.packs.read(stored.pack, offset, range.len() as u32) {
             Err(error) if error.is_damage() => {
                 log::debug!("{error}");
                 Ok(Vec::new())
@@ -181,10 +181,8 @@ impl Blocks {
     /// For a block that has failed its checksum. That means nothing if it has moved meanwhile.
     pub fn suspect_block(&self, stored: &StoredBlock) -> Result<()> {
         if self.db.lock().block(stored.head.id)?.is_some_and(|now| now.place() == stored.place()) {
-            self.suspect(&Error::Damaged(format!(
-                "{} in {} fails its checksum or is missing",
-                stored.head.id, stored.pack
-            )));
+            let (id, pack) = (stored.head.id, stored.pack);
+            self.suspect(&Error::Damaged(format!("{id} in {pack} fails its checksum or is missing")));
         }
         Ok(())
     }
@@ -193,7 +191,7 @@ impl Blocks {
     pub fn suspect(&self, error: &Error) {
         if error.is_damage() && !std::mem::replace(&mut self.db.lock().totals.damaged, true) {
             log::error!("{error}");
-            // A read-only store cannot keep the note, and has no writers to warn.
+            // A read-only store cannot keep the note, and has no writers to warn. Any other failure halts.
             let _ = self.db.change(|meta| meta.save_totals());
         }
     }

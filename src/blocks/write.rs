@@ -191,9 +191,8 @@ impl Blocks {
                     none.insert(pack)
                 }
             };
-            let place = self
-                .packs
-                .append(pack, &frames.iter().map(|(head, it)| (head.id, &it[..])).collect::<Vec<_>>())?;
+            let parts = Vec::from_iter(frames.iter().map(|(head, bytes)| (head.id, &bytes[..])));
+            let place = self.packs.append(pack, &parts)?;
             let result = self.db.change(|meta| {
                 meta.grow_pack(place.pack, frames.iter().map(|(head, _)| u64::from(head.size)).sum())?;
                 record(meta, place)

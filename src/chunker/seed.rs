@@ -4,7 +4,7 @@
 pub struct Seed(u64);
 
 impl Seed {
-    /// A stream of its own for each name of up to eight bytes.
+    /// A stream of its own for each name.
     pub const fn named(name: &[u8; 8]) -> Self {
         Self(u64::from_be_bytes(*name))
     }

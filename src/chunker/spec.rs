@@ -141,13 +141,10 @@ impl FromStr for Spec {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, list) = text.split_once(':').map_or((text, None), |(name, list)| (name, Some(list)));
-        let algorithm =
-            Algorithm::ALL.into_iter().find(|algorithm| algorithm.name() == name).ok_or_else(|| {
-                format!(
-                    "there is no chunker {name:?}; choose one of {}",
-                    Algorithm::ALL.map(Algorithm::name).join(", ")
-                )
-            })?;
+        let Some(algorithm) = Algorithm::ALL.into_iter().find(|algorithm| algorithm.name() == name) else {
+            let names = Algorithm::ALL.map(Algorithm::name).join(", ");
+            return Err(format!("there is no chunker {name:?}; choose one of {names}"));
+        };
 
         let [mut min, mut avg, mut max, mut level] = [None; 4];
         for setting in list.into_iter().flat_map(|list| list.split(',')) {
@@ -160,10 +157,8 @@ impl FromStr for Spec {
                 ("max", _) if algorithm != Fixed => (&mut max, parse_len(value)),
                 ("level", FastCdc) => (&mut level, parse_level(value)),
                 _ => {
-                    return Err(format!(
-                        "{name} has no setting {key:?}; it takes {}",
-                        algorithm.settings().join(", ")
-                    ));
+                    let known = algorithm.settings().join(", ");
+                    return Err(format!("{name} has no setting {key:?}; it takes {known}"));
                 }
             };
             let key = key.trim();

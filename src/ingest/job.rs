@@ -12,11 +12,10 @@ use super::Ingest;
 use super::known::Stored;
 use super::matcher::Trail;
 use super::queue::Job;
-use super::section::{Plan, Role, Section};
+use super::section::{Plan, Role, Section, chunks_of};
 use super::source::Known;
 use super::stream::{FlushReason, Task, Window};
 use crate::blocks::Filled;
-use crate::chunker::Cut;
 use crate::error::Result;
 use crate::meta::{ChunkList, Edit, Extent, Key};
 use crate::store::{Block, BlockId};
@@ -98,11 +97,8 @@ impl Ingest {
         let (edits, filled) = self.store(&parts, sections, position.cut, &mut trail)?;
         if let Task::Patches(_) = job.task {
             for edit in &edits {
-                self.blocks.note_random_use(
-                    job.ino,
-                    edit.range.start,
-                    edit.extents.first().map(|it| it.block),
-                );
+                let new = edit.extents.first().map(|it| it.block);
+                self.blocks.note_random_use(job.ino, edit.range.start, new);
             }
         }
         self.land(&job, &edits, position, trail)?;
@@ -112,42 +108,37 @@ impl Ingest {
 
     fn cut_window(&self, job: &Job, window: &Window, mut bytes: Vec<u8>) -> (Vec<Cutting>, StreamPosition) {
         let Range { start, end } = window.range;
-        let mut chunks = whole(self.chunker.cuts_on(&bytes, job.cutters), Role::Whole);
+        let mut cuts = self.chunker.cuts_on(&bytes, job.cutters);
         let safe = self.sizes.last_safe_cut(end);
         let (mut kept, mut cut) = (0, start);
-        while let Some((len, _)) = chunks.get(kept)
-            && cut + *len as u64 <= safe
+        while let Some(next) = cuts.get(kept)
+            && cut + next.len as u64 <= safe
         {
-            (kept, cut) = (kept + 1, cut + *len as u64);
+            (kept, cut) = (kept + 1, cut + next.len as u64);
         }
-        if window.last {
-            push_tail(
-                &mut chunks,
-                bytes.len(),
-                if job.reason == Some(FlushReason::Fsync) { Role::Provisional } else { Role::Whole },
-            );
-        } else {
-            chunks.truncate(kept);
+        if !window.last {
+            cuts.truncate(kept);
             bytes.truncate((cut - start) as usize);
         }
+        let mut chunks = chunks_of(&cuts, bytes.len(), Role::Whole);
+        if job.reason == Some(FlushReason::Fsync)
+            && let Some((_, tail)) = chunks.get_mut(cuts.len())
+        {
+            *tail = Role::Provisional;
+        }
         self.end_cutting(job, cut, start + bytes.len() as u64);
-        (
-            vec![Cutting { at: start, bytes, chunks }],
-            StreamPosition { cut, at_end: window.at_end, scattered: window.adrift },
-        )
+        let position = StreamPosition { cut, at_end: window.at_end, scattered: window.adrift };
+        (vec![Cutting { at: start, bytes, chunks }], position)
     }
 
     fn cut_patches(&self, job: &Job) -> (Vec<Cutting>, StreamPosition) {
         let part = |range: Range<u64>| {
             let bytes = job.flight.slices(range.clone()).map(|(_, bytes)| bytes).collect::<Vec<_>>().concat();
-            let mut chunks = whole(self.chunker.cuts(&bytes), Role::Patch);
-            push_tail(&mut chunks, bytes.len(), Role::Patch);
+            let chunks = chunks_of(&self.chunker.cuts(&bytes), bytes.len(), Role::Patch);
             Cutting { at: range.start, bytes, chunks }
         };
-        (
-            job.flight.stretches(0, u64::MAX).map(part).collect(),
-            StreamPosition { cut: 0, at_end: false, scattered: true },
-        )
+        let position = StreamPosition { cut: 0, at_end: false, scattered: true };
+        (job.flight.stretches(0, u64::MAX).map(part).collect(), position)
     }
 
     /// Lets the file's next job start from `cut`, and gives back the bytes from `stored_end` on.
@@ -199,16 +190,16 @@ impl Ingest {
             healed => healed?,
         }
         Ok(self.blocks.fill(|filler| {
-            let edit =
-                |((part, [section, rest]), [plans, rest_plans]): ((&Cutting, &[Section<'_>; 2]), [_; 2])| {
-                    let mut extents = Vec::new();
-                    let stored = section.place(plans, filler, &mut extents)
-                        + rest.place(rest_plans, filler, &mut extents);
-                    self.counters.ingested_bytes.add(part.bytes.len());
-                    self.counters.duplicate_bytes.add(part.bytes.len() - stored);
-                    Edit { range: part.at..part.at + part.bytes.len() as u64, extents }
-                };
-            parts.iter().zip(&sections).zip(plans).map(edit).collect()
+            let mut edits = Vec::with_capacity(parts.len());
+            for ((part, [section, rest]), [plans, rest_plans]) in parts.iter().zip(&sections).zip(plans) {
+                let mut extents = Vec::new();
+                let stored =
+                    section.place(plans, filler, &mut extents) + rest.place(rest_plans, filler, &mut extents);
+                self.counters.ingested_bytes.add(part.bytes.len());
+                self.counters.duplicate_bytes.add(part.bytes.len() - stored);
+                edits.push(Edit { range: part.at..part.at + part.bytes.len() as u64, extents });
+            }
+            edits
         }))
     }
 
@@ -269,14 +260,4 @@ impl Ingest {
         self.index.save_if_full();
         Ok(())
     }
-}
-
-fn whole(cuts: Vec<Cut>, role: Role) -> Vec<(usize, Role)> {
-    cuts.into_iter().map(|cut| (cut.len, role)).collect()
-}
-
-/// Adds a last chunk for what is left of `len` bytes.
-fn push_tail(chunks: &mut Vec<(usize, Role)>, len: usize, role: Role) {
-    let tail = len - chunks.iter().map(|(len, _)| len).sum::<usize>();
-    chunks.extend((tail > 0).then_some((tail, role)));
 }

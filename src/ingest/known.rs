@@ -56,9 +56,9 @@ impl<'a> Stored<'a> {
     /// Heals the blocks that were claimed in spite of damage. No file may point at them before.
     pub fn heal(self) -> Result<()> {
         for (id, mends) in self.mends {
-            self.ingest
-                .blocks
-                .heal(id, |block| mends.iter().for_each(|(offset, bytes)| block.fill(*offset, bytes)))?;
+            let fill =
+                |block: &mut Block| mends.iter().for_each(|(offset, bytes)| block.fill(*offset, bytes));
+            self.ingest.blocks.heal(id, fill)?;
             log::info!("put back lost bytes of {id}");
         }
         Ok(())
@@ -112,10 +112,8 @@ impl Known for Stored<'_> {
             match self.head(extent.block) {
                 Some(head) if head.holds(extent.in_block()) => {}
                 Some(head) if verifies && extent.in_block().end <= head.len => {
-                    self.mends
-                        .entry(extent.block)
-                        .or_default()
-                        .push((extent.offset, chunk[extent.within(0)].to_vec()));
+                    let bytes = chunk[extent.within(0)].to_vec();
+                    self.mends.entry(extent.block).or_default().push((extent.offset, bytes));
                 }
                 _ => return false,
             }

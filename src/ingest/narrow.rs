@@ -83,8 +83,8 @@ impl<'a> Narrowed<'a> {
 
 /// The newest stored chunk that has this key of likeness.
 fn alike(known: &mut impl Known, key: Key, may_start: bool) -> Option<Chunk> {
-    known
-        .hints(key, may_start)
+    let blocks = known.hints(key, may_start);
+    blocks
         .into_iter()
         .find_map(|block| known.list(block).0.iter().rfind(|it| it.likeness.contains(&key)).cloned())
 }
@@ -223,12 +223,10 @@ impl Reference {
                 let at = reference.bytes.len();
                 let taken = kept.len().min(len - at);
                 reference.bytes.extend_from_slice(&block.bytes[kept.start as usize..][..taken]);
-                reference.extents.extend((taken > 0).then_some(Extent {
-                    at: at as u64,
-                    len: taken as u32,
-                    block: id,
-                    offset: kept.start,
-                }));
+                if taken > 0 {
+                    let extent = Extent { at: at as u64, len: taken as u32, block: id, offset: kept.start };
+                    reference.extents.push(extent);
+                }
             }
             (id, offset) = (id.next(), 0);
         }

@@ -35,7 +35,7 @@ pub struct Recut {
 }
 
 /// Consecutive chunks.
-struct Row {
+struct Series {
     range: Range<u64>,
     lens: Vec<usize>,
 }
@@ -69,8 +69,8 @@ impl Released<'_> {
         }
         let cut = start + lens.iter().sum::<usize>() as u64;
 
-        let rows = own_rows(start, &lens, &holdings);
-        let Some(edits) = ingest.store_anew(recutter, (start, &bytes), &rows, &holdings)? else {
+        let unshared = unshared_series(start, &lens, &holdings);
+        let Some(edits) = ingest.store_anew(recutter, (start, &bytes), &unshared, &holdings)? else {
             return Ok(Recut { cut, bytes: None });
         };
         let mut left = &edits[..];
@@ -80,47 +80,47 @@ impl Released<'_> {
         if let Some(resume) = resume.filter(|_| end >= mapped_end) {
             self.change(|meta| meta.set_resume(ino, resume))?;
         }
-        let bytes = rows.into_iter().map(|row| extent::total(extent::clip(old, row.range))).sum();
+        let bytes = unshared.into_iter().map(|series| extent::total(extent::clip(old, series.range))).sum();
         Ok(Recut { cut, bytes: Some(bytes) })
     }
 }
 
 /// The chunks that share no byte with anyone. To store any other again would be to store it twice.
-fn own_rows(start: u64, lens: &[usize], old: &Holdings) -> Vec<Row> {
-    let (mut rows, mut at) = (Vec::<Row>::new(), start);
+fn unshared_series(start: u64, lens: &[usize], old: &Holdings) -> Vec<Series> {
+    let (mut unshared, mut at) = (Vec::<Series>::new(), start);
     for &len in lens {
         let range = at..at + len as u64;
         at = range.end;
         if extent::clip(&old.extents, range.clone()).any(|extent| old.worth(&extent).is_none()) {
             continue;
         }
-        match rows.last_mut().filter(|row| row.range.end == range.start) {
-            Some(row) => {
-                row.range.end = range.end;
-                row.lens.push(len);
+        match unshared.last_mut().filter(|series| series.range.end == range.start) {
+            Some(series) => {
+                series.range.end = range.end;
+                series.lens.push(len);
             }
-            None => rows.push(Row { range, lens: vec![len] }),
+            None => unshared.push(Series { range, lens: vec![len] }),
         }
     }
-    rows
+    unshared
 }
 
 impl Ingest {
-    /// Stores the rows of the window that starts at `start`. `None` if the credit does not cover that.
+    /// Stores the `unshared` chunks of the window that starts at `start`. `None` if the credit does not cover that.
     fn store_anew(
         &self,
         recutter: &mut Recutter,
         (start, bytes): (u64, &[u8]),
-        rows: &[Row],
+        unshared: &[Series],
         old: &Holdings,
     ) -> Result<Option<Vec<Edit>>> {
         let slice = |range: &Range<u64>| &bytes[(range.start - start) as usize..(range.end - start) as usize];
         self.index.prepare();
         let mut known = Stored::new(self);
         let mut planned: Vec<(Section<'_>, Vec<Plan<'_>>)> = Vec::new();
-        for row in rows {
-            let chunks = row.lens.iter().map(|len| (*len, Role::Whole));
-            let section = Section::new(row.range.start, slice(&row.range), chunks, &self.keys);
+        for series in unshared {
+            let chunks = series.lens.iter().map(|len| (*len, Role::Whole));
+            let section = Section::new(series.range.start, slice(&series.range), chunks, &self.keys);
             let plans = section.plan(&mut known, &mut recutter.trail, self.narrowing.then_some(&self.keys));
             planned.push((section, plans));
         }
@@ -137,10 +137,10 @@ impl Ingest {
         known.heal()?;
         let (edits, filled) = self.blocks.fill(|filler| {
             let mut edits = Vec::new();
-            for (row, (section, plans)) in rows.iter().zip(planned) {
+            for (series, (section, plans)) in unshared.iter().zip(planned) {
                 let mut extents = Vec::new();
                 section.place(plans, filler, &mut extents);
-                edits.push(Edit { range: row.range.clone(), extents });
+                edits.push(Edit { range: series.range.clone(), extents });
             }
             edits
         });

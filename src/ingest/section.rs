@@ -12,6 +12,7 @@ use super::matcher::Trail;
 use super::narrow::{Narrowed, subtract};
 use super::source::Known;
 use crate::blocks::Filler;
+use crate::chunker::Cut;
 use crate::meta::{Chunk, Extent, Fingerprint, Key, extent};
 
 /// An aligned stretch of this many zeros becomes a hole.
@@ -58,6 +59,12 @@ pub enum Plan<'a> {
         /// The key of the chunk before it, if that was new too.
         after: Option<Key>,
     },
+}
+
+/// The chunks of `len` bytes, for [`Section::new`]: one for each cut, and one for what is left after the last.
+pub fn chunks_of(cuts: &[Cut], len: usize, role: Role) -> Vec<(usize, Role)> {
+    let tail = len - cuts.iter().map(|cut| cut.len).sum::<usize>();
+    cuts.iter().map(|cut| cut.len).chain((tail > 0).then_some(tail)).map(|len| (len, role)).collect()
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
@@ -130,8 +137,8 @@ impl<'a> Section<'a> {
             let is_first = self.at == 0 && piece.range.start == 0;
             let mut likeness = SmallVec::<[Key; 2]>::new();
             if bytes.len() >= MIN_ALIKE {
-                likeness
-                    .extend([if is_first { keys.sketch(bytes) } else { keys.head(bytes) }, keys.tail(bytes)]);
+                let head = if is_first { keys.sketch(bytes) } else { keys.head(bytes) };
+                likeness.extend([head, keys.tail(bytes)]);
             }
             trail.narrower.narrow(known, &mut narrowed, &likeness, after.is_none());
             // What has changed once is likely to change again, and no cursor leads to its new form.
@@ -195,13 +202,8 @@ impl<'a> Section<'a> {
                     add(&extents);
                     let (len, extents) = (bytes.len() as u32, SmallVec::from_slice(&extents));
                     let is_start = !after.is_some_and(|key| filler.is_after(key));
-                    filler.remember(Chunk {
-                        fingerprint: piece.fingerprint,
-                        len,
-                        is_start,
-                        likeness,
-                        extents,
-                    });
+                    let fingerprint = piece.fingerprint;
+                    filler.remember(Chunk { fingerprint, len, is_start, likeness, extents });
                 }
             }
         }

@@ -1,7 +1,7 @@
 //! A sorted batch of hints on disk: looking a key up in one, and writing one.
 
 use super::Index;
-use super::filter::{Builder, Filter, Page, Shape};
+use super::filter::{Builder, Filter, FilterPage, Shape};
 use crate::error::Result;
 use crate::meta::{BatchId, BatchRow, FilterKind, Hint, Key};
 use crate::store::BlockId;
@@ -32,8 +32,9 @@ impl Batch {
         let may_contain = match slot.and_then(|slot| slot.get()) {
             Some(page) => page.may_contain(spot),
             None => {
-                let page =
-                    Page::decode(&index.with_hints(|hints| hints.filter_page(self.row.id, kind, spot.page))?);
+                let page = FilterPage::decode(
+                    &index.with_hints(|hints| hints.filter_page(self.row.id, kind, spot.page))?,
+                );
                 slot.map_or(&page, |slot| slot.get_or_init(|| page.clone())).may_contain(spot)
             }
         };
@@ -90,11 +91,8 @@ impl<'a> Draft<'a> {
         let starts = self.starts.as_mut().map_or(Vec::new(), |starts| starts.take_pages(is_done));
         let filters = [(FilterKind::All, &all[..]), (FilterKind::Starts, &starts[..])];
         let line = |hint: &Hint| self.all.shape.line(hint.0);
-        let mut lines: Vec<_> = self
-            .unwritten
-            .chunk_by(|a, b| line(a) == line(b))
-            .map(|hints| (line(&hints[0]), hints))
-            .collect();
+        let by_line = self.unwritten.chunk_by(|a, b| line(a) == line(b));
+        let mut lines = Vec::from_iter(by_line.map(|hints| (line(&hints[0]), hints)));
         let unfinished = lines.pop_if(|_| !is_done).map_or(0, |(_, hints)| hints.len());
         self.index.with_hints(|hints| hints.write(self.row.id, &lines, filters))?;
         self.unwritten.drain(..self.unwritten.len() - unfinished);

@@ -67,9 +67,9 @@ impl Spot {
 
 /// The lines that it lacks, at its end, are empty.
 #[derive(Clone)]
-pub struct Page(Box<[Line]>);
+pub struct FilterPage(Box<[Line]>);
 
-impl Page {
+impl FilterPage {
     pub fn decode(bytes: &[u8]) -> Self {
         let line = |bytes: &[u8; LINE_BYTES]| {
             Line(std::array::from_fn(|word| u64::from_le_bytes(bytes.as_chunks().0[word])))
@@ -87,7 +87,7 @@ impl Page {
 /// A filter on disk, and those of its first pages that lookups have needed so far.
 pub struct Filter {
     pub shape: Shape,
-    kept: Vec<OnceLock<Page>>,
+    kept: Vec<OnceLock<FilterPage>>,
 }
 
 impl Filter {
@@ -96,7 +96,7 @@ impl Filter {
     }
 
     /// Where the key's page is kept; `None` if the key is outside the sample.
-    pub fn slot(&self, spot: Spot) -> Option<&OnceLock<Page>> {
+    pub fn slot(&self, spot: Spot) -> Option<&OnceLock<FilterPage>> {
         self.kept.get(spot.page)
     }
 
@@ -196,7 +196,8 @@ mod tests {
         written.extend(builder.take_pages(true));
         assert_eq!(written.len(), shape.pages());
 
-        let pages: HashMap<_, _> = written.iter().map(|(number, it)| (*number, Page::decode(it))).collect();
+        let pages: HashMap<_, _> =
+            written.iter().map(|(number, it)| (*number, FilterPage::decode(it))).collect();
         let may_contain = |key: &Key| pages[&shape.locate(*key).page].may_contain(shape.locate(*key));
         assert!(present.iter().all(may_contain));
         assert!(keys.take(50_000).filter(may_contain).count() < 300);

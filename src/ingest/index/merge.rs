@@ -58,6 +58,7 @@ impl Index {
                 log::warn!("the next write rebuilds the fingerprint index: {error}");
                 self.discard();
             }
+            // It logs a failure, and the next ring tries again.
             tidied => drop(self.tolerate(tidied)),
         }
     }
@@ -88,10 +89,11 @@ impl Index {
             _ if self.merge_bell.is_stopped() => Ok(false),
             (Some(id), _) => self.erase_some(id).map(|()| true),
             (None, Some(positions)) => self.merge(positions).map(|()| true),
-            (None, None) => {
+            (None, None) if has_backlog => {
                 drop(merging);
-                self.catch_up(has_backlog.into()).map(|()| has_backlog)
+                self.catch_up(1).map(|()| true)
             }
+            (None, None) => Ok(false),
         }
     }
 

@@ -167,10 +167,8 @@ impl Index {
         let mut sorted: Vec<Hint> = state.gathered.drain().collect();
         sorted.sort_unstable_by_key(|hint| hint.0);
         let saved_through = state.batches.last().map_or(BlockId(0), |batch| batch.row.through);
-        let (sorted, through) = (
-            Arc::new(sorted),
-            if state.has_gap { saved_through } else { state.backlog.unwrap_or(state.through) },
-        );
+        let through = if state.has_gap { saved_through } else { state.backlog.unwrap_or(state.through) };
+        let sorted = Arc::new(sorted);
         state.saving = Arc::clone(&sorted);
         drop(state);
 
@@ -200,12 +198,11 @@ impl Index {
     }
 
     fn tolerate<T>(&self, result: Result<T>) -> Option<T> {
-        if result.is_err() {
+        if let Err(error) = &result {
             self.has_failed.store(true, Relaxed);
+            log::warn!("the fingerprint index failed; `oncefs gc` rebuilds it: {error}");
         }
-        result
-            .inspect_err(|error| log::warn!("the fingerprint index failed; `oncefs gc` rebuilds it: {error}"))
-            .ok()
+        result.ok()
     }
 }
 
