@@ -23,11 +23,6 @@ pub(super) fn linked(view: &Meta, ino: Ino) -> Result<Option<Inode>> {
     Ok(view.find_inode(ino)?.filter(|inode| inode.links > 0))
 }
 
-/// The links of a folder count the folders in it, and not its names.
-pub(super) fn has_several_names(inode: &Inode) -> bool {
-    inode.links > 1 && !inode.is_directory()
-}
-
 pub(super) fn inode_named(meta: &Meta, folder: Ino, name: &[u8]) -> Result<Option<Inode>> {
     meta.entry(folder, name)?.map(|ino| meta.inode(ino)).transpose()
 }

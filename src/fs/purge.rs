@@ -15,7 +15,7 @@ use super::steps::{Intent, Need, Steps};
 use super::trees::{Notify, Outdated};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Cut, DatasetId, Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
+use crate::meta::{DatasetId, HistoryPurge, Ino, Inode, Kind, Meta, Snapshot, SnapshotId};
 use crate::progress::Progress;
 
 const MAX_OTHER_NAMES: usize = 20;
@@ -225,13 +225,13 @@ impl Fs {
             Ok(Some(Intent::Purge { path: path.to_vec() }))
         })?;
         for (folder, epochs) in &plan.spans {
-            let cut = &mut Cut::new(*folder, &plan.name, epochs.clone());
+            let history = &mut HistoryPurge::new(*folder, &plan.name, epochs.clone());
             let mut goes_on = Ok(true);
             while let Ok(true) = goes_on {
-                goes_on = steps.change(Need::Removing, |meta| meta.go_on_cutting(cut));
+                goes_on = steps.change(Need::Removing, |meta| meta.go_on_purging(history));
             }
             // One that was deleted earlier may be open too.
-            *self.purged.lock() |= &cut.inodes;
+            *self.purged.lock() |= &history.inodes;
             goes_on?;
         }
         for Sighting { folder, .. } in plan.sightings.iter().filter(|it| it.snapshot.is_none()) {

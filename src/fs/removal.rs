@@ -1,7 +1,7 @@
 //! Taking a name and all below it out of the live tree, whatever their flags. No time changes but ctime.
 
 use super::directories::{detach, move_entry};
-use super::paths::{has_several_names, inode_named};
+use super::paths::inode_named;
 use super::steps::{Need, Steps};
 use super::trees::LISTED;
 use crate::error::{Error, Result};
@@ -41,7 +41,7 @@ pub(super) fn remove(
                 Some(parked) => move_folder(meta, inode.ino, parked)?,
                 None => unlink(meta, folder, &name, inode.ino)?,
             }
-            if steps.fs.is_looked_up(inode.ino) || has_several_names(&inode) {
+            if steps.fs.is_looked_up(inode.ino) || inode.has_several_names() {
                 steps.fs.fence.relinked.lock().insert(inode.ino.0);
             }
             if names.is_empty() { finish(meta) } else { Ok(()) }

@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Fs;
-use super::paths::has_several_names;
 use crate::error::{Error, Result, require};
 use crate::meta::{DatasetId, Entry, Ino, Inode, Listing, Meta, Scratch};
 
@@ -34,7 +33,7 @@ impl Copies {
         dataset: DatasetId,
         access: impl FnOnce(&mut u64) -> u64,
     ) -> Result<u64> {
-        if has_several_names(source) { self.0.update([source.ino.0, dataset.0, 0], access) } else { Ok(0) }
+        if source.has_several_names() { self.0.update([source.ino.0, dataset.0, 0], access) } else { Ok(0) }
     }
 
     pub fn find(&mut self, source: &Inode, dataset: DatasetId) -> Result<Option<Ino>> {

@@ -161,7 +161,7 @@ impl Meta {
         let waiting = if level == Level::WAITING { sign * i64::from(head.size) } else { 0 };
         self.totals.waiting += waiting as u64;
         let sql = "UPDATE packs SET live = live + ?, waiting = waiting + ? WHERE id = ?";
-        self.change(sql, params![size, waiting, pack]).map(drop)
+        self.change(sql, params![size, waiting, pack])
     }
 
     /// Blocks that no extent points into, as of the last [`Self::write_refs`].

@@ -2,13 +2,12 @@
 
 use std::ops::Range;
 
-use super::landmarks::field;
+use super::landmarks::{TABLE_LEAF, field};
 use super::page::{BODY, Page};
 
-/// What a page of a tree says of itself.
+/// What an inner page of a tree says of itself.
 const INDEX_INTERIOR: u8 = 2;
 const TABLE_INTERIOR: u8 = 5;
-const TABLE_LEAF: u8 = 13;
 /// An overflow page starts with the number of the next.
 pub const OVERFLOW: usize = BODY - 4;
 

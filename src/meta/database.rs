@@ -33,7 +33,6 @@ pub const ROW_COST: u64 = 4 * FRAME;
 
 pub struct Database {
     pub(super) files: Arc<Files>,
-    access: Access,
     cache_bytes: u64,
     meta: Mutex<Meta>,
     /// A connection of its own, so that a checkpoint holds up no lookup. Only a checkpoint writes
@@ -147,13 +146,13 @@ impl Database {
 
     /// Opens a database that has no copy, as one that is not in its place yet.
     pub fn open(path: &Path, disk: &Disk, access: Access, cache_bytes: usize) -> Result<Self> {
-        Self::new(Files::open(path, disk, access, &Arc::default())?, disk, access, cache_bytes)
+        Self::new(Files::open(path, disk, access)?, cache_bytes)
     }
 
     /// What a store is. It changes nothing, and fails for a store that must not be opened as it is.
     pub fn identify(layout: &Layout, disk: &Disk) -> Result<Format> {
         let files = Files::of_store(layout, disk, Access::ReadOnly, &Arc::default(), true)?;
-        Ok(Self::new(Arc::new(files), disk, Access::ReadOnly, 1 << 20)?.lock().format)
+        Ok(Self::new(files, 1 << 20)?.lock().format)
     }
 
     /// To write, [`Self::identify`] must have passed the store. A write that finds the disk full draws on `reserve`.
@@ -164,11 +163,11 @@ impl Database {
         cache_bytes: usize,
         reserve: &Arc<Reserve>,
     ) -> Result<Self> {
-        Self::new(Arc::new(Files::of_store(layout, disk, access, reserve, false)?), disk, access, cache_bytes)
+        Self::new(Files::of_store(layout, disk, access, reserve, false)?, cache_bytes)
     }
 
-    fn new(files: Arc<Files>, disk: &Disk, access: Access, cache_bytes: usize) -> Result<Self> {
-        let path = files.path();
+    fn new(files: Arc<Files>, cache_bytes: usize) -> Result<Self> {
+        let (path, access) = (files.path(), files.access);
         // SQLite would take an empty file for a new database, and disregard its log.
         if files.main_len() < PAGE_SIZE {
             return Err(damaged(path, if path.exists() { "cut short" } else { "missing" }));
@@ -179,7 +178,7 @@ impl Database {
         if access == Access::ReadWrite {
             // A killed process may have left a commit that is visible but not yet durable.
             files.sync(DbFile::Log)?;
-            disk.sync_parent(path)?;
+            files.disk.sync_parent(path)?;
             files.begin_journal();
         }
         let meta = Meta::open(&files, files.connect()?)?;
@@ -189,11 +188,12 @@ impl Database {
         ))?;
         let mut checkpointer = None;
         if access == Access::ReadWrite {
-            checkpointer.insert(Mutex::new(files.connect()?)).get_mut().busy_timeout(Duration::ZERO)?;
+            let connection = files.connect()?;
+            connection.busy_timeout(Duration::ZERO)?;
+            checkpointer = Some(Mutex::new(connection));
         }
         Ok(Self {
             files,
-            access,
             cache_bytes: cache_bytes as u64,
             meta: Mutex::new(meta),
             checkpointer,
@@ -209,7 +209,7 @@ impl Database {
 
     /// Folds the log of a closed database into it, and durably removes it.
     pub fn remove_log(path: &Path, disk: &Disk) -> Result<()> {
-        let files = Files::open(path, disk, Access::ReadWrite, &Arc::default())?;
+        let files = Files::open(path, disk, Access::ReadWrite)?;
         files.close(&files.connect()?)?;
         require(!log_path(path).exists(), libc::EBUSY)?;
         disk.sync_parent(path)
@@ -249,8 +249,9 @@ impl Database {
         read(&meta).map(|value| (meta, value))
     }
 
-    /// Gets the pages of a coming change into a cache. The change itself meets any error.
+    /// Gets the pages of a coming change into a cache.
     pub fn preload(&self, read: impl FnMut(&Meta) -> Result<()>) {
+        // The change itself meets any error.
         let _ = self.read(read);
     }
 
@@ -311,13 +312,13 @@ impl Database {
     }
 
     pub fn access(&self) -> Access {
-        self.access
+        self.files.access
     }
 
     pub fn require_writable(&self) -> Result<()> {
         match self.failure() {
             Some(cause) => Err(Error::Halted(cause.to_owned())),
-            None => require(self.access == Access::ReadWrite, libc::EROFS),
+            None => require(self.files.access == Access::ReadWrite, libc::EROFS),
         }
     }
 
@@ -463,7 +464,7 @@ impl Drop for Database {
     /// What is not committed is dropped. If the log cannot be folded in, the next opening reads it.
     fn drop(&mut self) {
         if let Some(checkpointer) = self.checkpointer.as_mut().filter(|_| self.failure.get().is_none()) {
-            // It fails if there is no transaction.
+            // It fails if there is no transaction, and then has nothing to undo.
             let _ = self.meta.get_mut().connection.execute_batch("ROLLBACK");
             match self.files.close(checkpointer.get_mut()) {
                 Err(error) if !error.is_no_room() => log::warn!("the database is left with its log: {error}"),
@@ -479,7 +480,7 @@ impl Meta {
         (self.pending_refs.len() + self.recent.deferred_count()) as u64
     }
 
-    pub(super) fn write_waiting_rows(&mut self) -> Result<()> {
+    fn write_waiting_rows(&mut self) -> Result<()> {
         // In this order: an inode that a snapshot sees leaves an old row, which takes references.
         self.write_deferred()?;
         self.record_losses()?;

@@ -176,7 +176,7 @@ impl Meta {
     pub fn move_into(&mut self, id: DatasetId, inode: &Inode) -> Result<bool> {
         self.write_deferred()?;
         let sql = "UPDATE inodes SET dataset = ?1 WHERE id = ?2 AND dataset != ?1";
-        let is_new = self.change(sql, params![id, inode.ino])? > 0;
+        let is_new = self.change_and_count(sql, params![id, inode.ino])? > 0;
         if is_new && inode.kind() == Kind::File {
             self.count_in_dataset(id, 1, inode.size);
         }
@@ -194,7 +194,7 @@ impl Meta {
     pub fn remove_dataset(&mut self, id: DatasetId) -> Result<()> {
         require(id != DatasetId::WHOLE, libc::EBUSY)?;
         self.datasets.all.remove(&id);
-        self.change("DELETE FROM datasets WHERE id = ?", [id]).map(drop)
+        self.change("DELETE FROM datasets WHERE id = ?", [id])
     }
 
     /// The amounts wrap.

@@ -46,20 +46,19 @@ impl Meta {
     /// A hash of an inode's chunk map or target. It reads no run.
     pub fn map_digest(&self, ino: Ino) -> Result<blake3::Hash> {
         let mut hasher = blake3::Hasher::new();
-        let mut add = |bytes: &[u8]| _ = hasher.update(&bytes.len().to_le_bytes()).update(bytes);
+        let mut add = |bytes: &[u8]| {
+            hasher.update(&bytes.len().to_le_bytes()).update(bytes);
+        };
         let sql = as_of!("coalesce(extents, target)", "inodes", "id = ?2");
         add(&self.value::<Vec<u8>>(sql, self.locate(ino))?.unwrap_or_default());
-        self.each(
-            of_any_epoch!("start, run", "file_runs", "inode = ?2", "start"),
-            self.locate(ino),
-            |row| {
-                let (is_seen, start, run): (bool, i64, i64) = row.try_into()?;
-                if is_seen {
-                    add([start.to_le_bytes(), run.to_le_bytes()].as_flattened());
-                }
-                Ok(())
-            },
-        )?;
+        let sql = of_any_epoch!("start, run", "file_runs", "inode = ?2", "start");
+        self.each(sql, self.locate(ino), |row| {
+            let (is_seen, start, run): (bool, i64, i64) = row.try_into()?;
+            if is_seen {
+                add([start.to_le_bytes(), run.to_le_bytes()].as_flattened());
+            }
+            Ok(())
+        })?;
         Ok(hasher.finalize())
     }
 

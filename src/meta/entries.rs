@@ -18,6 +18,9 @@ pub(super) const SLOT_SHIFT: u32 = 47;
 /// The rows that one listing of a snapshot looks at. It starts over for each page that is in no cache.
 const MAX_ROWS: u32 = 256;
 
+const NAMES_AFTER: &str =
+    of_any_epoch!("position, name, inode", "entries", "directory = ?2 AND position > ?3", "position");
+
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub name: Vec<u8>,
@@ -62,7 +65,7 @@ impl Meta {
     pub fn enter(&mut self, directory: Ino, name: &[u8], inode: &mut Inode) -> Result<()> {
         let position = self.position(name);
         let place = (directory, (position >> SLOT_SHIFT) as u32);
-        if inode.is_directory() || inode.links <= 1 {
+        if !inode.has_several_names() {
             (inode.parent, inode.slot) = place;
         }
         self.save(inode)?;
@@ -72,14 +75,13 @@ impl Meta {
             "REPLACE INTO entries VALUES (?, ?, ?, ?, ?, ?)",
             params![directory, position, name, inode.ino, is_extra, self.epoch()],
         )
-        .map(drop)
     }
 
     /// The caller saves the inode that had the name.
     pub fn remove_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
         self.preserve_entry(directory, name)?;
         let sql = "DELETE FROM entries WHERE directory = ? AND position = ? AND name = ?";
-        self.change(sql, params![directory, self.position(name), name]).map(drop)
+        self.change(sql, params![directory, self.position(name), name])
     }
 
     fn preserve_entry(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
@@ -89,12 +91,11 @@ impl Meta {
              WHERE directory = ?1 AND position = ?2 AND name = ?3 AND born <= ?4",
             (directory, self.position(name), name, viewer.id, viewer.dataset),
         )
-        .map(drop)
     }
 
     /// For a live directory.
     pub fn has_entries(&self, directory: Ino) -> Result<bool> {
-        Ok(self.value::<bool>("SELECT 1 FROM entries WHERE directory = ? LIMIT 1", [directory])?.is_some())
+        self.exists("SELECT 1 FROM entries WHERE directory = ? LIMIT 1", [directory])
     }
 
     /// Up to `limit` entries. A snapshot may give fewer or none, where it has to pass over those of other epochs.
@@ -104,24 +105,20 @@ impl Meta {
             return Ok(Listing::of(self.live_entries(number, after, limit)?, limit));
         }
         let (mut listing, mut rows, mut last) = (Listing { entries: Vec::new(), rest: None }, 0, after);
-        self.each_until(
-            of_any_epoch!("position, name, inode", "entries", "directory = ?2 AND position > ?3", "position"),
-            params![epoch, number, after],
-            |row| {
-                let position = row.get(1)?;
-                if position != last && (listing.entries.len() >= limit as usize || rows >= MAX_ROWS) {
-                    listing.rest = Some(last);
-                    return Ok(ControlFlow::Break(()));
-                }
-                (rows, last) = (rows + 1, position);
-                if row.get(0)?
-                    && let Some(inode) = self.find_inode(epoch.ino(row.get(3)?))?
-                {
-                    listing.entries.push(Entry { position, name: row.get(2)?, inode });
-                }
-                Ok(ControlFlow::Continue(()))
-            },
-        )?;
+        self.each_until(NAMES_AFTER, params![epoch, number, after], |row| {
+            let position = row.get(1)?;
+            if position != last && (listing.entries.len() >= limit as usize || rows >= MAX_ROWS) {
+                listing.rest = Some(last);
+                return Ok(ControlFlow::Break(()));
+            }
+            (rows, last) = (rows + 1, position);
+            if row.get(0)?
+                && let Some(inode) = self.find_inode(epoch.ino(row.get(3)?))?
+            {
+                listing.entries.push(Entry { position, name: row.get(2)?, inode });
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
         Ok(listing)
     }
 
@@ -129,21 +126,17 @@ impl Meta {
     /// further in a damaged database.
     pub fn next_names(&self, directory: Ino, after: u64) -> Result<Option<(u64, Vec<Named>)>> {
         let ((epoch, number), mut found) = (self.locate(directory), None);
-        self.each_until(
-            of_any_epoch!("position, name, inode", "entries", "directory = ?2 AND position > ?3", "position"),
-            params![epoch, number, after],
-            |row| {
-                let here = row.get(1)?;
-                let (position, names) = found.get_or_insert((here, Vec::new()));
-                if *position != here {
-                    return Ok(ControlFlow::Break(()));
-                }
-                if row.get(0)? {
-                    names.push((row.get(2)?, directory.snapshot().ino(row.get(3)?)));
-                }
-                Ok(ControlFlow::Continue(()))
-            },
-        )?;
+        self.each_until(NAMES_AFTER, params![epoch, number, after], |row| {
+            let here = row.get(1)?;
+            let (position, names) = found.get_or_insert((here, Vec::new()));
+            if *position != here {
+                return Ok(ControlFlow::Break(()));
+            }
+            if row.get(0)? {
+                names.push((row.get(2)?, directory.snapshot().ino(row.get(3)?)));
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
         Ok(found)
     }
 

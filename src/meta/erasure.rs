@@ -66,7 +66,7 @@ impl Meta {
         };
         if erasure.group.is_none() {
             let sql = "DELETE FROM snapshots WHERE dataset = ? AND id >= ? AND id < ? AND name IS NULL";
-            return self.change(sql, params![erasure.series, erasure.first, erasure.end]).map(|_| true);
+            return self.change(sql, params![erasure.series, erasure.first, erasure.end]).map(|()| true);
         }
         let (enough, mut groups) = (self.changes + u64::from(rows), 0);
         while let Some(group) = erasure.group.filter(|_| self.changes + groups < enough) {
@@ -89,9 +89,7 @@ impl Meta {
     }
 
     fn first_deleted(&self) -> Result<Option<(SnapshotId, DatasetId)>> {
-        self.row("SELECT id, dataset FROM snapshots WHERE name IS NULL ORDER BY id LIMIT 1", [], |row| {
-            row.try_into()
-        })
+        self.tuple("SELECT id, dataset FROM snapshots WHERE name IS NULL ORDER BY id LIMIT 1", [])
     }
 
     fn next_erasure(&self) -> Result<Option<Erasure>> {
@@ -144,18 +142,18 @@ impl Meta {
         let sql =
             format!("DELETE FROM old_{name} WHERE ({key}, died) = ({})", vec!["?"; values.len()].join(", "));
         // An index that names a row which is not there would keep this from ending.
-        let is_gone = self.change(&sql, rusqlite::params_from_iter(values))? > 0;
+        let is_gone = self.change_and_count(&sql, rusqlite::params_from_iter(values))? > 0;
         if is_gone {
             self.release(held)?;
         }
         Ok(is_gone)
     }
 
-    /// For an old row that is gone. A chunk map that cannot be read holds no references.
+    /// For an old row that is gone.
     pub(super) fn release(&mut self, held: Held) -> Result<()> {
         match held {
             Held::Nothing => Ok(()),
-            Held::Extents(packed) => self.count_refs(&extent::decode(&packed).unwrap_or_default(), -1),
+            Held::Extents(packed) => self.count_packed_refs(&packed, -1),
             Held::Run(run) => {
                 let last: Option<Vec<u8>> =
                     self.value("SELECT extents FROM runs WHERE id = ? AND refs <= 1", [run])?;

@@ -93,7 +93,7 @@ impl Meta {
         }
         self.change("UPDATE settings SET value = value || ' datasets' WHERE name = 'features'", [])?;
         let sql = "/* scan */ SELECT 1 FROM sqlite_schema WHERE name = 'old_inodes_by_epoch'";
-        if self.value::<bool>(sql, [])?.is_some() {
+        if self.exists(sql, [])? {
             let before = self.size()?;
             self.change_schema(&format!(
                 "PRAGMA temp_store = FILE; {INDEXES_BY_DATASET} PRAGMA temp_store = MEMORY"

@@ -63,8 +63,8 @@ pub fn manifest(input: &[u8]) {
 pub fn journal(input: &[u8]) {
     let body = wire::seal(input.to_vec());
     for bytes in [input, &[&(body.len() as u32).to_le_bytes()[..], &body].concat()] {
-        let Some(head) = journal::Head::decode(&mut Reader(bytes)) else { continue };
-        assert_eq!(journal::Head::decode(&mut Reader(&head.encode())), Some(head));
+        let Some(head) = journal::RecordHead::decode(&mut Reader(bytes)) else { continue };
+        assert_eq!(journal::RecordHead::decode(&mut Reader(&head.encode())), Some(head));
     }
 }
 
@@ -79,6 +79,7 @@ pub fn log(input: &[u8]) {
         let mut frame = start.to_vec();
         frame.resize(FRAME as usize, 0);
         let page: &Page = frame.last_chunk::<PAGE>().expect("a frame ends with a page");
+        // They only must not panic.
         let _ = (CommitNumber::of(page), landmarks::is_bare(0, page), landmarks::parents_in(1, page).count());
         sums = rot::add(rot::add(sums, &frame[..8], u32::from_ne_bytes), page, u32::from_ne_bytes);
         if frame[16] == 0 {

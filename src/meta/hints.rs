@@ -10,7 +10,7 @@ use rusqlite::{Connection, OptionalExtension, params};
 
 use super::sql::blob;
 use super::vfs::Files;
-use super::{Access, Database, Key};
+use super::{Access, Key};
 use crate::error::{Error, Result};
 use crate::store::{BlockId, Disk};
 use crate::wire::{self, Reader};
@@ -82,7 +82,7 @@ pub enum FilterKind {
 }
 
 /// The hints of one line of a batch's filter, in key order, with the line's number.
-pub type Line<'a> = (u64, &'a [Hint]);
+type Line<'a> = (u64, &'a [Hint]);
 
 /// Pages of a filter, each with its number.
 type FilterPages<'a> = (FilterKind, &'a [(usize, Vec<u8>)]);
@@ -139,7 +139,7 @@ impl Hints {
         let is_new = !path.metadata().is_ok_and(|it| it.len() > 0);
         let files = match is_new {
             true => Files::create(path, disk, true)?,
-            false => Files::open(path, disk, Access::ReadWrite, &Arc::default())?,
+            false => Files::open(path, disk, Access::ReadWrite)?,
         };
         // The kernel would take lookups that happen to lie close together for a scan.
         files.allow_read_ahead(false);
@@ -161,11 +161,6 @@ impl Hints {
         Ok(hints)
     }
 
-    /// No connection may be open.
-    pub fn destroy(path: &Path, disk: &Disk) -> Result<()> {
-        Database::destroy(path, disk)
-    }
-
     /// The batches that count, oldest first.
     pub fn batches(&self) -> Result<Vec<BatchRow>> {
         let sql = "SELECT id, hints, starts, through, lines, start_lines FROM batches WHERE age NOT NULL ORDER BY age";
@@ -178,10 +173,8 @@ impl Hints {
 
     pub fn filter_page(&self, batch: BatchId, kind: FilterKind, page: usize) -> Result<Vec<u8>> {
         let mut statement = self.connection.prepare_cached("SELECT lines FROM filters WHERE id = ?")?;
-        Ok(statement
-            .query_row([filter_id(batch, kind, page)], |row| row.get(0))
-            .optional()?
-            .unwrap_or_default())
+        let lines = statement.query_row([filter_id(batch, kind, page)], |row| row.get(0)).optional()?;
+        Ok(lines.unwrap_or_default())
     }
 
     pub fn find(&self, batch: BatchId, line: u64, key: Key) -> Result<Option<BlockId>> {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use rusqlite::params;
 
 use super::extent::MAX_FILE_SIZE;
-use super::{DatasetId, Feature, Format, Ino, Meta, SnapshotId, extent};
+use super::{DatasetId, Feature, Format, Ino, Meta, SnapshotId};
 use crate::error::Result;
 
 /// The rows of a table that meet a condition, as the tree of epoch `?1` has them.
@@ -150,9 +150,9 @@ impl Meta {
     pub fn trees(&self) -> Result<Trees> {
         let datasets = self.datasets().map(|it| it.id).chain([DatasetId::WHOLE]);
         let mut epochs = BTreeMap::from_iter(datasets.map(|id| (id, Vec::new())));
-        self.snapshots_and_pins()?
-            .into_iter()
-            .for_each(|it| epochs.entry(it.dataset).or_default().push(it.id));
+        for snapshot in self.snapshots_and_pins()? {
+            epochs.entry(snapshot.dataset).or_default().push(snapshot.id);
+        }
         epochs.values_mut().for_each(|epochs| epochs.push(SnapshotId::PRESENT));
         Ok(Trees { epochs, format: self.format })
     }
@@ -181,7 +181,7 @@ impl Meta {
         Ok(newest.map(|newest| Viewer { id: newest.id, dataset }))
     }
 
-    /// It sees the rows that were born by then.
+    /// The same for an inode that may be an orphan. The snapshot sees the rows that were born by its epoch.
     pub(super) fn last_viewer(&self, ino: Ino) -> Result<Option<Viewer>> {
         let Some(newest) = self.newest_viewer(ino)? else { return Ok(None) };
         match self.orphaned_in(ino)? {
@@ -210,17 +210,16 @@ impl Meta {
                 params![ino, viewer.id, viewer.dataset],
             )?;
             self.change("UPDATE inodes SET born = ? WHERE id = ?", params![self.epoch(), ino])?;
-            // A chunk map that cannot be read holds no references.
-            self.count_refs(&packed.and_then(|it| extent::decode(&it)).unwrap_or_default(), 1)?;
+            self.count_packed_refs(&packed.unwrap_or_default(), 1)?;
         }
         Ok(Some(viewer))
     }
 
     /// Whether changing a live inode's row would add one to the history.
-    pub fn is_shared_with_snapshot(&self, ino: Ino) -> Result<bool> {
+    fn is_shared_with_snapshot(&self, ino: Ino) -> Result<bool> {
         let Some(viewer) = self.last_viewer(ino)? else { return Ok(false) };
         let sql = "SELECT 1 FROM inodes WHERE id = ? AND born <= ?";
-        Ok(self.value::<bool>(sql, params![ino, viewer.id])?.is_some())
+        self.exists(sql, params![ino, viewer.id])
     }
 
     /// The same for a change to this range of its contents. The reference counts of its runs do not tell.
@@ -230,7 +229,7 @@ impl Meta {
         let sql =
             "SELECT 1 FROM file_runs WHERE inode = ? AND start >= ? AND start < ? AND born <= ? LIMIT 1";
         let runs = params![ino, from, range.end.min(MAX_FILE_SIZE), viewer.id];
-        Ok(self.is_shared_with_snapshot(ino)? || self.value::<bool>(sql, runs)?.is_some())
+        Ok(self.is_shared_with_snapshot(ino)? || self.exists(sql, runs)?)
     }
 
     /// The same for removing this xattr of it, or with `None` all of them.
@@ -238,8 +237,7 @@ impl Meta {
         let Some(viewer) = self.last_viewer(ino)? else { return Ok(false) };
         let sql =
             "SELECT 1 FROM xattrs WHERE inode = ?1 AND (?2 IS NULL OR name = ?2) AND born <= ?3 LIMIT 1";
-        Ok(self.is_shared_with_snapshot(ino)?
-            || self.value::<bool>(sql, params![ino, name, viewer.id])?.is_some())
+        Ok(self.is_shared_with_snapshot(ino)? || self.exists(sql, params![ino, name, viewer.id])?)
     }
 
     /// The same for removing a name, which changes its entry and two inodes.
@@ -247,7 +245,7 @@ impl Meta {
         let Some(newest) = self.newest_viewer(directory)? else { return Ok(false) };
         let sql = "SELECT inode, born <= ? FROM entries WHERE directory = ? AND position = ? AND name = ?";
         let entry = params![newest.id, directory, self.position(name), name];
-        let Some((ino, is_seen)) = self.row::<(Ino, bool)>(sql, entry, |row| row.try_into())? else {
+        let Some((ino, is_seen)) = self.tuple::<(Ino, bool)>(sql, entry)? else {
             return Ok(false);
         };
         Ok(is_seen || self.is_shared_with_snapshot(directory)? || self.is_shared_with_snapshot(ino)?)
@@ -266,6 +264,6 @@ impl Meta {
             self.change(sql, params![ino, seen, self.epoch()])?;
         }
         // Not only those since: a purge may have taken it out of earlier ones.
-        self.change("/* scan */ UPDATE snapshots SET first_new = ?1 WHERE first_new > ?1", [ino]).map(drop)
+        self.change("/* scan */ UPDATE snapshots SET first_new = ?1 WHERE first_new > ?1", [ino])
     }
 }

@@ -155,14 +155,9 @@ impl Meta {
     }
 
     fn holding(&self, block: BlockId) -> Result<Option<Holding>> {
-        Ok(self.block(block)?.zip(self.coverage(block)?).map(|(stored, coverage)| Holding {
-            shared: coverage
-                .stretches()
-                .filter(|(_, holders)| *holders > 1)
-                .map(|(range, _)| range)
-                .collect(),
-            frame_size: stored.head.size,
-            kept: stored.head.kept(),
-        }))
+        let Some((stored, coverage)) = self.block(block)?.zip(self.coverage(block)?) else { return Ok(None) };
+        let shared =
+            coverage.stretches().filter(|(_, holders)| *holders > 1).map(|(range, _)| range).collect();
+        Ok(Some(Holding { shared, frame_size: stored.head.size, kept: stored.head.kept() }))
     }
 }

@@ -207,6 +207,11 @@ impl Inode {
         self.kind() == Kind::Directory
     }
 
+    /// The links of a folder count the folders in it, and not its names.
+    pub fn has_several_names(&self) -> bool {
+        self.links > 1 && !self.is_directory()
+    }
+
     /// Stamps a change to the contents.
     pub fn touch(&mut self) {
         self.ctime = Time::now();
@@ -310,13 +315,12 @@ impl Meta {
             self.count_in_dataset(inode.dataset, count, bytes);
         }
         match (before, after) {
-            (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino])?,
+            (None, Some(_)) => self.change("DELETE FROM orphans WHERE inode = ?", [inode.ino]),
             _ if inode.links == 0 => {
-                self.change("INSERT OR IGNORE INTO orphans VALUES (?, ?)", (inode.ino, self.epoch()))?
+                self.change("INSERT OR IGNORE INTO orphans VALUES (?, ?)", (inode.ino, self.epoch()))
             }
-            _ => 0,
-        };
-        Ok(())
+            _ => Ok(()),
+        }
     }
 
     /// What the totals should have as `stamps`. No inode may wait in memory.
@@ -363,8 +367,7 @@ impl Meta {
                 inode.dataset,
                 self.epoch(),
             ],
-        )?;
-        Ok(())
+        )
     }
 
     /// Brings the table up to date with every saved inode, and forgets the copies in memory.
@@ -388,7 +391,7 @@ impl Meta {
         )?;
         let rows = params![epoch, number, copy.ino, born];
         let sql = concat!("INSERT INTO xattrs ", as_of!("?3, name, value, ?4", "xattrs", "inode = ?2"));
-        if self.change(sql, rows)? > 0 {
+        if self.change_and_count(sql, rows)? > 0 {
             let sql = "SELECT sum(length(value)) FROM xattrs WHERE inode = ?";
             self.count_long_values(self.value(sql, [copy.ino])?.unwrap_or(0));
         }
@@ -407,7 +410,7 @@ impl Meta {
 
     /// For a new inode.
     pub fn set_symlink_target(&mut self, ino: Ino, target: &[u8]) -> Result<()> {
-        self.change("UPDATE inodes SET target = ? WHERE id = ?", params![target, ino]).map(drop)
+        self.change("UPDATE inodes SET target = ? WHERE id = ?", params![target, ino])
     }
 
     pub fn next_orphan(&self, after: Ino) -> Result<Option<Ino>> {
@@ -426,7 +429,7 @@ impl Meta {
         let sql =
             "SELECT 1 FROM orphans LEFT JOIN inodes ON id = inode WHERE inode = ?1 AND coalesce(links, 0) = 0
                    AND NOT EXISTS (SELECT 1 FROM entries WHERE directory = ?1)";
-        Ok(self.value::<bool>(sql, [ino])?.is_some())
+        self.exists(sql, [ino])
     }
 
     /// Takes one step in removing an orphan: up to so many `runs`, or an xattr. True once it is gone.

@@ -9,7 +9,10 @@ pub const APPLICATION_ID: u32 = u32::from_be_bytes(*b"once");
 pub const TOTALS_PAGE: u32 = 2;
 /// The place of `commits` in the row of totals.
 const COMMITS_COLUMN: usize = 14;
-const TABLE_LEAF: u8 = 13;
+/// What a page of a tree says of itself.
+pub const TABLE_LEAF: u8 = 13;
+/// What the map says of a page.
+pub const BELOW_A_ROOT: u8 = 5;
 const SIZE_FIELD: usize = 28;
 
 /// Counts the transactions of a database. Of two forms of it, the one with the higher number is the newer.
@@ -90,7 +93,6 @@ pub fn place_in_map(number: u32) -> Option<(u32, usize)> {
 
 /// The pages of trees that such a page describes, but for their roots, each with the page above it.
 pub fn parents_in(number: u32, map: &Page) -> impl Iterator<Item = (u32, u32)> + '_ {
-    const BELOW_A_ROOT: u8 = 5;
     let entries = (number + 1..).zip(map[..BODY].as_chunks::<5>().0);
     entries
         .filter(|(_, entry)| entry[0] == BELOW_A_ROOT)

@@ -17,21 +17,18 @@ pub const MAX_INLINE: usize = 8;
 const SLICE_RUNS: u32 = 64;
 
 impl Meta {
-    pub(super) fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {
+    fn inline_extents(&self, ino: Ino) -> Result<Option<Vec<Extent>>> {
         let bytes: Option<Vec<u8>> = self.value(as_of!("extents", "inodes", "id = ?2"), self.locate(ino))?;
         bytes.map(|bytes| extent::decode(&bytes).ok_or_else(|| damaged(ino))).transpose()
     }
 
     /// The extents in `range`. Bound a long range with [`Self::slice_end`].
     pub fn extents(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Extent>> {
-        Ok(match self.inline_extents(ino)? {
-            Some(inline) => extent::clip(&inline, range).collect(),
-            None => self
-                .runs(ino, &range)?
-                .iter()
-                .flat_map(|run| extent::clip(&run.extents, range.clone()))
-                .collect(),
-        })
+        if let Some(inline) = self.inline_extents(ino)? {
+            return Ok(extent::clip(&inline, range).collect());
+        }
+        let runs = self.runs(ino, &range)?;
+        Ok(runs.iter().flat_map(|run| extent::clip(&run.extents, range.clone())).collect())
     }
 
     /// How far from `from` a chunk map can be read or spliced in one go.
@@ -45,7 +42,7 @@ impl Meta {
     }
 
     /// In a snapshot the runs of other epochs count too, so it may be nearer than it could be.
-    pub(super) fn run_start_after(&self, ino: Ino, offset: u64, skipped: u32) -> Result<u64> {
+    fn run_start_after(&self, ino: Ino, offset: u64, skipped: u32) -> Result<u64> {
         let (epoch, number) = self.locate(ino);
         let sql = of_any_epoch!("start", "file_runs", "inode = ?2 AND start > ?3", "start LIMIT 1 OFFSET ?4");
         Ok(self.row(sql, params![epoch, number, offset, skipped], |row| row.get(1))?.unwrap_or(MAX_FILE_SIZE))
@@ -67,7 +64,7 @@ impl Meta {
     pub fn splice(&mut self, ino: Ino, edits: &[Edit]) -> Result<usize> {
         self.edited = Some(host::now());
         let Some((first, others)) = edits.split_first() else { return Ok(0) };
-        let limit = if others.is_empty() { 0 } else { self.run_start_after(ino, first.range.end, 0)? };
+        let limit = if others.is_empty() { 0 } else { self.run_end(ino, first.range.end)? };
         let edits = &edits[..=others.partition_point(|edit| edit.range.end <= limit)];
         let range = first.range.start..edits[edits.len() - 1].range.end;
 
@@ -81,8 +78,7 @@ impl Meta {
         }
         let viewer = self.preserve_inode(ino)?;
 
-        let has_runs =
-            !runs.is_empty() || (inline.is_none() && self.run_start_after(ino, 0, 0)? < MAX_FILE_SIZE);
+        let has_runs = !runs.is_empty() || (inline.is_none() && self.run_end(ino, 0)? < MAX_FILE_SIZE);
         if has_runs || new.len() > MAX_INLINE {
             self.replace_runs(ino, &runs, &new, viewer)?;
             if inline.is_some() {
@@ -123,7 +119,6 @@ impl Meta {
              FROM (SELECT run, count(*) AS copies FROM file_runs WHERE inode = ? GROUP BY run) WHERE id = run",
             [ino],
         )
-        .map(drop)
     }
 
     /// Visits every list of extents that holds references, each once. Runs count from their own start.
@@ -131,28 +126,23 @@ impl Meta {
         let sql = "/* scan */ SELECT extents FROM runs
                    UNION ALL SELECT extents FROM inodes WHERE extents NOT NULL
                    UNION ALL SELECT extents FROM old_inodes WHERE extents NOT NULL";
-        self.each(sql, [], |row| {
-            visit(
-                &extent::decode(blob(row, 0)?)
-                    .ok_or_else(|| Error::Damaged("a chunk map is damaged".into()))?,
-            )
-        })
+        let damaged = || Error::Damaged("a chunk map is damaged".into());
+        self.each(sql, [], |row| visit(&extent::decode(blob(row, 0)?).ok_or_else(damaged)?))
     }
 
     /// The last content-defined cut that is known of the file, and whether it is scattered.
     pub fn cut_state(&self, ino: Ino) -> Result<(u64, bool)> {
         let sql = as_of!("resume, scattered", "inodes", "id = ?2");
-        Ok(self.row(sql, self.locate(ino), |row| row.try_into())?.unwrap_or_default())
+        Ok(self.tuple(sql, self.locate(ino))?.unwrap_or_default())
     }
 
     pub fn set_resume(&mut self, ino: Ino, cut: u64) -> Result<()> {
         self.change("UPDATE inodes SET resume = ?1 WHERE id = ?2 AND resume != ?1", params![cut, ino])
-            .map(drop)
     }
 
     pub fn set_scattered(&mut self, ino: Ino, scattered: bool) -> Result<()> {
         let sql = "UPDATE inodes SET scattered = ?1 WHERE id = ?2 AND scattered != ?1";
-        self.change(sql, params![scattered, ino]).map(drop)
+        self.change(sql, params![scattered, ino])
     }
 
     /// The scattered files among the next `span` inode numbers from `from`.

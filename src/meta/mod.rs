@@ -1,8 +1,8 @@
 //! SQLite: the schema and every statement.
 //!
 //! All changes go straight into one open transaction on one connection, which every reader of the
-//! live filesystem shares. Only the inodes of the moment and the latest changes to
-//! reference counts and to the sums of snapshots wait in memory, and a commit writes those first.
+//! live filesystem shares. Only the inodes of the moment and the latest changes to reference counts and to
+//! the sums of snapshots wait in memory, and a commit writes those first.
 
 mod audit;
 pub mod backup;
@@ -11,7 +11,6 @@ mod cells;
 mod checkpoints;
 mod chunks;
 mod coverage;
-mod cuts;
 mod database;
 mod datasets;
 mod differences;
@@ -33,6 +32,7 @@ mod page;
 mod pages;
 #[cfg(test)]
 mod plans;
+mod purge;
 mod received;
 mod recent;
 mod references;
@@ -58,7 +58,6 @@ use rusqlite::{CachedStatement, Connection, OptionalExtension, Params, Row};
 pub use blocks::StoredBlock;
 pub use chunks::{Chunk, ChunkList, Fingerprint, Key};
 pub use coverage::Coverage;
-pub use cuts::Cut;
 pub use database::{Cost, Database, ROW_COST};
 pub use datasets::{Dataset, DatasetId, Lineage, Permissions, Role};
 pub use entries::{Entry, Listing};
@@ -72,6 +71,7 @@ pub use maps::MAX_INLINE;
 pub use packs::PackUse;
 pub use page::{PAGE, PageSet};
 pub use pages::Image;
+pub use purge::HistoryPurge;
 pub use received::{ForeignBlock, Scope};
 pub use runs::{pack_run, runs_of};
 pub use salvage::Salvaged;
@@ -90,7 +90,7 @@ pub struct Meta {
     /// Keeps checkpoints away from a view.
     _view: Option<Arc<()>>,
     files: Arc<vfs::Files>,
-    /// A database of format 1 can only be read. `migration` makes it look like ours.
+    /// A database of format 1 can only be read. `features::disguise` makes it look like ours.
     pub format: Format,
     pub features: BTreeSet<Feature>,
     pub settings: Settings,
@@ -109,12 +109,16 @@ pub struct Meta {
     newest: snapshots::Newest,
     run_gaps: runs::KnownGaps,
     erasure: Option<erasure::Erasure>,
-    losses: cuts::Losses,
+    losses: purge::Losses,
     /// While it is, any statement may scan.
     is_auditing: bool,
     #[cfg(test)]
     rows_visited: std::cell::Cell<u64>,
 }
+
+/// A tuple that a row can be read as.
+trait Columns: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error> {}
+impl<T: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error>> Columns for T {}
 
 impl Meta {
     fn prepare(&self, sql: &str) -> Result<CachedStatement<'_>> {
@@ -126,7 +130,12 @@ impl Meta {
     }
 
     /// Runs a statement that changes something, inside the open transaction.
-    fn change(&mut self, sql: &str, parameters: impl Params) -> Result<usize> {
+    fn change(&mut self, sql: &str, parameters: impl Params) -> Result<()> {
+        self.change_and_count(sql, parameters).map(drop)
+    }
+
+    /// The same, and gives the number of rows.
+    fn change_and_count(&mut self, sql: &str, parameters: impl Params) -> Result<usize> {
         self.begin()?;
         let rows = self.prepare(sql)?.execute(parameters)?;
         self.changes += rows as u64;
@@ -161,6 +170,19 @@ impl Meta {
         read: impl FnMut(&Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
         Ok(self.prepare(sql)?.query_map(parameters, read)?.collect::<Result<_, _>>()?)
+    }
+
+    /// The columns of the first row.
+    fn tuple<T: Columns>(&self, sql: &str, parameters: impl Params) -> Result<Option<T>> {
+        self.row(sql, parameters, |row| row.try_into())
+    }
+
+    fn tuples<T: Columns>(&self, sql: &str, parameters: impl Params) -> Result<Vec<T>> {
+        self.rows(sql, parameters, |row| row.try_into())
+    }
+
+    fn exists(&self, sql: &str, parameters: impl Params) -> Result<bool> {
+        Ok(self.prepare(sql)?.exists(parameters)?)
     }
 
     /// Visits rows without gathering them.

@@ -36,6 +36,13 @@ impl PackUse {
 #[derive(Clone, Copy)]
 pub struct Rank(i64, PackId);
 
+/// A statement whose rows `read_use` can read.
+macro_rules! select_packs {
+    ($condition:literal) => {
+        concat!("SELECT id, name, size, live, released, waiting, parity FROM packs p WHERE ", $condition)
+    };
+}
+
 fn read_ref(row: &Row<'_>) -> rusqlite::Result<PackRef> {
     Ok(PackRef { id: row.get(0)?, name: row.get(1)? })
 }
@@ -78,32 +85,23 @@ impl Meta {
     }
 
     pub fn pack(&self, id: PackId) -> Result<Option<PackUse>> {
-        self.row(
-            "SELECT id, name, size, live, released, waiting, parity FROM packs WHERE id = ?",
-            [id],
-            read_use,
-        )
+        self.row(select_packs!("id = ?"), [id], read_use)
     }
 
     /// The open pack, which is always the newest.
     pub fn open_pack(&self) -> Result<Option<PackUse>> {
-        let newest = self.row(
-            "SELECT id, name, size, live, released, waiting, parity FROM packs WHERE id = (SELECT max(id) FROM packs)",
-            [],
-            read_use,
-        )?;
+        let newest = self.row(select_packs!("id = (SELECT max(id) FROM packs)"), [], read_use)?;
         Ok(newest.filter(|newest| newest.pack.name.is_none()))
     }
 
     pub fn packs(&self, after: PackId, limit: u32) -> Result<Vec<PackUse>> {
-        let sql = "SELECT id, name, size, live, released, waiting, parity FROM packs WHERE id > ? ORDER BY id LIMIT ?";
+        let sql = select_packs!("id > ? ORDER BY id LIMIT ?");
         self.rows(sql, params![after, limit], read_use)
     }
 
     /// The next pack that has blocks waiting for recompression.
     pub fn waiting_pack(&self, after: PackId) -> Result<Option<PackUse>> {
-        let sql = "SELECT id, name, size, live, released, waiting, parity FROM packs
-                   WHERE waiting > 0 AND id > ? ORDER BY id LIMIT 1";
+        let sql = select_packs!("waiting > 0 AND id > ? ORDER BY id LIMIT 1");
         self.row(sql, [after], read_use)
     }
 
@@ -122,13 +120,14 @@ impl Meta {
     /// Up to `limit` sealed packs of less than 4 MiB, each with its size, the smallest first.
     pub fn small_packs(&self, limit: u32) -> Result<Vec<(PackId, u64)>> {
         let sql = "SELECT id, size FROM packs WHERE name NOT NULL AND size < 4194304 ORDER BY size LIMIT ?";
-        self.rows(sql, [limit], |row| row.try_into())
+        self.tuples(sql, [limit])
     }
 
     /// The sealed packs that hold no block.
     pub fn empty_packs(&self) -> Result<Vec<PackUse>> {
-        let sql = "SELECT id, name, size, live, released, waiting, parity FROM packs p WHERE live = 0 AND name NOT NULL
-                   AND NOT EXISTS (SELECT 1 FROM blocks WHERE pack = p.id)";
+        let sql = select_packs!(
+            "live = 0 AND name NOT NULL AND NOT EXISTS (SELECT 1 FROM blocks WHERE pack = p.id)"
+        );
         self.rows(sql, [], read_use)
     }
 
@@ -152,6 +151,6 @@ impl Meta {
 
     /// Records that a freed pack has been removed.
     pub fn forget_pack(&mut self, id: PackId) -> Result<()> {
-        self.change("DELETE FROM freed_packs WHERE id = ?", [id]).map(drop)
+        self.change("DELETE FROM freed_packs WHERE id = ?", [id])
     }
 }

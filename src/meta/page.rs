@@ -88,7 +88,9 @@ impl PageSet {
 
 impl Extend<u32> for PageSet {
     fn extend<T: IntoIterator<Item = u32>>(&mut self, pages: T) {
-        pages.into_iter().for_each(|page| _ = self.insert(page));
+        for page in pages {
+            self.insert(page);
+        }
     }
 }
 

@@ -52,17 +52,15 @@ impl Meta {
         let packed = extent::encode(extents);
         self.count_long_values(packed.len() as u64);
         let sql = "REPLACE INTO received VALUES (?, ?, ?, ?)";
-        self.change(sql, params![scope.0, block.origin, block.id, packed]).map(drop)
+        self.change(sql, params![scope.0, block.origin, block.id, packed])
     }
 
     /// Drops those of the next few rows whose blocks are all gone. `None` is the start, and the end.
     pub fn sweep_received(&mut self, after: Option<SweptTo>) -> Result<Option<SweptTo>> {
         let (scope, origin, block) = after.unwrap_or((i64::MIN, 0, 0));
-        let rows = self.rows::<(i64, i64, i64, Vec<u8>)>(
-            "SELECT * FROM received WHERE (scope, origin, block) > (?, ?, ?) ORDER BY scope, origin, block LIMIT ?",
-            params![scope, origin, block, SWEPT],
-            |row| row.try_into(),
-        )?;
+        let sql = "SELECT * FROM received WHERE (scope, origin, block) > (?, ?, ?)
+                   ORDER BY scope, origin, block LIMIT ?";
+        let rows: Vec<(i64, i64, i64, Vec<u8>)> = self.tuples(sql, params![scope, origin, block, SWEPT])?;
         for (scope, origin, block, packed) in &rows {
             let mut found = extent::decode(packed).into_iter().flatten().map(|it| self.block(it.block));
             if found.find(|it| !matches!(it, Ok(None))).is_none() {

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use twox_hash::XxHash3_64;
 
 use super::blocks::decode_gaps;
-use super::{Coverage, Extent, Meta};
+use super::{Coverage, Extent, Meta, extent};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
 use crate::store::{BlockId, Gaps, PackId};
@@ -70,6 +70,13 @@ impl References {
         })
     }
 
+    fn apply(&mut self, change: &Change) {
+        self.refs = self.refs.saturating_add(change.refs);
+        if let Some(coverage) = &mut self.coverage {
+            coverage.merge(&change.coverage);
+        }
+    }
+
     /// The ranges that are worth blanking, or if it `wipes` all that are dead. There are none if the block will go
     /// as a whole, or if its two counts disagree.
     fn dead_ranges(&self, wipes: bool) -> Gaps {
@@ -110,6 +117,11 @@ impl Meta {
         self.count_apart(extents, sign, sign)
     }
 
+    /// The same for a packed list. One that cannot be read holds no references.
+    pub(super) fn count_packed_refs(&mut self, packed: &[u8], sign: i64) -> Result<()> {
+        self.count_refs(&extent::decode(packed).unwrap_or_default(), sign)
+    }
+
     /// Changes the reference counts and the coverage by different amounts, as only a migration has to.
     pub(super) fn count_apart(&mut self, extents: &[Extent], refs: i64, holders: i64) -> Result<()> {
         let pending_refs = &mut self.pending_refs;
@@ -139,8 +151,7 @@ impl Meta {
             if block >= self.totals.next_block {
                 self.pending_refs.blocks.insert(block, change);
             } else if let Some(mut references) = self.references(block)? {
-                references.refs = references.refs.saturating_add(change.refs);
-                references.coverage.iter_mut().for_each(|coverage| coverage.merge(&change.coverage));
+                references.apply(&change);
                 self.save_references(block, &references)?;
             }
         }
@@ -152,12 +163,16 @@ impl Meta {
         self.row(sql, [block], References::read)
     }
 
+    fn each_references(&self, mut visit: impl FnMut(BlockId, References) -> Result<()>) -> Result<()> {
+        let sql = "/* scan */ SELECT refs, coverage, released, pack, size, len, gaps, id FROM blocks";
+        self.each(sql, [], |row| visit(row.get(7)?, References::read(row)?))
+    }
+
     /// With the changes that wait in memory.
     fn current_references(&self, block: BlockId) -> Result<Option<References>> {
         let mut references = self.references(block)?;
         if let Some((references, change)) = references.as_mut().zip(self.pending_refs.blocks.get(&block)) {
-            references.refs = references.refs.saturating_add(change.refs);
-            references.coverage.iter_mut().for_each(|coverage| coverage.merge(&change.coverage));
+            references.apply(change);
         }
         Ok(references)
     }
@@ -192,10 +207,7 @@ impl Meta {
     /// The ranges of a block that no extent points at, if they are worth blanking. After a purge all of them are.
     pub fn dead_ranges(&self, block: BlockId) -> Result<Gaps> {
         let wipes = self.totals.purges.0 > 0;
-        Ok(self
-            .current_references(block)?
-            .map(|references| references.dead_ranges(wipes))
-            .unwrap_or_default())
+        Ok(self.current_references(block)?.map(|it| it.dead_ranges(wipes)).unwrap_or_default())
     }
 
     /// Visits each block that has any dead byte, with its pack. For a view.
@@ -203,14 +215,8 @@ impl Meta {
         &self,
         mut visit: impl FnMut(BlockId, PackId) -> Result<()>,
     ) -> Result<()> {
-        let sql = "/* scan */ SELECT refs, coverage, released, pack, size, len, gaps, id FROM blocks";
-        self.each(sql, [], |row| {
-            let references = References::read(row)?;
-            if references.refs > 0 && references.dead_ranges(true).is_empty() {
-                Ok(())
-            } else {
-                visit(row.get(7)?, references.pack)
-            }
+        self.each_references(|block, it| {
+            if it.refs > 0 && it.dead_ranges(true).is_empty() { Ok(()) } else { visit(block, it.pack) }
         })
     }
 
@@ -232,9 +238,7 @@ impl Meta {
             }
             progress.advance(0)
         })?;
-        let sql = "/* scan */ SELECT refs, coverage, released, pack, size, len, gaps, id FROM blocks";
-        self.each(sql, [], |row| {
-            let (references, block) = (References::read(row)?, row.get(7)?);
+        self.each_references(|block, references| {
             sum -= weight(block, -1).wrapping_mul(references.refs);
             for (at, change) in references.coverage.unwrap_or_default().steps() {
                 sum -= weight(block, (*at).into()).wrapping_mul(*change);

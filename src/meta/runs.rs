@@ -185,7 +185,8 @@ impl Meta {
         let new: Vec<&[Extent]> = runs_of(new).collect();
         for Run { place, extents } in old.iter().filter(|run| !new.contains(&&run.extents[..])) {
             // An old row takes over the reference.
-            let preserve = |it: Viewer| self.change(PRESERVE, params![ino, place.start, it.id, it.dataset]);
+            let preserve =
+                |it: Viewer| self.change_and_count(PRESERVE, params![ino, place.start, it.id, it.dataset]);
             if viewer.map_or(Ok(0), preserve)? == 0 {
                 self.release_run(place.run, extents)?;
             }
@@ -200,20 +201,19 @@ impl Meta {
 
     pub(super) fn place_run(&mut self, ino: Ino, place: Placement, born: SnapshotId) -> Result<()> {
         let row = params![ino, place.start, place.run, place.checksum(), born];
-        self.change("INSERT INTO file_runs VALUES (?, ?, ?, ?, ?)", row).map(drop)
+        self.change("INSERT INTO file_runs VALUES (?, ?, ?, ?, ?)", row)
     }
 
     pub(super) fn unplace_run(&mut self, ino: Ino, start: u64) -> Result<()> {
         self.change("DELETE FROM file_runs WHERE inode = ? AND start = ?", params![ino, start as i64])
-            .map(drop)
     }
 
     /// Drops a reference to a run, and with the last one those of its extents.
     pub(super) fn release_run(&mut self, run: RunId, extents: &[Extent]) -> Result<()> {
-        if self.change("DELETE FROM runs WHERE id = ? AND refs <= 1", [run])? > 0 {
+        if self.change_and_count("DELETE FROM runs WHERE id = ? AND refs <= 1", [run])? > 0 {
             return self.count_refs(extents, -1);
         }
-        self.change("UPDATE runs SET refs = refs - 1 WHERE id = ?", [run]).map(drop)
+        self.change("UPDATE runs SET refs = refs - 1 WHERE id = ?", [run])
     }
 
     /// Takes a reference to the run of these extents, which is added if it is new.

@@ -178,7 +178,7 @@ impl Meta {
     }
 
     pub fn is_deleted(&self, id: SnapshotId) -> Result<bool> {
-        Ok(self.value::<bool>("SELECT 1 FROM snapshots WHERE id = ? AND name NOT NULL", [id])?.is_none())
+        Ok(!self.exists("SELECT 1 FROM snapshots WHERE id = ? AND name NOT NULL", [id])?)
     }
 
     /// Where it shows, from the root of the filesystem.
@@ -296,7 +296,7 @@ impl Meta {
 
     pub fn hold_snapshot(&mut self, id: SnapshotId, is_held: bool) -> Result<()> {
         self.edited = Some(host::now());
-        self.change("UPDATE snapshots SET held = ? WHERE id = ?", params![is_held, id]).map(drop)
+        self.change("UPDATE snapshots SET held = ? WHERE id = ?", params![is_held, id])
     }
 
     /// [`Self::erase_deleted_snapshots`] then frees what it held.

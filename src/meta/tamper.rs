@@ -12,7 +12,7 @@ use crate::store::Disk;
 
 fn with<T>(database: &Path, work: impl FnOnce(&Connection) -> T) -> T {
     let had_log = log_path(database).exists();
-    let files = Files::open(database, &Disk::default(), Access::ReadWrite, &Default::default()).unwrap();
+    let files = Files::open(database, &Disk::default(), Access::ReadWrite).unwrap();
     let connection = files.connect().unwrap();
     let result = work(&connection);
     files.close(&connection).unwrap();
@@ -25,7 +25,7 @@ fn with<T>(database: &Path, work: impl FnOnce(&Connection) -> T) -> T {
 
 /// As a faulty commit would, which the copy has yet to take.
 pub fn run(database: &Path, sql: &str) {
-    let _ = std::fs::remove_file(forms_path(database));
+    Disk::default().remove(&forms_path(database)).unwrap();
     with(database, |connection| {
         // Format 1 does not count them.
         let _ = connection.execute_batch("UPDATE totals SET commits = commits + 1");

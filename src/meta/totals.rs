@@ -105,13 +105,12 @@ impl Meta {
         // A pack may have lost its record.
         let last_with_blocks = self.value::<i64>("SELECT max(pack) FROM blocks WHERE pack < 1 << 62", [])?;
         let (old, after_blocks) = (self.totals, last_with_blocks.unwrap_or(0).max(0) as u64 + 1);
+        let after_packs = after("packs", 62)?.max(after("freed_packs", 62)?).max(after_blocks);
         let after_datasets = self.datasets().last().map_or(0, |newest| newest.id.0 + 1);
         Ok(Totals {
             next_inode: old.next_inode.max(Ino::FIRST_FREE).max(Ino(after("inodes", Ino::BITS)?)),
             next_block: old.next_block.max(BlockId(after("blocks", 62)?)),
-            next_pack: old
-                .next_pack
-                .max(PackId(after("packs", 62)?.max(after("freed_packs", 62)?).max(after_blocks))),
+            next_pack: old.next_pack.max(PackId(after_packs)),
             next_run: old.next_run.max(RunId(after("runs", 62)? as i64)),
             next_snapshot: old.next_snapshot.max(SnapshotId(after("snapshots", 62)?.max(after_datasets))),
             ..old
@@ -171,51 +170,49 @@ impl Meta {
                 sum(it.released),
                 it.damaged,
             ],
-        )?;
-        Ok(())
+        )
     }
-}
 
-impl Meta {
     /// Its address and key are not in the database, since a restore may change them.
     pub fn has_remote(&self) -> Result<bool> {
-        Ok(self.value::<i64>("SELECT 1 FROM settings WHERE name = 'remote'", [])?.is_some())
+        self.exists("SELECT 1 FROM settings WHERE name = 'remote'", [])
     }
 
     pub fn set_has_remote(&mut self) -> Result<()> {
-        self.change("INSERT INTO settings VALUES ('remote', 'true')", []).map(drop)
+        self.change("INSERT INTO settings VALUES ('remote', 'true')", [])
+    }
+
+    pub fn forget_remote(&mut self) -> Result<()> {
+        self.set_setting("remote", None)
     }
 
     /// What a command that takes many commits has begun, and not ended.
     pub fn intent(&self) -> Result<Option<String>> {
-        self.value("SELECT CAST(value AS TEXT) FROM settings WHERE name = 'intent'", [])
+        self.setting("intent")
     }
 
     pub fn set_intent(&mut self, intent: Option<&str>) -> Result<()> {
-        match intent {
-            Some(intent) => self.change("REPLACE INTO settings VALUES ('intent', ?)", [intent]).map(drop),
-            None => self.change("DELETE FROM settings WHERE name = 'intent'", []).map(drop),
-        }
+        self.set_setting("intent", intent)
     }
 
     /// The most that the store may take on disk. One that makes no sense is none, so that it locks nobody out.
     pub fn size_cap(&self) -> Result<Option<u64>> {
-        let text: Option<String> =
-            self.value("SELECT CAST(value AS TEXT) FROM settings WHERE name = 'size'", [])?;
-        Ok(text.and_then(|text| text.parse().ok()).filter(|size| *size >= MIN_STORE_SIZE))
+        Ok(self.setting("size")?.and_then(|text| text.parse().ok()).filter(|size| *size >= MIN_STORE_SIZE))
     }
 
     pub fn set_size_cap(&mut self, size: Option<u64>) -> Result<()> {
-        match size {
-            Some(size) => {
-                self.change("REPLACE INTO settings VALUES ('size', ?)", [size.to_string()]).map(drop)
-            }
-            None => self.change("DELETE FROM settings WHERE name = 'size'", []).map(drop),
-        }
+        self.set_setting("size", size.map(|size| size.to_string()).as_deref())
     }
 
-    pub fn forget_remote(&mut self) -> Result<()> {
-        self.change("DELETE FROM settings WHERE name = 'remote'", []).map(drop)
+    fn setting(&self, name: &str) -> Result<Option<String>> {
+        self.value("SELECT CAST(value AS TEXT) FROM settings WHERE name = ?", [name])
+    }
+
+    fn set_setting(&mut self, name: &str, value: Option<&str>) -> Result<()> {
+        match value {
+            Some(value) => self.change("REPLACE INTO settings VALUES (?, ?)", [name, value]),
+            None => self.change("DELETE FROM settings WHERE name = ?", [name]),
+        }
     }
 }
 
@@ -223,11 +220,8 @@ pub(super) fn load_last_commit(connection: &Connection, format: Format) -> Resul
     if format == Format::One {
         return Ok(CommitNumber::default());
     }
-    Ok(CommitNumber::stored_as(connection.query_row(
-        "SELECT commits FROM totals WHERE rowid = 1",
-        [],
-        |row| row.get(0),
-    )?))
+    let commits = connection.query_row("SELECT commits FROM totals WHERE rowid = 1", [], |row| row.get(0))?;
+    Ok(CommitNumber::stored_as(commits))
 }
 
 pub(super) fn insert_settings(connection: &Connection, settings: &Settings, secret: Secret) -> Result<()> {

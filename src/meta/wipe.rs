@@ -6,7 +6,7 @@ use rusqlite::params;
 
 use super::Meta;
 use super::cells::{OVERFLOW, overflow_len, unused_ranges};
-use super::landmarks::{self, field};
+use super::landmarks::{self, BELOW_A_ROOT, field};
 use super::page::{BODY, Page};
 use crate::error::{Error, Result};
 
@@ -14,7 +14,6 @@ use crate::error::{Error, Result};
 const ROOT: u8 = 1;
 const FIRST_OVERFLOW: u8 = 3;
 const LATER_OVERFLOW: u8 = 4;
-const BELOW_A_ROOT: u8 = 5;
 
 impl Meta {
     /// While it is set, SQLite zeroes what it frees.
@@ -28,10 +27,7 @@ impl Meta {
         let sql = "SELECT sqlite_compileoption_used('ENABLE_DBPAGE_VTAB')";
         let unable =
             "this oncefs cannot wipe its database; build it from within a checkout, as the README does";
-        self.value(sql, [])?
-            .filter(|is_able: &bool| *is_able)
-            .map(drop)
-            .ok_or_else(|| Error::Refused(unable.into()))
+        if self.value(sql, [])? == Some(true) { Ok(()) } else { Err(Error::Refused(unable.into())) }
     }
 
     pub fn has_free_pages(&self) -> Result<bool> {
@@ -57,14 +53,16 @@ impl Meta {
 
     fn unused_in(&self, number: u32) -> Result<Option<(Page, Vec<Range<usize>>)>> {
         let malformed = || Error::Damaged(format!("page {number} of the database is malformed"));
-        let Some((kind, page)) = self.map_entry(number)?.map(|it| it.0).zip(self.raw_page(number)?) else {
+        let Some((kind, page)) = self.map_entry(number)?.map(|it| it.0).zip(self.current_page(number)?)
+        else {
             return Ok(None);
         };
         let ranges = match kind {
             ROOT | BELOW_A_ROOT => unused_ranges(&page).ok_or_else(malformed)?,
-            FIRST_OVERFLOW | LATER_OVERFLOW if field(&page, 0) == 0 => Vec::from_iter(std::iter::once(
-                4 + self.len_of_last_overflow(number)?.ok_or_else(malformed)?..BODY,
-            )),
+            FIRST_OVERFLOW | LATER_OVERFLOW if field(&page, 0) == 0 => {
+                let used = 4 + self.len_of_last_overflow(number)?.ok_or_else(malformed)?;
+                Vec::from_iter(std::iter::once(used..BODY))
+            }
             _ => return Ok(None),
         };
         Ok(Some((page, ranges)))
@@ -76,7 +74,7 @@ impl Meta {
             match self.map_entry(number)? {
                 Some((LATER_OVERFLOW, parent)) => number = parent,
                 Some((FIRST_OVERFLOW, parent)) => {
-                    let len = self.raw_page(parent)?.and_then(|page| overflow_len(&page, number + 1));
+                    let len = self.current_page(parent)?.and_then(|page| overflow_len(&page, number + 1));
                     let rest = len.and_then(|len| len.checked_sub(before * OVERFLOW));
                     return Ok(rest.filter(|rest| (1..=OVERFLOW).contains(rest)));
                 }
@@ -89,10 +87,10 @@ impl Meta {
     /// The kind of a page, and the one above or before it.
     fn map_entry(&self, number: u32) -> Result<Option<(u8, u32)>> {
         let Some((map, at)) = landmarks::place_in_map(number) else { return Ok(None) };
-        Ok(self.raw_page(map)?.map(|map| (map[at], field(&map, at + 1).wrapping_sub(1))))
+        Ok(self.current_page(map)?.map(|map| (map[at], field(&map, at + 1).wrapping_sub(1))))
     }
 
-    fn raw_page(&self, number: u32) -> Result<Option<Page>> {
+    fn current_page(&self, number: u32) -> Result<Option<Page>> {
         self.value("/* scan */ SELECT data FROM sqlite_dbpage WHERE pgno = ?", [u64::from(number) + 1])
     }
 }

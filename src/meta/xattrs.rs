@@ -36,11 +36,11 @@ impl Meta {
     pub fn remove_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<bool> {
         let preserve = "INSERT INTO old_xattrs SELECT *, ?3, ?4 FROM xattrs WHERE inode = ?1 AND name = ?2 AND born <= ?3";
         if let Some(viewer) = self.last_viewer(ino)?
-            && self.change(preserve, params![ino, name, viewer.id, viewer.dataset])? > 0
+            && self.change_and_count(preserve, params![ino, name, viewer.id, viewer.dataset])? > 0
         {
             let sql = "SELECT length(value) FROM xattrs WHERE inode = ? AND name = ?";
             self.count_long_values(self.value(sql, params![ino, name])?.unwrap_or(0));
         }
-        Ok(self.change("DELETE FROM xattrs WHERE inode = ? AND name = ?", params![ino, name])? > 0)
+        Ok(self.change_and_count("DELETE FROM xattrs WHERE inode = ? AND name = ?", params![ino, name])? > 0)
     }
 }

@@ -45,11 +45,11 @@ pub enum Step<'a> {
         to: &'a Path,
     },
     Remove,
-    /// One that `is_hurried` fails if it would have to wait for the disk.
+    /// One that `must_not_wait` fails unless its bytes are cached.
     Read {
         offset: u64,
         len: usize,
-        is_hurried: bool,
+        must_not_wait: bool,
     },
     /// The kernel is to drop what it has cached of the file.
     Evict,
@@ -293,11 +293,11 @@ impl DiskFile {
         Ok(self.file.metadata().at("examine", &self.path)?.len())
     }
 
-    /// As `pread`. If it `is_hurried`, it fails with EAGAIN for bytes that the kernel has not cached.
-    pub fn read_at(&self, out: &mut [u8], offset: u64, is_hurried: bool) -> io::Result<usize> {
+    /// As `pread`. If it `must_not_wait`, it fails with EAGAIN for bytes that the kernel has not cached.
+    pub fn read_at(&self, out: &mut [u8], offset: u64, must_not_wait: bool) -> io::Result<usize> {
         let mut count = 0;
-        self.step(Step::Read { offset, len: out.len(), is_hurried }, &mut || {
-            count = if is_hurried {
+        self.step(Step::Read { offset, len: out.len(), must_not_wait }, &mut || {
+            count = if must_not_wait {
                 rustix::io::preadv2(&self.file, &mut [IoSliceMut::new(out)], offset, ReadWriteFlags::NOWAIT)?
             } else {
                 self.file.read_at(out, offset)?
@@ -310,7 +310,7 @@ impl DiskFile {
     /// Up to `len` bytes; fewer only if the file ends before.
     pub fn read_vec(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(len);
-        self.step(Step::Read { offset, len, is_hurried: false }, &mut || {
+        self.step(Step::Read { offset, len, must_not_wait: false }, &mut || {
             while bytes.len() < len {
                 let at = offset + bytes.len() as u64;
                 if retry_on_intr(|| rustix::io::pread(&self.file, spare_capacity(&mut bytes), at))? == 0 {
@@ -394,7 +394,7 @@ impl DiskFile {
     /// `None` if there is any trouble, which an ordinary read then meets or not.
     pub fn read_directly<'a>(&self, direct: &'a mut Direct, range: Range<u64>) -> Option<&'a [u8]> {
         let step =
-            Step::Read { offset: range.start, len: (range.end - range.start) as usize, is_hurried: false };
+            Step::Read { offset: range.start, len: (range.end - range.start) as usize, must_not_wait: false };
         self.step(step, &mut || Ok(())).and_then(|()| direct.read(&self.file, range)).ok()
     }
 

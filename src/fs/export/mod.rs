@@ -9,7 +9,6 @@ use super::Fs;
 use super::inodes::load;
 use super::link::{Link, Report};
 use super::listing::{Found, Walk, complaint, spares_the_rest};
-use super::paths::has_several_names;
 use crate::error::{Error, Result};
 use crate::meta::{Ino, Inode, Kind, Scratch};
 use crate::progress::Progress;
@@ -83,7 +82,7 @@ impl Exporter<'_, '_> {
             let notice = format!("{} is a socket, which tar cannot hold", escape::name(path));
             return self.link.report(&Report::Notice(notice));
         }
-        let (mut member, is_linked) = (Member::new(&inode), has_several_names(&inode));
+        let (mut member, is_linked) = (Member::new(&inode), inode.has_several_names());
         let first = if is_linked { self.paths.update([ino.0, 0, 0], |it| it.clone())? } else { Vec::new() };
         if !first.is_empty() {
             member.set_path(path);

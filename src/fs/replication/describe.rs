@@ -8,7 +8,7 @@ use rangemap::RangeSet;
 use roaring::RoaringTreemap;
 
 use super::super::compare::stored_apart;
-use super::super::paths::{REMEMBERED_FOLDERS, has_several_names, inode_named, linked, path_in};
+use super::super::paths::{REMEMBERED_FOLDERS, inode_named, linked, path_in};
 use super::super::trees::LISTED;
 use super::changes::ChangedNames;
 use super::digests::Digests;
@@ -149,7 +149,7 @@ impl<'a> Describer<'a> {
         is_same_folder: bool,
     ) -> Result<Record> {
         let (db, ino, number) = (&self.fs.volume.db, inode.ino, inode.ino.number().0);
-        let is_linked = has_several_names(inode);
+        let is_linked = inode.has_several_names();
         if is_linked && !self.linked.insert(number) {
             return Ok(Record::Link { name, number });
         }

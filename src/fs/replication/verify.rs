@@ -2,7 +2,6 @@
 
 use super::super::inodes::require_not_deleted;
 use super::super::link::Report;
-use super::super::paths::has_several_names;
 use super::super::trees::LISTED;
 use super::choice::{Pair, Sides};
 use super::digests::Digests;
@@ -198,7 +197,7 @@ impl<'a, 'b> Comparer<'a, 'b> {
     }
 
     fn compare_inode(&mut self, put: &Put, own: &Inode) -> Result<Option<Fault>> {
-        let mut has_same_links = put.is_linked == has_several_names(own);
+        let mut has_same_links = put.is_linked == own.has_several_names();
         if put.is_linked {
             self.linked.update(key_of_number(put.number), |it| *it = own.ino.0)?;
             has_same_links &= self.linked.update([own.ino.0, 0, 1], |it| std::mem::replace(it, 1))? == 0;

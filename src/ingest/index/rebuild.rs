@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::batch::Batch;
 use super::{Index, State};
 use crate::error::Result;
-use crate::meta::{BatchId, Hints};
+use crate::meta::{BatchId, Database, Hints};
 use crate::store::BlockId;
 
 /// The lists that are added in one step.
@@ -84,7 +84,7 @@ impl Index {
         *self.state.write() = State::default();
         *self.hints.lock() = None;
         self.has_failed.store(false, Relaxed);
-        Hints::destroy(&self.path, &self.disk)
+        Database::destroy(&self.path, &self.disk)
     }
 
     /// Leaves it to the next [`Self::prepare`] to start afresh.

@@ -1,6 +1,6 @@
 //! The rules of datasets. No mend takes an inode out of one that has snapshots, which would then see it change.
 
-use super::Auditor;
+use super::{Auditor, REMOVE_ENTRIES};
 use crate::error::Result;
 use crate::meta::Feature;
 use crate::meta::history::Table;
@@ -94,7 +94,7 @@ impl Auditor<'_> {
             "SELECT directory, position, name FROM entries
              CROSS JOIN inodes folder ON folder.id = directory CROSS JOIN inodes it ON it.id = inode
              WHERE iif(inode IN (SELECT root FROM datasets), directory != 1, it.dataset != folder.dataset)",
-            "DELETE FROM entries WHERE (directory, position, name) IN (SELECT id, value, name FROM found)",
+            REMOVE_ENTRIES,
         )
         .map(drop)
     }

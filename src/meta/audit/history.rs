@@ -24,7 +24,7 @@ impl Auditor<'_> {
     pub(super) fn epochs(&mut self) -> Result<()> {
         self.rule(
             "snapshots whose record makes no sense",
-            "SELECT id, NULL, NULL FROM snapshots WHERE id < 1 OR id >> 63 - $BITS 
+            "SELECT id, NULL, NULL FROM snapshots WHERE id < 1 OR id >> 63 - $BITS
                  OR (next_inode | first_new | dataset) < 0",
             "DELETE FROM snapshots WHERE id < 1 OR id >> 63 - $BITS;
              UPDATE snapshots SET next_inode = $NUMBER, first_new = 0, dataset = max(dataset, 0)
@@ -79,7 +79,7 @@ impl Auditor<'_> {
     pub(super) fn history(&mut self) -> Result<()> {
         for snapshot in self.meta.snapshots_and_pins()? {
             if self.meta.find_inode(snapshot.root)?.is_none() {
-                self.note("INSERT INTO found (id, value) VALUES (?, ?)", (snapshot.id, snapshot.root))?;
+                self.found(snapshot.id, snapshot.root)?;
             }
         }
         self.judge("snapshots without a root", |auditor| {
@@ -114,7 +114,7 @@ impl Auditor<'_> {
                     && meta.names(&inode)?.is_empty()
                     && meta.snapshot(tree)?.is_some_and(|it| it.root != inode.ino)
                 {
-                    self.note("INSERT INTO found VALUES (?, ?, NULL)", params![ino, tree])?;
+                    self.found(ino, tree)?;
                 }
                 self.progress.advance(1)
             },
@@ -173,7 +173,6 @@ impl Meta {
                  ?6, 0, 0, 0, 0, 0, NULL, NULL, 0, NULL, 0, ?5, ?5, (SELECT dataset FROM snapshots WHERE id = ?5))",
             params![folder.number(), libc::S_IFDIR | 0o700, uid, gid, folder.snapshot(), Time::now().seconds],
         )
-        .map(drop)
     }
 
     /// Gives an old inode a name in one snapshot.
@@ -188,6 +187,5 @@ impl Meta {
             "UPDATE old_inodes SET parent = ?, slot = ? WHERE id = ? AND ? BETWEEN born AND died",
             params![directory, position >> SLOT_SHIFT, ino, tree],
         )
-        .map(drop)
     }
 }

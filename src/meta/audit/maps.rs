@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use rusqlite::params;
+use rusqlite::types::Null;
 use rustc_hash::FxHashMap;
 
 use super::Auditor;
@@ -86,10 +87,9 @@ impl Auditor<'_> {
         self.meta.each(&sql, [], |row| {
             let ((place, checksum), ino) = (Placement::read(row)?, Ino(row.get::<_, i64>(0)? as u64));
             match row.get::<_, Option<SnapshotId>>(5)? {
-                Some(tree) if place.checksum() != checksum || !row.get(4)? => self.note(
-                    "INSERT INTO found VALUES (?, ?, NULL)",
-                    params![tree.ino(ino), place.start as i64],
-                ),
+                Some(tree) if place.checksum() != checksum || !row.get(4)? => {
+                    self.found(tree.ino(ino), place.start as i64)
+                }
                 _ => self.progress.advance(1),
             }
         })?;
@@ -120,22 +120,16 @@ impl Auditor<'_> {
     }
 
     fn scan_inline_maps(&mut self, table: &str, uses: &mut Uses) -> Result<()> {
-        self.meta.each(
-            &format!("SELECT id, extents, size, born FROM {table} WHERE extents NOT NULL"),
-            [],
-            |row| {
-                let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
-                let (end, size): (_, i64) = (extents.last().map(Extent::end), row.get(2)?);
-                if end.is_none_or(|end| end as i64 > size) {
-                    uses.has_losses |= end.is_none();
-                    self.note(
-                        "INSERT INTO found VALUES (?, ?, NULL)",
-                        params![row.get_ref(0)?, row.get_ref(3)?],
-                    )?;
-                }
-                self.count(&extents, uses)
-            },
-        )?;
+        let sql = format!("SELECT id, extents, size, born FROM {table} WHERE extents NOT NULL");
+        self.meta.each(&sql, [], |row| {
+            let extents = extent::decode(blob(row, 1)?).unwrap_or_default();
+            let (end, size): (_, i64) = (extents.last().map(Extent::end), row.get(2)?);
+            if end.is_none_or(|end| end as i64 > size) {
+                uses.has_losses |= end.is_none();
+                self.found(row.get_ref(0)?, row.get_ref(3)?)?;
+            }
+            self.count(&extents, uses)
+        })?;
         self.judge("inodes whose chunk map is unreadable or too long", |auditor| {
             auditor.each_found(|meta, ino, born| meta.mend_inline(table, (Ino(ino), SnapshotId(born))))
         })
@@ -183,7 +177,7 @@ impl Auditor<'_> {
                 Some(it) if it.coverage == due && it.released == it.dead_frame_bytes() => {
                     self.progress.advance(1)
                 }
-                _ => self.note("INSERT INTO found (id) VALUES (?)", [id]),
+                _ => self.found(id, Null),
             }
         })?;
         self.audit.is_miscounted |= self.judge("blocks with a wrong count of holders", |auditor| {
@@ -200,7 +194,7 @@ impl Auditor<'_> {
         self.meta.each("SELECT id FROM blocks", [], |row| {
             let id: i64 = row.get(0)?;
             match self.meta.block(BlockId(id as u64)) {
-                Err(error) if error.is_damage() => self.note("INSERT INTO found (id) VALUES (?)", [id]),
+                Err(error) if error.is_damage() => self.found(id, Null),
                 result => result.and_then(|_| self.progress.advance(1)),
             }
         })?;
@@ -273,7 +267,7 @@ impl Meta {
     ) -> Result<()> {
         let mut start = 0;
         while start < size {
-            let range = start..self.run_start_after(ino, start, 0)?.min(size);
+            let range = start..self.run_end(ino, start)?.min(size);
             start = range.end;
             match self.extents(ino, range.clone()) {
                 Err(error) if error.is_damage() => visit(range, None)?,
@@ -298,7 +292,7 @@ impl Meta {
     /// Makes the inode as long as its chunk map, or writes that off. `version` is its id and its birth.
     fn mend_inline(&mut self, table: &str, version: (Ino, SnapshotId)) -> Result<()> {
         let sql = format!("SELECT extents, size FROM {table} WHERE id = ? AND born = ?");
-        let Some((packed, size)) = self.row::<(Vec<u8>, u64)>(&sql, version, |row| row.try_into())? else {
+        let Some((packed, size)) = self.tuple::<(Vec<u8>, u64)>(&sql, version)? else {
             return Ok(());
         };
         let (extents, size) = match extent::decode(&packed).unwrap_or_default().last() {
@@ -306,7 +300,7 @@ impl Meta {
             None => (self.stand_in(size)?, size),
         };
         let sql = format!("UPDATE {table} SET extents = ?, size = ? WHERE id = ? AND born = ?");
-        self.change(&sql, params![extents, size, version.0, version.1]).map(drop)
+        self.change(&sql, params![extents, size, version.0, version.1])
     }
 
     /// A mended row is seen by the snapshots that saw the damaged one, or else by those that see its inode.
@@ -352,7 +346,6 @@ impl Meta {
                 params![number, start_column, tree],
             ),
         }
-        .map(drop)
     }
 
     /// Records a block as lost, in no pack. A repair of the packs then looks for it.

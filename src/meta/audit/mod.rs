@@ -10,7 +10,7 @@ mod names;
 mod placements;
 mod sums;
 
-use rusqlite::Params;
+use rusqlite::{Params, ToSql};
 
 use super::{Ino, Meta};
 use crate::error::{Error, Result};
@@ -35,6 +35,9 @@ const WORKSPACE: &str = "
     CREATE TEMP TABLE used (block INTEGER PRIMARY KEY, bytes INTEGER, stop INTEGER, covered BLOB);
     -- The trees whose rows lie in the live tables: in format 1, the snapshots too, unless they are deleted.
     CREATE TEMP VIEW trees (id) AS SELECT 0 UNION SELECT id FROM snapshots WHERE name NOT NULL AND $FORMAT = 1;";
+
+const REMOVE_ENTRIES: &str =
+    "DELETE FROM entries WHERE (directory, position, name) IN (SELECT id, value, name FROM found)";
 
 const CLEAR_WORKSPACE: &str = "DROP TABLE found; DROP TABLE names; DROP TABLE members; DROP TABLE spans; DROP TABLE used; DROP VIEW trees";
 
@@ -142,6 +145,11 @@ impl Auditor<'_> {
         Ok(self.meta.connection.prepare_cached(sql)?.execute(parameters).map(drop)?)
     }
 
+    /// Adds to `found` a row that breaks the rule at hand.
+    fn found(&self, id: impl ToSql, value: impl ToSql) -> Result<()> {
+        self.note("INSERT INTO found VALUES (?, ?, NULL)", (id, value))
+    }
+
     /// `find` selects the columns of `found`. True if the rule is broken.
     fn rule(&mut self, fault: &str, find: &str, mend: &str) -> Result<bool> {
         self.run(&format!("INSERT INTO found {find}"))?;
@@ -171,7 +179,7 @@ impl Auditor<'_> {
     fn each_found(&mut self, mut mend: impl FnMut(&mut Meta, u64, u64) -> Result<()>) -> Result<()> {
         let sql = "SELECT rowid, id, coalesce(value, 0) FROM found WHERE rowid > ? ORDER BY rowid LIMIT 1";
         let mut after = 0i64;
-        while let Some((row, id, value)) = self.meta.row::<(_, _, i64)>(sql, [after], |row| row.try_into())? {
+        while let Some((row, id, value)) = self.meta.tuple::<(_, _, i64)>(sql, [after])? {
             mend(self.meta, id, value as u64)?;
             after = row;
         }

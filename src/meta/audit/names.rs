@@ -2,16 +2,13 @@
 
 use rusqlite::params;
 
-use super::{Auditor, expand};
+use super::{Auditor, REMOVE_ENTRIES, expand};
 use crate::error::Result;
 use crate::meta::sql::blob;
 use crate::meta::{DatasetId, Ino, Inode, Meta, Time};
 
 const COUNT_NAMES: &str =
     "DELETE FROM names; INSERT INTO names SELECT inode, count(*), min(directory) FROM entries GROUP BY inode";
-
-const REMOVE_ENTRIES: &str =
-    "DELETE FROM entries WHERE (directory, position, name) IN (SELECT id, value, name FROM found)";
 
 const UNREACHABLE: &str = "
     WITH RECURSIVE reached (id) AS (

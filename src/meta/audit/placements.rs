@@ -15,7 +15,7 @@ impl Auditor<'_> {
         self.meta.each("SELECT inode, start, run, checksum FROM file_runs", [], |row| {
             let ((place, checksum), ino): (_, i64) = (Placement::read(row)?, row.get(0)?);
             if place.checksum() != checksum {
-                self.note("INSERT INTO found VALUES (?, ?, NULL)", [ino, place.start as i64])?;
+                self.found(ino, place.start as i64)?;
             }
             self.progress.advance(1)
         })?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::num::Wrapping;
 
 use rusqlite::params;
+use rusqlite::types::Null;
 
 use super::{Auditor, expand};
 use crate::error::Result;
@@ -17,7 +18,8 @@ impl Auditor<'_> {
     pub(super) fn next_ids(&mut self) -> Result<()> {
         let mut due = self.meta.with_unused_ids()?;
         // A snapshot may hold numbers that the live tree no longer has.
-        let last = self.meta.value(&expand("SELECT max(id & $NUMBER) FROM (SELECT id FROM inodes UNION ALL SELECT id FROM old_inodes)"), [])?.unwrap_or(0);
+        let sql = "SELECT max(id & $NUMBER) FROM (SELECT id FROM inodes UNION ALL SELECT id FROM old_inodes)";
+        let last = self.meta.value(&expand(sql), [])?.unwrap_or(0);
         due.next_inode = due.next_inode.max(Ino(last + 1));
         self.totals("ids that would be given out twice", due)
     }
@@ -30,19 +32,17 @@ impl Auditor<'_> {
             wrong.extend(all.iter().filter(|it| it.dataset == *dataset).zip(counts));
         }
         wrong.retain(|(it, [_, files, bytes])| (it.files, it.logical_bytes) != (files.0, bytes.0));
-        wrong
-            .iter()
-            .try_for_each(|(snapshot, _)| self.note("INSERT INTO found (id) VALUES (?)", [snapshot.id]))?;
+        wrong.iter().try_for_each(|(snapshot, _)| self.found(snapshot.id, Null))?;
         self.judge("snapshots with wrong totals", |auditor| {
             wrong.iter().try_for_each(|(snapshot, [_, files, bytes])| {
                 let sql = "UPDATE snapshots SET files = ?, logical_bytes = ? WHERE id = ?";
-                auditor.meta.change(sql, params![files.0, bytes.0 as i64, snapshot.id]).map(drop)
+                auditor.meta.change(sql, params![files.0, bytes.0 as i64, snapshot.id])
             })
         })?;
 
         let live = |dataset| counts.get(&dataset).and_then(|all| all.last().copied()).unwrap_or_default();
         for dataset in self.meta.datasets().filter(|it| live(it.id)[1..] != [it.files, it.logical_bytes]) {
-            self.note("INSERT INTO found (id) VALUES (?)", [dataset.id])?;
+            self.found(dataset.id, Null)?;
         }
         self.judge("datasets with wrong totals", |auditor| {
             auditor.each_found(|meta, id, _| {
@@ -168,27 +168,21 @@ impl Meta {
                 "SELECT id, born, {died}, dataset, 1, mode & $KIND = $FILE, iif(mode & $KIND = $FILE, size, 0) FROM {table} WHERE links > 0"
             )
         };
-        self.each(
-            &expand(&[rows("inodes", "1 << 62"), rows("old_inodes", "died")].join(" UNION ALL ")),
-            [],
-            |row| {
-                let number = |column| row.get(column).map(|number: i64| number as u64);
-                let own = Some(DatasetId(number(3)?)).filter(|own| *own != DatasetId::WHOLE);
-                for dataset in own.into_iter().chain([DatasetId::WHOLE]) {
-                    let Some(counts) = all.get_mut(&dataset) else { continue };
-                    let seeing = trees.seeing(
-                        dataset,
-                        Ino(number(0)?),
-                        (SnapshotId(number(1)?), SnapshotId(number(2)?)),
-                    );
-                    for (sum, amount) in [number(4)?, number(5)?, number(6)?].into_iter().enumerate() {
-                        counts[seeing.start][sum] += amount;
-                        counts[seeing.end][sum] -= amount;
-                    }
+        let sql = [rows("inodes", "1 << 62"), rows("old_inodes", "died")].join(" UNION ALL ");
+        self.each(&expand(&sql), [], |row| {
+            let number = |column| row.get(column).map(|number: i64| number as u64);
+            let own = Some(DatasetId(number(3)?)).filter(|own| *own != DatasetId::WHOLE);
+            for dataset in own.into_iter().chain([DatasetId::WHOLE]) {
+                let Some(counts) = all.get_mut(&dataset) else { continue };
+                let epochs = (SnapshotId(number(1)?), SnapshotId(number(2)?));
+                let seeing = trees.seeing(dataset, Ino(number(0)?), epochs);
+                for (sum, amount) in [number(4)?, number(5)?, number(6)?].into_iter().enumerate() {
+                    counts[seeing.start][sum] += amount;
+                    counts[seeing.end][sum] -= amount;
                 }
-                Ok(())
-            },
-        )?;
+            }
+            Ok(())
+        })?;
         for counts in all.values_mut() {
             counts.pop();
             for tree in 1..counts.len() {
@@ -223,10 +217,7 @@ impl Meta {
 
     /// The packs that blocks are said to lie in, but that have no record.
     pub fn unrecorded_packs(&self) -> Result<Vec<PackId>> {
-        self.rows(
-            "/* scan */ SELECT DISTINCT pack FROM blocks WHERE pack NOT IN (SELECT id FROM packs)",
-            [],
-            |row| row.get(0),
-        )
+        let sql = "/* scan */ SELECT DISTINCT pack FROM blocks WHERE pack NOT IN (SELECT id FROM packs)";
+        self.rows(sql, [], |row| row.get(0))
     }
 }

@@ -23,7 +23,7 @@ pub struct Tip {
 
 /// What precedes a part in the journal. The parts of one checkpoint are a *batch*, which counts only if it is whole.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Head {
+pub struct RecordHead {
     /// The batch leads from this commit to its tip.
     before: CommitNumber,
     tip: Tip,
@@ -33,7 +33,7 @@ pub struct Head {
     part: Part,
 }
 
-impl Head {
+impl RecordHead {
     pub fn encode(&self) -> Vec<u8> {
         let Self { before, tip, is_last, len, ref part } = *self;
         let mut body = Vec::new();
@@ -77,8 +77,8 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// A file that cannot be opened is as good as none.
     pub fn open(path: PathBuf, disk: &Disk) -> Self {
+        // A file that cannot be opened is as good as none.
         let file = disk.open(&path).ok();
         Self { path, disk: disk.clone(), file, records: Vec::new(), end: 0 }
     }
@@ -112,14 +112,14 @@ impl Journal {
         forms
     }
 
-    fn next_batch(&self) -> Option<(Head, Vec<Record>, Forms)> {
+    fn next_batch(&self) -> Option<(RecordHead, Vec<Record>, Forms)> {
         let (file, mut records, mut forms) = (self.file.as_ref()?, Vec::new(), Vec::new());
         let mut span = None;
         loop {
             let start = records.last().map_or(self.end, Record::end);
             let bytes = file.read_leniently(start, MAX_HEAD).ok()?;
             let mut reader = Reader(&bytes);
-            let head = Head::decode(&mut reader).filter(|it| *span.get_or_insert(it.tip) == it.tip)?;
+            let head = RecordHead::decode(&mut reader).filter(|it| *span.get_or_insert(it.tip) == it.tip)?;
             let offset = start + (bytes.len() - reader.0.len()) as u64;
             let record = Record { part: head.part.clone(), offset, len: head.len };
             forms.extend(record.part.numbered(&self.read(&record)?).map(|(at, page)| (at, Form::of(page))));
@@ -168,12 +168,12 @@ impl Journal {
             forms.extend(some.iter().copied().zip(pages.iter().map(Form::of)));
             let (part, stored) =
                 (Part::new(some, pages.as_flattened()), Part::pack(pages.as_flattened(), &self.path)?);
-            let head =
-                Head { before, tip, is_last: forms.len() == numbers.len(), len: stored.len() as u32, part };
+            let is_last = forms.len() == numbers.len();
+            let head = RecordHead { before, tip, is_last, len: stored.len() as u32, part };
             let encoded = head.encode();
             let record = Record { part: head.part, offset: end + encoded.len() as u64, len: head.len };
             // So that the next batch writes no sector of this one again.
-            let padded = if head.is_last { record.end().next_multiple_of(PAGE as u64) } else { record.end() };
+            let padded = if is_last { record.end().next_multiple_of(PAGE as u64) } else { record.end() };
             let padding = &[0; PAGE][..(padded - record.end()) as usize];
             file.write_parts_at(&[&encoded[..], &stored, padding].map(IoSlice::new), end)?;
             end = padded;

@@ -162,12 +162,8 @@ impl Manifest {
         while !reader.is_empty() {
             parts.push(Part::decode(&mut reader)?);
         }
-        (pages as usize <= parts.len() * PART_PAGES).then_some(Self {
-            has_checksums: true,
-            created,
-            pages,
-            parts,
-        })
+        let is_covered = pages as usize <= parts.len() * PART_PAGES;
+        is_covered.then_some(Self { has_checksums: true, created, pages, parts })
     }
 
     /// Makes the database at `path`, durably. `read` gives the pages of a part, checked against its name.

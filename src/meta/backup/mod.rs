@@ -28,11 +28,11 @@ pub struct Backup {
     layout: Layout,
     disk: Disk,
     /// Held while the copy's files are read or changed.
-    stored: Mutex<Stored>,
+    stored: Mutex<CopyFiles>,
     state: Mutex<State>,
 }
 
-struct Stored {
+struct CopyFiles {
     /// Any other that comes to lie there is not ours.
     manifest: Option<ManifestId>,
     journal: Journal,
@@ -74,7 +74,7 @@ impl Backup {
     pub fn open(layout: &Layout, disk: &Disk) -> (Self, Option<Claim>) {
         let manifest = Manifest::load(layout, disk).filter(|manifest| manifest.has_checksums);
         let journal = Journal::open(layout.journal(), disk);
-        let stored = Stored { manifest: manifest.as_ref().map(Manifest::id), journal, last_read: None };
+        let stored = CopyFiles { manifest: manifest.as_ref().map(Manifest::id), journal, last_read: None };
         let backup = Self {
             layout: layout.clone(),
             disk: disk.clone(),
@@ -135,7 +135,7 @@ impl Backup {
     /// The newest form that it has of a page, unless that is damaged.
     pub fn page(&self, number: u32) -> Option<Page> {
         let stored = &mut *self.stored.lock();
-        let Stored { journal, last_read, .. } = stored;
+        let CopyFiles { journal, last_read, .. } = stored;
         let record = journal.records.iter().rfind(|record| record.part.has(number));
         match record.filter(|_| self.knowledge(number) != Knowledge::InManifest) {
             Some(record) => self.find(last_read, &record.part, number, || journal.read(record)),
@@ -143,7 +143,7 @@ impl Backup {
         }
     }
 
-    fn page_of(&self, stored: &mut Stored, manifest: &Manifest, number: u32) -> Option<Page> {
+    fn page_of(&self, stored: &mut CopyFiles, manifest: &Manifest, number: u32) -> Option<Page> {
         let part = manifest.parts.iter().rfind(|part| part.has(number))?;
         self.find(&mut stored.last_read, part, number, || part.read(&self.layout, &self.disk).ok())
     }
@@ -178,7 +178,7 @@ impl Backup {
         self.manifest_of(&self.stored.lock())
     }
 
-    fn manifest_of(&self, stored: &Stored) -> Option<Manifest> {
+    fn manifest_of(&self, stored: &CopyFiles) -> Option<Manifest> {
         let id = stored.manifest?;
         let manifest = Manifest::load(&self.layout, &self.disk).filter(|manifest| manifest.id() == id);
         if manifest.is_none() {

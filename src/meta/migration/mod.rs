@@ -14,7 +14,7 @@ use rusqlite::{Connection, Row, params};
 
 use self::merge::{Source, Version, each_key};
 use super::entries::SLOT_SHIFT;
-use super::history;
+use super::history::Table;
 use super::vfs::Files;
 use super::{Access, Database, DatasetId, Ino, Meta, SnapshotId, database, extent};
 use crate::error::Result;
@@ -38,16 +38,16 @@ const UNCHANGED: [(&str, &str); 7] = [
 ];
 
 /// A table with a history: how to read it, and the new row in terms of the columns that were read.
-struct Table {
-    table: history::Table,
+struct Conversion {
+    table: Table,
     source: Source,
     values: &'static str,
     /// Whether it has about one row for each file.
     is_per_file: bool,
 }
 
-const ENTRIES: Table = Table {
-    table: history::Table::Entries,
+const ENTRIES: Conversion = Conversion {
+    table: Table::Entries,
     source: Source {
         select: "SELECT directory - ?1, position, name, inode & (?2 - ?1) FROM main.entries
                  WHERE directory BETWEEN ?1 AND ?2 ORDER BY directory, position, name",
@@ -58,8 +58,8 @@ const ENTRIES: Table = Table {
     is_per_file: true,
 };
 
-const INODES: Table = Table {
-    table: history::Table::Inodes,
+const INODES: Conversion = Conversion {
+    table: Table::Inodes,
     source: Source {
         select: "SELECT id - ?1, mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime,
                      ctime_ns, device, parent & (?2 - ?1), extents, target, resume, scattered
@@ -74,8 +74,8 @@ const INODES: Table = Table {
     is_per_file: true,
 };
 
-const XATTRS: Table = Table {
-    table: history::Table::Xattrs,
+const XATTRS: Conversion = Conversion {
+    table: Table::Xattrs,
     source: Source {
         select: "SELECT inode - ?1, name, value FROM main.xattrs WHERE inode BETWEEN ?1 AND ?2 ORDER BY inode, name",
         key: 2,
@@ -85,8 +85,8 @@ const XATTRS: Table = Table {
     is_per_file: false,
 };
 
-const FILE_RUNS: Table = Table {
-    table: history::Table::Runs,
+const FILE_RUNS: Conversion = Conversion {
+    table: Table::Runs,
     source: Source {
         select: "SELECT inode - ?1, start, run, checksum FROM main.file_runs
                  WHERE inode BETWEEN ?1 AND ?2 ORDER BY inode, start",
@@ -168,16 +168,9 @@ impl<'a> Migration<'a> {
     fn new(old: &'a Meta, mut new: Meta, progress: &'a Progress) -> Result<Self> {
         let sql =
             "SELECT id, name, created, files, logical_bytes FROM main.snapshots WHERE id > 0 AND id < ?";
-        old.each(sql, [SnapshotId::END], |row| {
-            insert_row(
-                &mut *new.prepare(
-                    "INSERT INTO snapshots (id, name, created, files, logical_bytes, next_inode, first_new)
-                     VALUES (?, ?, ?, ?, ?, 0, 0)",
-                )?,
-                row,
-                &[],
-            )
-        })?;
+        let insert = "INSERT INTO snapshots (id, name, created, files, logical_bytes, next_inode, first_new)
+                      VALUES (?, ?, ?, ?, ?, 0, 0)";
+        old.each(sql, [SnapshotId::END], |row| insert_row(&mut *new.prepare(insert)?, row, &[]))?;
         let mut tree = SnapshotId::LIVE;
         while let Some(ino) =
             old.value::<Ino>("SELECT min(id) FROM main.inodes WHERE id > ?", [tree.ino(Ino(u64::MAX))])?
@@ -199,7 +192,7 @@ impl<'a> Migration<'a> {
     /// Writes each version of each row, and then shows them to `account`.
     fn merge(
         &mut self,
-        Table { table, source, values, is_per_file }: &Table,
+        Conversion { table, source, values, is_per_file }: &Conversion,
         mut account: impl FnMut(&mut Meta, &[Version<'_>]) -> Result<()>,
     ) -> Result<()> {
         let Self { old, new, trees, progress } = self;
@@ -237,7 +230,6 @@ impl<'a> Migration<'a> {
         )?;
         new.totals.waiting.0 = new.value("/* scan */ SELECT sum(waiting) FROM packs", [])?.unwrap_or(0);
         new.change("INSERT OR IGNORE INTO settings VALUES ('parity', ?)", [new.settings.parity.to_string()])
-            .map(drop)
     }
 
     /// Each inode will lead back to one place, its live name if it has one. Other entries are extra.
@@ -269,6 +261,7 @@ impl<'a> Migration<'a> {
                     *next_inode = Ino(ino.0 + 1);
                 }
                 tree = version.trees.end() + 1;
+                // A chunk map that is missing or damaged holds no references.
                 let packed = version.row.get_ref(15)?.as_blob().ok();
                 new.count_apart(&packed.and_then(extent::decode).unwrap_or_default(), -version.merged(), 1)?;
             }
@@ -281,7 +274,7 @@ impl<'a> Migration<'a> {
         // The newest snapshot answers for them all whether an inode has to be preserved.
         let sql = "/* scan */ UPDATE snapshots SET next_inode = (SELECT max(next_inode) FROM snapshots older
                                                                 WHERE older.id <= snapshots.id)";
-        self.new.change(sql, []).map(drop)
+        self.new.change(sql, [])
     }
 
     fn xattrs(&mut self) -> Result<()> {
@@ -322,13 +315,13 @@ fn split_inode(new: &mut Meta, trees: &[SnapshotId], versions: &[Version<'_>]) -
             let Some(packed) = new.row(&select, row, |row| row.get::<_, Option<Vec<u8>>>(0))? else {
                 continue;
             };
-            let columns = history::Table::Inodes.columns();
+            let columns = Table::Inodes.columns();
             new.change(
                 &format!("INSERT INTO old_inodes SELECT {columns}, born, ?2, 0 FROM {table} WHERE {spans}"),
                 row,
             )?;
             new.change(&format!("UPDATE {table} SET born = ?3 WHERE {spans}"), (row.0, row.1, next))?;
-            new.count_refs(&packed.and_then(|it| extent::decode(&it)).unwrap_or_default(), 1)?;
+            new.count_packed_refs(&packed.unwrap_or_default(), 1)?;
         }
     }
     Ok(())

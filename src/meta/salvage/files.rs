@@ -7,9 +7,9 @@
 use std::ops::{Range, RangeInclusive};
 
 use rangemap::RangeInclusiveSet;
-use rusqlite::{Connection, OptionalExtension, params};
+use rusqlite::{Connection, OptionalExtension, Params, params};
 
-use super::Gaps;
+use super::LostRows;
 use super::rows::Gap;
 use crate::error::Result;
 use crate::meta::entries::SLOT_SHIFT;
@@ -32,52 +32,53 @@ struct Version {
     ctime: (i64, i64),
 }
 
-struct Filler<'a> {
+struct Restorer<'a> {
     new: &'a Connection,
     has_history: bool,
-    gaps: &'a Gaps,
-    copy_gaps: &'a Gaps,
+    gaps: &'a LostRows,
+    copy_gaps: &'a LostRows,
 }
 
 /// It lists in the table `doubtful` the versions that the copy may have had in an older form.
 pub(super) fn fill(
     new: &Connection,
-    gaps: &Gaps,
-    copy_gaps: &Gaps,
+    gaps: &LostRows,
+    copy_gaps: &LostRows,
     format: Format,
     progress: &Progress,
 ) -> Result<()> {
-    let filler = Filler { new, has_history: format > Format::One, gaps, copy_gaps };
-    filler.make_views()?;
+    let restorer = Restorer { new, has_history: format > Format::One, gaps, copy_gaps };
+    restorer.make_views()?;
     new.execute_batch(
         "CREATE TEMP TABLE doubtful (ino INTEGER, born INTEGER, died INTEGER, PRIMARY KEY (ino, died))",
     )?;
-    filler.entries()?;
+    restorer.entries()?;
     let lost_inodes = firsts(gaps, ["inodes", "old_inodes"]);
-    filler.note_names(&lost_inodes)?;
+    restorer.note_names(&lost_inodes)?;
     for range in lost_inodes.iter() {
         each_number(new, "SELECT min(inode) FROM named WHERE inode BETWEEN ? AND ?", range, |ino| {
-            filler.inode(ino).and_then(|()| progress.advance(1))
+            restorer.inode(ino).and_then(|()| progress.advance(1))
         })?;
     }
     for range in firsts(gaps, ["file_runs", "old_file_runs"]).iter() {
         each_number(new, "SELECT min(id) FROM all_inodes WHERE id BETWEEN ? AND ?", range, |ino| {
-            for file in filler.files(ino)? {
-                filler.chunk_map(file, filler.is_doubtful(file)?)?;
+            for file in restorer.files(ino)? {
+                let sql = "SELECT 1 FROM doubtful WHERE (ino, died) = (?, ?)";
+                restorer.chunk_map(file, restorer.exists(sql, [file.ino, file.died])?)?;
             }
             progress.advance(1)
         })?;
     }
-    filler.xattrs()
+    restorer.xattrs()
 }
 
 /// Makes each file that [`fill`] has taken from the copy give errors wherever it may have changed since. What a short
 /// chunk map was goes to the table `old_forms`. Gives the inodes that are in doubt, which no live one is if the live
 /// tree `is_unchanged` where it was lost.
 pub(super) fn doubt(new: &Connection, format: Format, is_unchanged: bool) -> Result<RangeInclusiveSet<u64>> {
-    let (has_history, gaps) = (format > Format::One, &Gaps::default());
-    let (filler, mut outdated) =
-        (Filler { new, has_history, gaps, copy_gaps: gaps }, RangeInclusiveSet::new());
+    let (has_history, gaps) = (format > Format::One, &LostRows::default());
+    let (restorer, mut outdated) =
+        (Restorer { new, has_history, gaps, copy_gaps: gaps }, RangeInclusiveSet::new());
     if is_unchanged {
         new.execute("DELETE FROM doubtful WHERE ino IN (SELECT ino FROM doubtful WHERE died = ?)", [NEVER])?;
     }
@@ -86,13 +87,13 @@ pub(super) fn doubt(new: &Connection, format: Format, is_unchanged: bool) -> Res
     for version in doubtful.query_map([], |row| row.try_into())? {
         let (ino, born, died) = version?;
         outdated.insert(ino as u64..=ino as u64);
-        let (table, row) = filler.row_of(ino, born, died);
+        let (table, row) = restorer.row_of(ino, born, died);
         new.execute_batch(&format!(
             "INSERT OR IGNORE INTO old_forms SELECT id, size, extents FROM {table} WHERE {row} AND extents NOT NULL;
              UPDATE {table} SET extents = x'00' WHERE {row} AND extents NOT NULL"
         ))?;
-        if let Some(file) = filler.files(ino)?.into_iter().find(|file| file.died == died) {
-            filler.doubt_end(file, &filler.placements("all_file_runs", ino, died)?)?;
+        if let Some(file) = restorer.files(ino)?.into_iter().find(|file| file.died == died) {
+            restorer.doubt_end(file, &restorer.placements("all_file_runs", ino, died)?)?;
         }
     }
     Ok(outdated)
@@ -106,9 +107,7 @@ impl Meta {
         }
         let (mut after, mut offered) = (Ino(0), 0);
         let sql = "SELECT ino, size, extents FROM old_forms WHERE ino > ? ORDER BY ino LIMIT 1";
-        while let Some((ino, size, packed)) =
-            self.row::<(Ino, u64, Vec<u8>)>(sql, [after], |row| row.try_into())?
-        {
+        while let Some((ino, size, packed)) = self.tuple::<(Ino, u64, Vec<u8>)>(sql, [after])? {
             after = ino;
             let extents = extent::decode(&packed).unwrap_or_default();
             let is_held = |it: &Extent| {
@@ -130,7 +129,7 @@ impl Meta {
 }
 
 /// The first columns of the keys that may be lost from these tables.
-fn firsts(gaps: &Gaps, tables: [&str; 2]) -> RangeInclusiveSet<i64> {
+fn firsts(gaps: &LostRows, tables: [&str; 2]) -> RangeInclusiveSet<i64> {
     let ranges = tables.into_iter().flat_map(|table| gaps.of(table)).map(Gap::firsts);
     // The set has to be able to look one beyond each end.
     ranges
@@ -154,14 +153,13 @@ fn each_number(
     Ok(())
 }
 
-impl Filler<'_> {
+impl Restorer<'_> {
     /// `all_inodes` and its kin have the live rows and the old ones, each with `born` and `died`.
     fn make_views(&self) -> Result<()> {
         for table in ["inodes", "entries", "file_runs", "copy_inodes", "copy_file_runs"] {
             let old =
                 table.strip_prefix("copy_").map_or(format!("old_{table}"), |it| format!("copy_old_{it}"));
-            let columns = super::rows::columns(self.new, table)?;
-            let columns = Vec::from_iter(columns.into_iter().filter(|it| it != "born")).join(", ");
+            let columns = self.columns_without_born(table)?;
             let rows = match self.has_history {
                 true => format!(
                     "SELECT {columns}, born, {NEVER} AS died FROM {table} UNION ALL SELECT {columns}, born, died FROM {old}"
@@ -171,6 +169,11 @@ impl Filler<'_> {
             self.new.execute_batch(&format!("CREATE TEMP VIEW all_{table} AS {rows}"))?;
         }
         Ok(())
+    }
+
+    fn columns_without_born(&self, table: &str) -> Result<String> {
+        let columns = super::rows::columns(self.new, table)?;
+        Ok(Vec::from_iter(columns.into_iter().filter(|it| it != "born")).join(", "))
     }
 
     /// A name comes back if its inode misses one, and it cannot have gone to another since.
@@ -192,19 +195,15 @@ impl Filler<'_> {
                 "EXISTS (SELECT 1 FROM inodes JOIN copy_inodes USING (id, ctime, ctime_ns) WHERE id = {ino})"
             )
         };
+        let is_folder = format!("mode & {} = {}", libc::S_IFMT, libc::S_IFDIR);
         let mut leads_back = [is_unchanged("it.inode"), is_unchanged("it.directory")].join(" OR ");
         if self.has_history {
             // Only a folder cannot have had another name meanwhile.
-            leads_back += &format!(
-                " OR mode & {} = {} AND (parent, slot) = (it.directory, it.position >> {SLOT_SHIFT})",
-                libc::S_IFMT,
-                libc::S_IFDIR
-            );
+            leads_back +=
+                &format!(" OR {is_folder} AND (parent, slot) = (it.directory, it.position >> {SLOT_SHIFT})");
         }
         let misses_name = format!(
-            "iif(mode & {} = {}, min(links, 1), links) > coalesce((SELECT count FROM counts WHERE inode = id), 0)",
-            libc::S_IFMT,
-            libc::S_IFDIR
+            "iif({is_folder}, min(links, 1), links) > coalesce((SELECT count FROM counts WHERE inode = id), 0)"
         );
         let condition = format!(
             "coalesce((SELECT {misses_name} AND ({leads_back}) FROM inodes WHERE id = it.inode),
@@ -253,12 +252,11 @@ impl Filler<'_> {
             let overlaps = if *known.end() == NEVER { self.by_tree(ino, overlaps)? } else { overlaps };
             for epochs in self.up_to_last_tree(overlaps)? {
                 let from = format!("FROM all_copy_inodes WHERE id = {ino} AND died = {}", known.end());
-                let columns = super::rows::columns(self.new, "inodes")?;
-                let columns = Vec::from_iter(columns.into_iter().filter(|it| it != "born")).join(", ");
+                let columns = self.columns_without_born("inodes")?;
                 // What a snapshot had when the copy was made can never have changed.
-                let may_be_old = *known.end() == NEVER
-                    && !(self.has_history
-                        && self.holds("SELECT 1 FROM copy_totals WHERE next_snapshot > ?", *epochs.end())?);
+                let sql = "SELECT 1 FROM copy_totals WHERE next_snapshot > ?";
+                let may_be_old =
+                    *known.end() == NEVER && !(self.has_history && self.exists(sql, [epochs.end()])?);
                 self.add_version(ino, &epochs, (&columns, &columns, &from), may_be_old)?;
                 if may_be_old {
                     self.new.execute(
@@ -269,13 +267,14 @@ impl Filler<'_> {
             }
         }
         for epochs in self.up_to_last_tree(self.by_tree(ino, Vec::from_iter(lacking))?)? {
-            let is_folder = ino == 1 || self.holds("SELECT 1 FROM all_entries WHERE directory = ?", ino)?;
+            let is_folder =
+                ino == 1 || self.exists("SELECT 1 FROM all_entries WHERE directory = ?", [ino])?;
             let (mode, links, size) =
                 if is_folder { (libc::S_IFDIR | 0o700, 2, 0) } else { (libc::S_IFREG | 0o600, 1, 1) };
             let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
             let mut columns =
                 "id, mode, uid, gid, links, size, holes, atime, atime_ns, mtime, mtime_ns, ctime, ctime_ns,
-                               device, parent, resume, scattered"
+                 device, parent, resume, scattered"
                     .to_owned();
             let mut values =
                 format!("{ino}, {mode}, {uid}, {gid}, {links}, {size}, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0");
@@ -318,15 +317,8 @@ impl Filler<'_> {
         Ok(seen)
     }
 
-    fn is_doubtful(&self, file: Version) -> Result<bool> {
-        Ok(self
-            .new
-            .prepare_cached("SELECT 1 FROM doubtful WHERE (ino, died) = (?, ?)")?
-            .exists([file.ino, file.died])?)
-    }
-
-    fn holds(&self, sql: &str, ino: i64) -> Result<bool> {
-        Ok(self.new.prepare_cached(sql)?.exists([ino])?)
+    fn exists(&self, sql: &str, parameters: impl Params) -> Result<bool> {
+        Ok(self.new.prepare_cached(sql)?.exists(parameters)?)
     }
 
     /// Adds the row that selects these values. If it `may_be_old`, its chunk map is in doubt.

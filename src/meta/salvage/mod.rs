@@ -129,9 +129,9 @@ impl Source {
 
 /// The rows that were lost, by table.
 #[derive(Default)]
-struct Gaps(Vec<(String, Vec<Gap>)>);
+struct LostRows(Vec<(String, Vec<Gap>)>);
 
-impl Gaps {
+impl LostRows {
     fn of(&self, table: &str) -> &[Gap] {
         self.0.iter().find(|(name, _)| name == table).map_or(&[], |(_, gaps)| gaps)
     }
@@ -141,7 +141,7 @@ impl Database {
     /// Makes a database at [`Layout::draft`] of what is left of the store's, which may be of format 1. If that has
     /// neither a row nor a copy, the new one is empty.
     pub fn salvage(layout: &Layout, disk: &Disk, progress: &Progress) -> Result<Salvaged> {
-        let files = Arc::new(Files::of_store(layout, disk, Access::ReadOnly, &Arc::default(), true)?);
+        let files = Files::of_store(layout, disk, Access::ReadOnly, &Arc::default(), true)?;
         let lacks_log = match files.fault {
             Some(Fault::MissingLog) => !files.has_bare_totals(),
             fault => fault == Some(Fault::RottenLog),
@@ -154,7 +154,7 @@ impl Database {
             let (copy, path) = (Backup::open(layout, disk).0, layout.unpacked());
             Self::destroy(&path, disk)?;
             let Some(manifest) = copy.unpack_to(&path)? else { return Ok(None) };
-            let source = Source::new(&Files::open(&path, disk, Access::ReadOnly, &Arc::default())?, &empty)?;
+            let source = Source::new(&Files::open(&path, disk, Access::ReadOnly)?, &empty)?;
             copied = source.is_some().then_some(manifest.created);
             Ok::<_, Error>(source)
         };
@@ -173,13 +173,13 @@ impl Database {
         if layout_of_rows == Format::One {
             make_empty(&path, disk, Format::One)?;
         }
-        let new_files = Files::open(&path, disk, Access::ReadWrite, &Arc::default())?;
+        let new_files = Files::open(&path, disk, Access::ReadWrite)?;
         let new = new_files.connect()?;
         new.execute_batch("PRAGMA temp_store = FILE; PRAGMA cache_size = -32768; BEGIN")?;
 
         progress.begin("reading what is left of the database", 0);
         let gaps =
-            source.as_ref().map_or(Ok(Gaps::default()), |source| copy_tables(source, &new, "", progress))?;
+            source.as_ref().map(|it| copy_tables(it, &new, "", progress)).transpose()?.unwrap_or_default();
         let mut has_old_totals = is_of_copy || !gaps.of("totals").is_empty();
         if !gaps.0.is_empty() {
             let is_alike = |copy: &Source| (copy.format == Format::One) == (format == Some(Format::One));
@@ -236,8 +236,8 @@ fn tables(new: &Connection) -> Result<Vec<String>> {
 }
 
 /// Into the tables of `new` whose names have this `prefix`.
-fn copy_tables(source: &Source, new: &Connection, prefix: &str, progress: &Progress) -> Result<Gaps> {
-    let mut gaps = Gaps::default();
+fn copy_tables(source: &Source, new: &Connection, prefix: &str, progress: &Progress) -> Result<LostRows> {
+    let mut gaps = LostRows::default();
     // A schema that stands in for that of format 2 would take some other page for a table that it lacks.
     let has = |table: &String| source.format > Format::Two || !["datasets", "received"].contains(&&table[..]);
     for table in tables(new)?.into_iter().filter(has) {
@@ -249,7 +249,7 @@ fn copy_tables(source: &Source, new: &Connection, prefix: &str, progress: &Progr
 
 fn fill(
     new: &Connection,
-    gaps: &Gaps,
+    gaps: &LostRows,
     copy: Option<&Source>,
     format: Format,
     progress: &Progress,
@@ -259,7 +259,7 @@ fn fill(
             new.query_row("SELECT sql FROM sqlite_schema WHERE name = ?", [&table], |row| row.get(0))?;
         new.execute_batch(&sql.replacen("CREATE TABLE ", "CREATE TEMP TABLE copy_", 1))?;
     }
-    let copy_gaps = copy.map_or(Ok(Gaps::default()), |copy| copy_tables(copy, new, "copy_", progress))?;
+    let copy_gaps = copy.map_or(Ok(LostRows::default()), |copy| copy_tables(copy, new, "copy_", progress))?;
     new.execute_batch(
         "INSERT INTO totals SELECT * FROM copy_totals WHERE NOT EXISTS (SELECT 1 FROM totals)",
     )?;

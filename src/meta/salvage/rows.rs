@@ -14,16 +14,16 @@ use crate::meta::vfs::Leniency;
 use crate::progress::Progress;
 
 /// The first two columns of a primary key, as far as they are integers. A missing one is 0.
-pub(super) type Key = (i64, i64);
+pub(super) type RowKey = (i64, i64);
 
-const LOWEST: Key = (i64::MIN, i64::MIN);
-const HIGHEST: Key = (i64::MAX, i64::MAX);
+const LOWEST: RowKey = (i64::MIN, i64::MIN);
+const HIGHEST: RowKey = (i64::MAX, i64::MAX);
 
 /// The keys between two rows that could be read, theirs included. Rows may have been lost there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Gap {
-    pub after: Key,
-    pub before: Key,
+    pub after: RowKey,
+    pub before: RowKey,
 }
 
 const ALL: Gap = Gap { after: LOWEST, before: HIGHEST };
@@ -55,7 +55,7 @@ pub(super) fn columns(connection: &Connection, table: &str) -> Result<Vec<String
     strings(connection, &format!("SELECT name FROM pragma_table_info('{table}')"))
 }
 
-/// The terms of a table's [`Key`].
+/// The terms of a table's [`RowKey`].
 fn key_of(new: &Connection, table: &str) -> Result<[String; 2]> {
     let sql = format!(
         "SELECT name FROM pragma_table_info('{table}') WHERE pk IN (1, 2) AND type = 'INTEGER' ORDER BY pk"
@@ -70,13 +70,13 @@ struct Scan<'a> {
     table: &'a str,
     key: [String; 2],
     /// The pages that seeks have failed on, each with a key that led there.
-    failed: BTreeMap<u32, Key>,
+    failed: BTreeMap<u32, RowKey>,
 }
 
 /// Where a seek has ended.
 #[derive(PartialEq, Eq)]
 enum Sought {
-    Row(Key),
+    Row(RowKey),
     End,
     /// On this page, if it is one that fails its checksum.
     Failure(Option<u32>),
@@ -94,7 +94,7 @@ impl Scan<'_> {
         format!("SELECT {first}, {second}{columns} FROM {table} NOT INDEXED {rest}")
     }
 
-    fn seek(&self, from: Key) -> Sought {
+    fn seek(&self, from: RowKey) -> Sought {
         self.source.files.failed_page.lock().take();
         let statement = self.source.connection.prepare_cached(&self.select(""));
         match statement.and_then(|mut it| it.query_row(from, |row| row.try_into()).optional()) {
@@ -104,7 +104,7 @@ impl Scan<'_> {
     }
 
     /// The first key from `from` on that can be read. The seeks that fail on one page lie side by side.
-    fn first_readable(&mut self, mut from: Key) -> Option<Key> {
+    fn first_readable(&mut self, mut from: RowKey) -> Option<RowKey> {
         loop {
             let failure = match self.seek(from) {
                 Sought::Row(found) => return Some(found),
@@ -125,15 +125,15 @@ impl Scan<'_> {
     }
 }
 
-fn rank((first, second): Key) -> u128 {
+fn rank((first, second): RowKey) -> u128 {
     u128::from(first.abs_diff(i64::MIN)) << 64 | u128::from(second.abs_diff(i64::MIN))
 }
 
-fn unrank(rank: u128) -> Key {
+fn unrank(rank: u128) -> RowKey {
     (i64::MIN.wrapping_add((rank >> 64) as i64), i64::MIN.wrapping_add(rank as i64))
 }
 
-fn successor(key: Key) -> Option<Key> {
+fn successor(key: RowKey) -> Option<RowKey> {
     rank(key).checked_add(1).map(unrank)
 }
 
@@ -148,7 +148,7 @@ struct Copier<'a> {
 impl Copier<'_> {
     /// Copies the rows within `span` that can be read, and gives the stretches of those strictly within it that have
     /// no loss between their rows. One that is known to reach an end of the table does so.
-    fn copy(&mut self, span: Gap) -> Result<Vec<RangeInclusive<Key>>> {
+    fn copy(&mut self, span: Gap) -> Result<Vec<RangeInclusive<RowKey>>> {
         let is_all = span == ALL && !matches!(*self.scan.source.files.leniency.lock(), Leniency::Graft(..));
         let (mut stretches, mut stretch) = (Vec::new(), is_all.then_some(LOWEST..=LOWEST));
         let read = |row: &Row<'_>| {
@@ -190,7 +190,7 @@ impl Copier<'_> {
     }
 
     /// The same for what lies below the pages that have failed, within these `gaps`.
-    fn copy_orphans(&mut self, gaps: &[Gap]) -> Result<Vec<RangeInclusive<Key>>> {
+    fn copy_orphans(&mut self, gaps: &[Gap]) -> Result<Vec<RangeInclusive<RowKey>>> {
         let (source, failed, mut stretches) =
             (self.scan.source, std::mem::take(&mut self.scan.failed), Vec::new());
         let read = source.files.latest_pages();
@@ -221,7 +221,7 @@ impl Copier<'_> {
     }
 }
 
-fn gaps_between(stretches: &mut [RangeInclusive<Key>]) -> Vec<Gap> {
+fn gaps_between(stretches: &mut [RangeInclusive<RowKey>]) -> Vec<Gap> {
     stretches.sort_unstable_by_key(|stretch| (*stretch.start(), *stretch.end()));
     let (mut gaps, mut after) = (Vec::new(), None);
     for stretch in stretches {

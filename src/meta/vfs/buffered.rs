@@ -23,7 +23,7 @@ pub(super) struct Buffered {
     /// `None` if it is only read, and there is none.
     file: Option<DiskFile>,
     reserve: Arc<Reserve>,
-    part: DbFile,
+    which: DbFile,
     state: Mutex<State>,
     /// Linux reports a failed write to one sync only, so none may succeed before that one has noted it.
     syncing: Mutex<()>,
@@ -44,20 +44,15 @@ struct State {
 }
 
 impl Buffered {
-    pub fn new(path: PathBuf, file: Option<DiskFile>, reserve: &Arc<Reserve>, part: DbFile) -> Result<Self> {
+    pub fn new(path: PathBuf, file: Option<DiskFile>, reserve: &Arc<Reserve>, which: DbFile) -> Result<Self> {
         let len = file.as_ref().map_or(Ok(0), DiskFile::len)?;
+        let state = State { pieces: BTreeMap::new(), gathered: 0, len, is_held: false, is_overlong: false };
         Ok(Self {
             path,
             file,
             reserve: Arc::clone(reserve),
-            part,
-            state: Mutex::new(State {
-                pieces: BTreeMap::new(),
-                gathered: 0,
-                len,
-                is_held: false,
-                is_overlong: false,
-            }),
+            which,
+            state: Mutex::new(state),
             syncing: Mutex::new(()),
             failure: OnceLock::new(),
         })
@@ -86,7 +81,7 @@ impl Buffered {
 
         let mut filled = 0;
         while let Some(file) = self.file.as_ref().filter(|_| filled < out.len()) {
-            match cold::read_at(file, self.part, &mut out[filled..], offset + filled as u64) {
+            match cold::read_at(file, self.which, &mut out[filled..], offset + filled as u64) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -111,9 +106,10 @@ impl Buffered {
                 out.fill(0);
                 out[..found.len()].copy_from_slice(&found);
                 // What waits in memory is newer.
-                let waiting =
-                    self.state.lock().pieces.get(&offset).filter(|it| it.len() == out.len()).cloned();
-                waiting.inspect(|piece| out.copy_from_slice(piece));
+                if let Some(piece) = self.state.lock().pieces.get(&offset).filter(|it| it.len() == out.len())
+                {
+                    out.copy_from_slice(piece);
+                }
                 Ok(())
             }
             (read, _) => read.map(drop),
@@ -183,7 +179,7 @@ impl Buffered {
         }
         while let Some(&start) = state.pieces.keys().next() {
             // The log's header must be on the disk before anything that was written after it.
-            let (file, is_header) = (self.writable()?, self.part == DbFile::Log && start == 0);
+            let (file, is_header) = (self.writable()?, self.which == DbFile::Log && start == 0);
             let (mut run, mut end) = (Vec::new(), start);
             for (at, piece) in state.pieces.iter().take(if is_header { 1 } else { MAX_PIECES }) {
                 if *at != end {
@@ -219,7 +215,7 @@ impl Buffered {
         if let Err(error) = &result
             && !error.is_no_room()
         {
-            let _ = self.failure.set(error.to_string());
+            self.failure.get_or_init(|| error.to_string());
         }
         result
     }

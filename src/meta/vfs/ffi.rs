@@ -55,9 +55,9 @@ pub(super) fn reserve_bytes(connection: &Connection, bytes: usize) -> Result<()>
 unsafe fn find(name: *const c_char) -> Option<(Arc<Files>, DbFile)> {
     // SAFETY: the caller's promise.
     let name = (!name.is_null()).then(|| unsafe { CStr::from_ptr(name) })?.to_str().ok()?;
-    let (number, part) =
+    let (number, which) =
         name.strip_suffix("-wal").map_or((name, DbFile::Main), |number| (number, DbFile::Log));
-    Some((OPEN.lock().get(&number.parse().ok()?)?.upgrade()?, part))
+    Some((OPEN.lock().get(&number.parse().ok()?)?.upgrade()?, which))
 }
 
 fn built_in() -> *mut sqlite3_vfs {
@@ -87,7 +87,7 @@ fn register() {
 struct Handle {
     base: sqlite3_file,
     files: Arc<Files>,
-    part: DbFile,
+    which: DbFile,
     holds: Holds,
     has_just_written_header: bool,
 }
@@ -144,12 +144,12 @@ unsafe extern "C" fn open(
             let base = built_in();
             return (*base).xOpen.map_or(ffi::SQLITE_CANTOPEN, |open| open(base, name, file, flags, granted));
         }
-        let Some((files, part)) = find(name) else {
+        let Some((files, which)) = find(name) else {
             (*file).pMethods = ptr::null();
             return ffi::SQLITE_CANTOPEN;
         };
         let base = sqlite3_file { pMethods: &METHODS };
-        let handle = Handle { base, files, part, holds: Holds::default(), has_just_written_header: false };
+        let handle = Handle { base, files, which, holds: Holds::default(), has_just_written_header: false };
         file.cast::<Handle>().write(handle);
         if !granted.is_null() {
             *granted = flags;
@@ -165,7 +165,7 @@ extern "C" fn delete(_: *mut sqlite3_vfs, _: *const c_char, _: c_int) -> c_int {
 
 unsafe extern "C" fn access(_: *mut sqlite3_vfs, name: *const c_char, _: c_int, exists: *mut c_int) -> c_int {
     // SAFETY: SQLite's promises.
-    unsafe { *exists = find(name).is_some_and(|(files, part)| files.part(part).len() > 0).into() };
+    unsafe { *exists = find(name).is_some_and(|(files, which)| files.file(which).len() > 0).into() };
     SQLITE_OK
 }
 
@@ -198,7 +198,7 @@ unsafe extern "C" fn read(file: *mut sqlite3_file, out: *mut c_void, len: c_int,
         out.write_bytes(0, len as usize);
         (Handle::of(file), slice::from_raw_parts_mut(out.cast::<u8>(), len as usize))
     };
-    match handle.files.read(handle.part, offset as u64, out) {
+    match handle.files.read(handle.which, offset as u64, out) {
         Ok(true) => SQLITE_OK,
         Ok(false) => ffi::SQLITE_IOERR_SHORT_READ,
         // With this code only the statement fails. After SQLITE_IOERR SQLite would undo the whole open
@@ -214,14 +214,14 @@ unsafe extern "C" fn read(file: *mut sqlite3_file, out: *mut c_void, len: c_int,
 unsafe extern "C" fn write(file: *mut sqlite3_file, bytes: *const c_void, len: c_int, offset: i64) -> c_int {
     // SAFETY: SQLite's promises.
     let (handle, bytes) = unsafe { (Handle::of(file), slice::from_raw_parts(bytes.cast(), len as usize)) };
-    handle.has_just_written_header = handle.part == DbFile::Log && offset == 0;
-    handle.code(handle.files.write(handle.part, offset as u64, bytes), ffi::SQLITE_IOERR_WRITE)
+    handle.has_just_written_header = handle.which == DbFile::Log && offset == 0;
+    handle.code(handle.files.write(handle.which, offset as u64, bytes), ffi::SQLITE_IOERR_WRITE)
 }
 
 unsafe extern "C" fn truncate(file: *mut sqlite3_file, len: i64) -> c_int {
     // SAFETY: SQLite's promises.
     let handle = unsafe { Handle::of(file) };
-    handle.code(handle.files.truncate(handle.part, len as u64), ffi::SQLITE_IOERR_TRUNCATE)
+    handle.code(handle.files.truncate(handle.which, len as u64), ffi::SQLITE_IOERR_TRUNCATE)
 }
 
 unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {
@@ -232,14 +232,14 @@ unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {
     if std::mem::take(&mut handle.has_just_written_header) {
         return SQLITE_OK;
     }
-    handle.code(handle.files.sync(handle.part), ffi::SQLITE_IOERR_FSYNC)
+    handle.code(handle.files.sync(handle.which), ffi::SQLITE_IOERR_FSYNC)
 }
 
 unsafe extern "C" fn size(file: *mut sqlite3_file, size: *mut i64) -> c_int {
     // SAFETY: SQLite's promises.
     unsafe {
         let handle = Handle::of(file);
-        *size = handle.files.part(handle.part).len() as i64;
+        *size = handle.files.file(handle.which).len() as i64;
     }
     SQLITE_OK
 }

@@ -67,8 +67,8 @@ pub(super) enum Leniency {
 }
 
 pub(super) struct Files {
-    access: Access,
-    disk: Disk,
+    pub access: Access,
+    pub disk: Disk,
     main: Buffered,
     log: Buffered,
     shared: SharedMemory,
@@ -210,8 +210,8 @@ impl Files {
         self.main.require_linked().and_then(|()| self.log.require_linked())
     }
 
-    fn part(&self, part: DbFile) -> &Buffered {
-        match part {
+    fn file(&self, which: DbFile) -> &Buffered {
+        match which {
             DbFile::Main => &self.main,
             DbFile::Log => &self.log,
         }
@@ -238,12 +238,11 @@ impl Files {
         }
         let mended = self.healer.as_ref().and_then(|healer| self.mend(healer, number, &found));
         let takes_bare = || !matches!(*self.leniency.lock(), Leniency::None) && self.has_bare_totals();
-        mended.or_else(|| (landmarks::is_bare(number, &found) && takes_bare()).then_some(found)).ok_or_else(
-            || {
-                *self.failed_page.lock() = Some(number);
-                self.damage(&format!("page {number}"))
-            },
-        )
+        let page = mended.or_else(|| (landmarks::is_bare(number, &found) && takes_bare()).then_some(found));
+        page.ok_or_else(|| {
+            *self.failed_page.lock() = Some(number);
+            self.damage(&format!("page {number}"))
+        })
     }
 
     /// Reads pages as of the last commit, from the log if that has them. SQLite must have read the log.
@@ -280,10 +279,11 @@ impl Files {
         self.frames.lock().pages()
     }
 
-    /// Gets bytes into the kernel's cache. Whoever reads them next meets any error.
+    /// Gets bytes into the kernel's cache.
     pub fn fetch(&self, miss: cold::Miss) {
-        let _ = self.part(miss.part).read(miss.offset, &mut vec![0; miss.len]);
-        if let (DbFile::Main, Some(healer)) = (miss.part, &self.healer) {
+        // Whoever reads them next meets any error.
+        let _ = self.file(miss.which).read(miss.offset, &mut vec![0; miss.len]);
+        if let (DbFile::Main, Some(healer)) = (miss.which, &self.healer) {
             healer.forms.get((miss.offset / PAGE as u64) as u32);
         }
     }
@@ -303,8 +303,8 @@ impl Files {
     }
 
     /// False if it reaches beyond the end.
-    fn read(&self, part: DbFile, offset: u64, out: &mut [u8]) -> Result<bool> {
-        if self.is_checked && part == DbFile::Main && self.main.len() > 0 {
+    fn read(&self, which: DbFile, offset: u64, out: &mut [u8]) -> Result<bool> {
+        if self.is_checked && which == DbFile::Main && self.main.len() > 0 {
             out.fill(0);
             // Anything shorter is of the header, which SQLite reads again with its page before it relies on it.
             if out.len() >= 512 {
@@ -316,16 +316,16 @@ impl Files {
             }
             return Ok(true);
         }
-        let file = self.part(part);
+        let file = self.file(which);
         let is_within = file.read(offset, out).at("read", &file.path)?;
-        if self.is_checked && part == DbFile::Log && !self.frames.lock().read(offset, out) {
+        if self.is_checked && which == DbFile::Log && !self.frames.lock().read(offset, out) {
             return Err(self.damage("a page in the log"));
         }
         Ok(is_within)
     }
 
-    fn write(&self, part: DbFile, offset: u64, bytes: &[u8]) -> Result<()> {
-        if part == DbFile::Main {
+    fn write(&self, which: DbFile, offset: u64, bytes: &[u8]) -> Result<()> {
+        if which == DbFile::Main {
             let (number, mut page) = ((offset / PAGE as u64) as u32, bytes.to_vec());
             if self.is_checked && page.len() == PAGE {
                 page::seal(number, &mut page);
@@ -343,11 +343,11 @@ impl Files {
         Ok(())
     }
 
-    fn truncate(&self, part: DbFile, len: u64) -> Result<()> {
-        if part == DbFile::Log && len == 0 {
+    fn truncate(&self, which: DbFile, len: u64) -> Result<()> {
+        if which == DbFile::Log && len == 0 {
             self.frames.lock().clear();
         }
-        self.part(part).truncate(len)
+        self.file(which).truncate(len)
     }
 
     pub fn sync_main_if_written(&self) -> Result<()> {
@@ -355,9 +355,11 @@ impl Files {
     }
 
     /// ENOSPC means that nothing is lost, and that it can be tried again.
-    pub fn sync(&self, part: DbFile) -> Result<()> {
+    pub fn sync(&self, which: DbFile) -> Result<()> {
         // Before, since a page may be put back meanwhile.
-        let was_unsynced = part == DbFile::Main && self.is_main_unsynced.swap(false, Relaxed);
-        self.part(part).sync().inspect_err(|_| _ = self.is_main_unsynced.fetch_or(was_unsynced, Relaxed))
+        let was_unsynced = which == DbFile::Main && self.is_main_unsynced.swap(false, Relaxed);
+        self.file(which).sync().inspect_err(|_| {
+            self.is_main_unsynced.fetch_or(was_unsynced, Relaxed);
+        })
     }
 }

@@ -50,9 +50,9 @@ impl Files {
         Ok(Arc::new(Self { is_checked, is_being_made: true, ..files }))
     }
 
-    /// Opens a database that has no copy. A write that finds the disk full draws on `reserve`.
-    pub fn open(path: &Path, disk: &Disk, access: Access, reserve: &Arc<Reserve>) -> Result<Arc<Self>> {
-        let mut files = Self::load(path, disk, access, reserve)?;
+    /// Opens a database that has no copy.
+    pub fn open(path: &Path, disk: &Disk, access: Access) -> Result<Arc<Self>> {
+        let mut files = Self::load(path, disk, access, &Arc::default())?;
         files.is_checked = files.has_checksums(None)?;
         if files.is_checked {
             let log = rot::examine(&files.log)?;
@@ -69,13 +69,13 @@ impl Files {
         access: Access,
         reserve: &Arc<Reserve>,
         is_quiet: bool,
-    ) -> Result<Self> {
+    ) -> Result<Arc<Self>> {
         let (path, stated) = (layout.database(), layout.stated_format(disk));
         let had_log = log_path(&path).exists();
         let mut files = Self::load(&path, disk, access, reserve)?;
         files.is_checked = files.has_checksums(stated)?;
         if !files.is_checked {
-            return Ok(files);
+            return Ok(Arc::new(files));
         }
         let (backup, claim) = Backup::open(layout, disk);
         // Older releases kept no journal, and left no sign when the copy fell behind.
@@ -114,9 +114,8 @@ impl Files {
         let len = tip.map(|tip| page::offset(tip.pages));
         len.map_or(Ok(()), |len| files.main.end_at(len, access))?;
         let is_short = len.is_some_and(|len| files.main.lengthen_to(len));
-        healer
-            .wants_sweep
-            .store(tip.is_none() || is_short || !has_form(healer.forms.get(TOTALS_PAGE)), Relaxed);
+        let wants_sweep = tip.is_none() || is_short || !has_form(healer.forms.get(TOTALS_PAGE));
+        healer.wants_sweep.store(wants_sweep, Relaxed);
         if tip.is_none() {
             let why = match &claim {
                 Some(_) => "it lacks the latest commits",
@@ -134,14 +133,14 @@ impl Files {
                 healer.backup.note_damaged([0; 16]);
             }
         }
-        if let Some(form) = claim
-            .and_then(|it| it.totals.last().copied())
-            .filter(|_| tip.is_some() && access == Access::ReadWrite)
+        if tip.is_some()
+            && access == Access::ReadWrite
+            && let Some(form) = claim.and_then(|it| it.totals.last().copied())
         {
             healer.forms.keep_tip(form);
         }
         files.healer = Some(healer);
-        Ok(files)
+        Ok(Arc::new(files))
     }
 
     /// For a database that is about to be written, once the name of its log is durable.

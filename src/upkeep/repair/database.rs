@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use super::{MIGRATED, untold};
 use crate::error::{Error, Result};
 use crate::escape;
-use crate::meta::{Access, Database, Hints, Meta, PackUse, Salvaged};
+use crate::meta::{Access, Database, Meta, PackUse, Salvaged};
 use crate::progress::Progress;
 use crate::store::{Appended, Aside, Disk, Format, Layout, PackId, Packs, StoreLock, pack, sealed};
 use crate::upkeep::check::{Report, Verdict, find_strays, name_inodes};
@@ -94,7 +94,7 @@ pub fn put_in_place(layout: &Layout, disk: &Disk, aside: &mut Aside) -> Result<(
     if layout.manifest().exists() {
         disk.remove(&layout.manifest()).and_then(|()| disk.sync_dir(&layout.backup()))?;
     }
-    Hints::destroy(&layout.index(), disk)?;
+    Database::destroy(&layout.index(), disk)?;
     disk.rename(&layout.repaired(), &path)?;
     disk.sync_parent(&path)
 }

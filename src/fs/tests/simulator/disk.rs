@@ -174,7 +174,7 @@ impl Watcher for SimulatedDisk {
     fn step(&self, step: Step<'_>, path: &Path, file: Option<&File>, act: Act<'_>) -> io::Result<()> {
         let state = &mut *self.state();
         let kind = match step {
-            Step::Read { is_hurried: true, .. } if state.speed.is_cold && state.random.u8(..4) == 0 => {
+            Step::Read { must_not_wait: true, .. } if state.speed.is_cold && state.random.u8(..4) == 0 => {
                 return failure(libc::EAGAIN);
             }
             Step::Read { offset, len, .. } if !state.is_readable(file.unwrap(), offset, len) => {

@@ -1,7 +1,7 @@
-//! Cutting a name, and all below it, out of some epochs of the history.
+//! Purging a name, and all below it, from some epochs of the history.
 //!
 //! Each row that reaches beyond those epochs is split at their borders, and the part within is dropped. So it takes
-//! time for the rows, however many snapshots see each. A folder is emptied before it is cut, so a commit may fall
+//! time for the rows, however many snapshots see each. A folder is emptied before it is purged, so a commit may fall
 //! between any two steps.
 
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ use rusqlite::params;
 
 use super::erasure::Held;
 use super::history::Table;
-use super::{DatasetId, Ino, Kind, Meta, SnapshotId, extent};
+use super::{DatasetId, Ino, Kind, Meta, SnapshotId};
 use crate::error::Result;
 
 type Epochs = Range<SnapshotId>;
@@ -20,8 +20,8 @@ type Epochs = Range<SnapshotId>;
 /// So many corrections to the records of snapshots gather in memory.
 const MAX_LOSSES: usize = 1024;
 
-/// How far the cutting of one name has got.
-pub struct Cut {
+/// How far the purging of one name has got.
+pub struct HistoryPurge {
     /// The last comes first.
     tasks: Vec<Task>,
     /// The inodes that it has taken out of any snapshot.
@@ -31,14 +31,14 @@ pub struct Cut {
 enum Task {
     /// Readies a folder for changes to its entries in these epochs.
     Split(Ino, Epochs),
-    /// Cuts the entries of a folder from a position on.
+    /// Purges the entries of a folder from a position on.
     Empty(Ino, Epochs, u64),
-    /// Cuts an entry, once the folders that it names have been emptied.
+    /// Purges an entry, once the folders that it names have been emptied.
     Enter(Ino, Vec<u8>, Epochs),
     Unlink(Ino, Vec<u8>, Epochs),
 }
 
-impl Cut {
+impl HistoryPurge {
     /// The epochs must have ended.
     pub fn new(folder: Ino, name: &[u8], epochs: Epochs) -> Self {
         let tasks = vec![Task::Enter(folder, name.to_vec(), epochs.clone()), Task::Split(folder, epochs)];
@@ -74,54 +74,59 @@ struct Rows<'a> {
 }
 
 impl Meta {
-    /// Takes one step. False once the cut is complete.
-    pub fn go_on_cutting(&mut self, cut: &mut Cut) -> Result<bool> {
+    /// Takes one step. False once the purge is complete.
+    pub fn go_on_purging(&mut self, purge: &mut HistoryPurge) -> Result<bool> {
         self.edited = Some(crate::host::now());
         // Readers may have left copies of inodes in memory.
         self.write_deferred()?;
-        if cut.tasks.is_empty() || self.losses.0.len() > MAX_LOSSES {
+        if purge.tasks.is_empty() || self.losses.0.len() > MAX_LOSSES {
             self.record_losses()?;
         }
-        match cut.tasks.pop() {
+        match purge.tasks.pop() {
             None => return Ok(false),
             Some(Task::Split(folder, epochs)) => self.change_folder(folder, &epochs, 0)?,
-            Some(Task::Empty(folder, epochs, from)) => self.cut_next(cut, folder, epochs, from)?,
-            Some(Task::Enter(folder, name, epochs)) => self.enter_cut(cut, folder, name, epochs)?,
-            Some(Task::Unlink(folder, name, epochs)) => self.cut_name(cut, folder, &name, &epochs)?,
+            Some(Task::Empty(folder, epochs, from)) => self.purge_next(purge, folder, epochs, from)?,
+            Some(Task::Enter(folder, name, epochs)) => self.descend(purge, folder, name, epochs)?,
+            Some(Task::Unlink(folder, name, epochs)) => self.unlink(purge, folder, &name, &epochs)?,
         }
         Ok(true)
     }
 
-    fn cut_next(&mut self, cut: &mut Cut, folder: Ino, epochs: Epochs, from: u64) -> Result<()> {
+    fn purge_next(&mut self, purge: &mut HistoryPurge, folder: Ino, epochs: Epochs, from: u64) -> Result<()> {
         let sql = "SELECT position, name FROM entries WHERE directory = ?1 AND position >= ?2 AND born < ?4
                    UNION ALL SELECT position, name FROM old_entries
                        WHERE directory = ?1 AND position >= ?2 AND born < ?4 AND died >= ?3
                    ORDER BY position LIMIT 1";
         let next = params![folder, from, epochs.start, epochs.end];
-        let Some((position, name)) = self.row::<(u64, Vec<u8>)>(sql, next, |row| row.try_into())? else {
+        let Some((position, name)) = self.tuple::<(u64, Vec<u8>)>(sql, next)? else {
             return Ok(());
         };
         // An entry in the wrong place, which only damage can make, is passed over.
         let from = position + u64::from(position != self.position(&name));
-        cut.tasks.push(Task::Empty(folder, epochs.clone(), from));
-        self.enter_cut(cut, folder, name, epochs)
+        purge.tasks.push(Task::Empty(folder, epochs.clone(), from));
+        self.descend(purge, folder, name, epochs)
     }
 
-    fn enter_cut(&mut self, cut: &mut Cut, folder: Ino, name: Vec<u8>, epochs: Epochs) -> Result<()> {
-        let named = self.rows::<(Ino, SnapshotId, SnapshotId)>(
+    fn descend(
+        &mut self,
+        purge: &mut HistoryPurge,
+        folder: Ino,
+        name: Vec<u8>,
+        epochs: Epochs,
+    ) -> Result<()> {
+        let named = self.tuples::<(Ino, SnapshotId, SnapshotId)>(
             "SELECT inode, max(born, ?4), ?5 FROM entries
                  WHERE directory = ?1 AND position = ?2 AND name = ?3 AND born < ?5
              UNION ALL SELECT inode, max(born, ?4), min(died + 1, ?5) FROM old_entries
                  WHERE directory = ?1 AND position = ?2 AND name = ?3 AND born < ?5 AND died >= ?4",
             params![folder, self.position(&name), name, epochs.start, epochs.end],
-            |row| row.try_into(),
         )?;
-        cut.tasks.push(Task::Unlink(folder, name, epochs));
+        purge.tasks.push(Task::Unlink(folder, name, epochs));
         for (ino, born, end) in named {
             let sql = "SELECT mode FROM inodes WHERE id = ?1 UNION ALL SELECT mode FROM old_inodes WHERE id = ?1 LIMIT 1";
             let is_folder = self.value(sql, [ino])?.is_some_and(|mode| Kind::of(mode) == Kind::Directory);
-            if is_folder && !cut.is_within(ino, born) {
-                cut.tasks.extend([Task::Empty(ino, born..end, 0), Task::Split(ino, born..end)]);
+            if is_folder && !purge.is_within(ino, born) {
+                purge.tasks.extend([Task::Empty(ino, born..end, 0), Task::Split(ino, born..end)]);
             }
         }
         Ok(())
@@ -140,22 +145,21 @@ impl Meta {
     pub fn lifetime(&self, ino: Ino) -> Result<Epochs> {
         let sql = "SELECT min(born), max(died) + 1 FROM (SELECT born, died FROM old_inodes WHERE id = ?1
                    UNION ALL SELECT born, 1 << 62 FROM inodes WHERE id = ?1)";
-        let span = self.row::<(Option<SnapshotId>, Option<SnapshotId>)>(sql, [ino], |row| row.try_into())?;
+        let span = self.tuple::<(Option<SnapshotId>, Option<SnapshotId>)>(sql, [ino])?;
         Ok(span.and_then(|(born, end)| Some(born?..end?)).unwrap_or(SnapshotId::LIVE..SnapshotId::LIVE))
     }
 
-    fn cut_name(&mut self, cut: &mut Cut, folder: Ino, name: &[u8], epochs: &Epochs) -> Result<()> {
+    fn unlink(&mut self, purge: &mut HistoryPurge, folder: Ino, name: &[u8], epochs: &Epochs) -> Result<()> {
         let rows = Rows { table: Table::Entries, owner: folder, name: Some(name) };
         self.split(rows, epochs)?;
-        let named = self.rows::<(Ino, SnapshotId, SnapshotId)>(
+        let named = self.tuples::<(Ino, SnapshotId, SnapshotId)>(
             "SELECT inode, born, died + 1 FROM old_entries
              WHERE directory = ? AND position = ? AND name = ? AND born >= ? AND died < ?",
             params![folder, self.position(name), name, epochs.start, epochs.end],
-            |row| row.try_into(),
         )?;
         self.drop_rows(rows, epochs)?;
         for (ino, born, end) in named {
-            if self.cut_link(cut, ino, born..end)? {
+            if self.drop_link(purge, ino, born..end)? {
                 self.change_folder(folder, &(born..end), 1)?;
             }
         }
@@ -163,14 +167,13 @@ impl Meta {
     }
 
     /// Takes one link from an inode, and with the last all its rows. True if it is a folder.
-    fn cut_link(&mut self, cut: &mut Cut, ino: Ino, epochs: Epochs) -> Result<bool> {
+    fn drop_link(&mut self, purge: &mut HistoryPurge, ino: Ino, epochs: Epochs) -> Result<bool> {
         let rows = |table| Rows { table, owner: ino, name: None };
         self.split(rows(Table::Inodes), &epochs)?;
-        let versions = self.rows::<(u32, u32, u64, DatasetId, SnapshotId, SnapshotId)>(
+        let versions = self.tuples::<(u32, u32, u64, DatasetId, SnapshotId, SnapshotId)>(
             "SELECT mode, links, size, dataset, born, died FROM old_inodes
              WHERE id = ? AND born >= ? AND died < ? ORDER BY died",
             params![ino, epochs.start, epochs.end],
-            |row| row.try_into(),
         )?;
         let sql =
             "UPDATE old_inodes SET links = links - 1 WHERE id = ? AND born >= ? AND died < ? AND links > 1";
@@ -184,7 +187,7 @@ impl Meta {
                 self.split(rows(table), &span)?;
                 self.drop_rows(rows(table), &span)?;
             }
-            cut.inodes.insert(ino.0);
+            purge.inodes.insert(ino.0);
             let is_back = self.is_linked_from(ino, span.end)?;
             for &(mode, _, size, dataset, born, died) in going {
                 let loss = self.losses.0.entry((dataset, born, died)).or_default();
@@ -201,16 +204,15 @@ impl Meta {
     fn is_linked_from(&self, ino: Ino, epoch: SnapshotId) -> Result<bool> {
         let sql = "SELECT 1 FROM inodes WHERE id = ?1 AND links > 0
                    UNION ALL SELECT 1 FROM old_inodes WHERE id = ?1 AND died >= ?2 LIMIT 1";
-        Ok(self.value::<bool>(sql, params![ino, epoch])?.is_some())
+        self.exists(sql, params![ino, epoch])
     }
 
     pub(super) fn record_losses(&mut self) -> Result<()> {
         while let Some(((dataset, born, died), Loss { files, bytes, first_new })) = self.losses.0.pop_first()
         {
-            for snapshot in self.rows::<(SnapshotId, i64)>(
+            for snapshot in self.tuples::<(SnapshotId, i64)>(
                 "SELECT id, logical_bytes FROM snapshots WHERE dataset IN (0, ?) AND id BETWEEN ? AND ?",
                 params![dataset, born, died],
-                |row| row.try_into(),
             )? {
                 self.change(
                     "UPDATE snapshots SET files = max(files - ?, 0), logical_bytes = ?,
@@ -277,8 +279,8 @@ impl Meta {
     fn hold(&mut self, held: Held) -> Result<()> {
         match held {
             Held::Nothing => Ok(()),
-            Held::Extents(packed) => self.count_refs(&extent::decode(&packed).unwrap_or_default(), 1),
-            Held::Run(run) => self.change("UPDATE runs SET refs = refs + 1 WHERE id = ?", [run]).map(drop),
+            Held::Extents(packed) => self.count_packed_refs(&packed, 1),
+            Held::Run(run) => self.change("UPDATE runs SET refs = refs + 1 WHERE id = ?", [run]),
         }
     }
 }
