@@ -537,6 +537,25 @@ mod tests {
     }
 
     #[test]
+    fn a_mend_names_the_feature_of_datasets_in_a_store_that_was_of_format_2() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, disk) = (folder.path().join("meta.db"), Disk::default());
+        let (files, connection) = start(&path, &disk, Format::Two).unwrap();
+        totals::insert_settings(&connection, &Settings::default(), Secret([1; 32])).unwrap();
+        totals::insert_totals(&connection).unwrap();
+        finish(&files, &connection).unwrap();
+        drop((connection, files));
+
+        let db = Database::open(&path, &disk, Access::ReadWrite, 1 << 20).unwrap();
+        db.change(Meta::upgrade).unwrap();
+        let sql = "INSERT INTO datasets (id, root, files, logical_bytes) VALUES (1, 3, 0, 0)";
+        db.change(|meta| meta.change(sql, [])).unwrap();
+        db.commit().unwrap();
+        db.change(|meta| meta.mend(&Default::default())).unwrap();
+        assert!(db.lock().features.contains(&features::Feature::Datasets));
+    }
+
+    #[test]
     fn a_page_that_is_in_no_cache_is_read_without_the_lock_and_costs_no_change() {
         // Beside the build, as /tmp may be in memory.
         let folder = tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();

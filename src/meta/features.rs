@@ -95,8 +95,10 @@ impl Meta {
         let sql = "/* scan */ SELECT 1 FROM sqlite_schema WHERE name = 'old_inodes_by_epoch'";
         if self.exists(sql, [])? {
             let before = self.size()?;
+            // An audit has its temporary tables in a file already, and SQLite will not move them now.
+            let after = if self.is_auditing { "FILE" } else { "MEMORY" };
             self.change_schema(&format!(
-                "PRAGMA temp_store = FILE; {INDEXES_BY_DATASET} PRAGMA temp_store = MEMORY"
+                "PRAGMA temp_store = FILE; {INDEXES_BY_DATASET} PRAGMA temp_store = {after}"
             ))?;
             self.count_long_values(self.size()?.saturating_sub(before));
         }
