@@ -1,4 +1,4 @@
-"""Measures oncefs, and prints Markdown tables. docs/performance.md explains each benchmark.
+"""Measures oncefs, and prints Markdown tables. docs/benchmarks.md explains each benchmark.
 
 Run it as root, after `cargo build --release`, on a machine that is doing nothing else:
 

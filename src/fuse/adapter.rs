@@ -21,10 +21,10 @@ use fuser::{
 
 use super::caches::{Caches, DIRECT, PLAIN, SYNCHRONOUS};
 use super::interrupts::Interrupts;
-use super::ioctl;
 use super::relay::{Relay, Turn};
 use super::synchrony::Synchrony;
 use super::translate::{self, BLOCK, caller, errno, file_type, may_be_root};
+use super::{ioctl, process};
 use crate::error::Result;
 use crate::fs::{Allocation, Changes, Fs, MAX_NAME, Node, Replace, Whiteout};
 use crate::meta::{Ino, Inode};
@@ -532,9 +532,14 @@ impl Filesystem for Adapter {
         answer!(reply, listed, () => reply.ok());
     }
 
-    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         // Monitors ask all day.
         let _turn = self.relay.unnoticed_turn();
+        // umount(8) asks only for the type. The answer would be a bare `fuse`, and it would miss our helper. Without an
+        // answer it reads the mount table, which has the type in full.
+        if process::is_named(request.pid(), "umount") {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
         answer!(reply, self.fs.capacity(self.ino(ino)), it => {
             let [total, free, available] = [it.total, it.free, it.available].map(|bytes| bytes / u64::from(BLOCK));
             let inodes = it.inodes.saturating_add(it.free_inodes);

@@ -44,6 +44,10 @@ pub fn has(thread: u32, capability: Capability) -> Option<bool> {
     Some(capabilities >> capability as u32 & 1 == 1 && shares_our_users)
 }
 
+pub fn is_named(thread: u32, name: &str) -> bool {
+    fs::read(format!("/proc/{thread}/comm")).is_ok_and(|it| it.trim_ascii_end() == name.as_bytes())
+}
+
 /// Whether it is on a CPU, or waits for one.
 pub fn is_running(thread: u32) -> bool {
     status(thread, "State:").is_some_and(|state| state.starts_with('R'))

@@ -184,7 +184,7 @@ fn no_command_changes_a_mount_that_was_made_read_only() {
 #[test]
 #[ignore = "needs root and a loop device"]
 fn after_umount_the_stores_disk_can_be_unmounted() {
-    let (sandbox, bytes) = (Sandbox::isolated(), noise(1, 50 * MIB));
+    let sandbox = Sandbox::isolated();
     install(&sandbox, "/sbin", &["umount.fuse.oncefs"]);
     sandbox.shell(
         "truncate -s 256M image && mkfs.ext4 -q image && mkdir disk bound && mount -o loop image disk",
@@ -193,12 +193,14 @@ fn after_umount_the_stores_disk_can_be_unmounted() {
     sandbox.mount(&[]);
     assert_eq!(sandbox.shell("mount --bind mnt bound && umount -n bound 2>&1"), "");
     fail(&mut sandbox.script("cd mnt && umount -n $PWD"), 32, "is in use");
-    sandbox.write("file", &bytes);
-    // As systemd runs it.
-    sandbox.shell("umount -nc $PWD/mnt && umount disk && mount -o loop image disk");
-
-    sandbox.mount(&[]);
-    sandbox.assert_holds("file", &bytes);
+    // `umount` has three ways to find the type. The first is what systemd runs.
+    for (seed, arguments) in (0..).zip(["-c $PWD/mnt", "$PWD/mnt", "mnt"]) {
+        let bytes = noise(seed, 30 * MIB);
+        sandbox.write("file", &bytes);
+        sandbox.shell(&format!("umount -n {arguments} && umount disk && mount -o loop image disk"));
+        sandbox.mount(&[]);
+        sandbox.assert_holds("file", &bytes);
+    }
     sandbox.shell("cd mnt && umount -nr $PWD && findmnt -O ro $PWD && umount -nl $PWD");
     sandbox.mount(&[]);
     sandbox.crash();
@@ -234,6 +236,10 @@ fn a_new_store_is_announced_and_every_thread_is_an_io_flusher_if_it_may() {
     const LOCAL_THROTTLE: u32 = 1 << 20;
     let may =
         std::thread::spawn(|| rustix::process::configure_io_flusher_behavior(true)).join().unwrap().is_ok();
-    let flags = sandbox.shell(&format!("cut -d' ' -f9 /proc/{}/task/*/stat", sandbox.daemon().as_raw_pid()));
-    assert!(flags.lines().all(|it| (it.parse::<u32>().unwrap() & LOCAL_THROTTLE != 0) == may), "{flags}");
+    // A thread may end meanwhile.
+    let threads = fs::read_dir(format!("/proc/{}/task", sandbox.daemon().as_raw_pid())).unwrap().flatten();
+    let stats = Vec::from_iter(threads.flat_map(|thread| fs::read_to_string(thread.path().join("stat"))));
+    let flags =
+        |stat: &str| stat.rsplit_once(')').unwrap().1.split(' ').nth(7).unwrap().parse::<u32>().unwrap();
+    assert!(stats.len() > 1 && stats.iter().all(|it| (flags(it) & LOCAL_THROTTLE != 0) == may), "{stats:?}");
 }

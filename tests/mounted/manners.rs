@@ -27,6 +27,7 @@ fn the_daemon_keeps_nothing_of_its_callers() {
 fn mounting_over_files_warns() {
     let sandbox = Sandbox::new();
     sandbox.shell("mkdir mnt");
+    sandbox.run(&["init", "store"]);
     let mount =
         || String::from_utf8(sandbox.oncefs(&["mount", "store", "mnt"]).output().unwrap().stderr).unwrap();
     assert_eq!(mount(), "");
