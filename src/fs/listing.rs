@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::inodes::require_not_deleted;
 use super::paths::names_in;
-use super::{Fs, Requester};
+use super::{Fs, Requester, offsets};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::meta::{Ino, Inode, Kind, Meta};
@@ -82,7 +82,7 @@ impl<'a> Walk<'a> {
             return Err(Error::Damaged("it lies within itself".into()));
         }
         let (path_len, entries) = (self.path.len(), VecDeque::new());
-        self.folders.push(Folder { ino, path_len, rest: Some(2), entries, is_damaged: false });
+        self.folders.push(Folder { ino, path_len, rest: Some(offsets::DOTS), entries, is_damaged: false });
         Ok(())
     }
 
@@ -102,7 +102,7 @@ impl<'a> Walk<'a> {
             };
             match folder.read(self.fs, after) {
                 Err(error) if spares_the_rest(&error) => {
-                    folder.rest = Some(after + LEAP).filter(|next| error.is_damage() && *next < 1 << 62);
+                    folder.rest = offsets::beyond(after, LEAP).filter(|_| error.is_damage());
                     if !std::mem::replace(&mut folder.is_damaged, true) {
                         return Ok(Some(Found::Unreadable(error)));
                     }
@@ -133,10 +133,10 @@ impl Folder {
         self.entries.clear();
         let read = |meta: &Meta| {
             require_not_deleted(meta, self.ino)
-                .and_then(|()| meta.next_names(self.ino, super::offsets::position_at(after)))
+                .and_then(|()| meta.next_names(self.ino, offsets::position_at(after)))
         };
         let Some((position, names)) = db.read(read)? else { return Ok(()) };
-        self.rest = Some(super::offsets::exact(position));
+        self.rest = Some(offsets::exact(position));
         self.entries.extend(
             names
                 .into_iter()

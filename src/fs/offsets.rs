@@ -26,6 +26,11 @@ pub(super) fn position_at(offset: u64) -> u64 {
     }
 }
 
+/// The offset that lies so many positions further on, unless that is past the last.
+pub(super) fn beyond(offset: u64, positions: u64) -> Option<u64> {
+    Some(position_at(offset) + positions).filter(|position| *position < WHOLE).map(exact)
+}
+
 /// As [`Meta::entries`], but each entry has its offset in place of its position.
 pub(super) fn entries(meta: &Meta, folder: Ino, after: u64, limit: u32) -> Result<Listing> {
     let mut listing = meta.entries(folder, after, limit)?;

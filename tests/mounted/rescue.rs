@@ -87,7 +87,7 @@ fn both_name_what_is_damaged_and_give_the_rest() {
     let (found, names) =
         (fs::read(sandbox.outside("top/hit")).unwrap(), list(sandbox.outside("top/many")).len());
     assert!(found.len() == MIB && found.iter().zip(&bytes).filter(|(a, b)| a != b).count() <= 8192);
-    assert!((100..300).contains(&names) && sandbox.shell("cat list").lines().count() == names + 3, "{names}");
+    assert!((220..300).contains(&names) && sandbox.shell("cat list").lines().count() == names + 3, "{names}");
 }
 
 /// Its store is a restored one, which has no pack of its own.
