@@ -44,12 +44,13 @@ impl Entries {
                 let is_split = || shlex::split(words).is_some_and(|words| words == heading);
                 (is_inside, above) = (words == heading.join(" ") || is_split(), None);
                 is_found |= is_inside;
-            } else if is_inside && !line.is_empty() && !line.starts_with(['#', ';']) {
+            } else if line.is_empty() || line.starts_with(['#', ';']) {
+            } else if line.starts_with('[') || (line.ends_with(']') && !line.contains(['=', ':'])) {
+                return Err(unreadable(path, &format!("the heading in line {number} lacks a bracket")));
+            } else if is_inside {
                 // The message leaves out the line, which may hold a key.
-                let entry = line.split_once(['=', ':']).filter(|it| !it.0.trim_end().contains([' ', '\t']));
-                let (name, value) =
-                    entry.ok_or_else(|| unreadable(path, &format!("line {number} is not `name = value`")))?;
-                let (name, value) = (name.trim_end().to_ascii_lowercase(), value.trim_start().to_owned());
+                let (name, value) = entry(line)
+                    .ok_or_else(|| unreadable(path, &format!("line {number} is not `name = value`")))?;
                 match &above {
                     Some((outer, least)) if indent > *least => {
                         values.push((format!("{prefix}{outer}.{name}"), value))
@@ -67,6 +68,27 @@ impl Entries {
     }
 }
 
+/// The name and the value of a line, without a comment after those.
+fn entry(line: &str) -> Option<(String, String)> {
+    let (name, mut value) =
+        line.split_once(['=', ':']).filter(|it| !it.0.trim_end().contains([' ', '\t']))?;
+    let name = name.trim_end().to_ascii_lowercase().replace('-', "_");
+    // In a command, it may stand between quotes.
+    if name != "credential_process" {
+        for start in [" #", "\t#", " ;", "\t;"] {
+            value = value.split_once(start).map_or(value, |(before, _)| before);
+        }
+    }
+    Some((name, value.trim().to_owned()))
+}
+
+/// With the home folder in place of `~`, and in full, since the daemon leaves its working directory.
+pub fn expanded(path: &str, variable: Variables<'_>) -> PathBuf {
+    let home = variable("HOME").map(PathBuf::from).or_else(std::env::home_dir).unwrap_or("/".into());
+    let path = Path::new(path).strip_prefix("~").map_or_else(|_| path.into(), |rest| home.join(rest));
+    std::path::absolute(&path).unwrap_or(path)
+}
+
 impl Profile {
     /// `None` unless the user has named one.
     pub fn name_in(variable: Variables<'_>) -> Option<String> {
@@ -74,13 +96,7 @@ impl Profile {
     }
 
     pub fn chosen_by(variable: Variables<'_>) -> Self {
-        let home = variable("HOME").map(PathBuf::from).or_else(std::env::home_dir).unwrap_or("/".into());
-        let file = |name: &str, usual: &str| {
-            let path = PathBuf::from(variable(name).unwrap_or(usual.into()));
-            let path = path.strip_prefix("~").map_or_else(|_| path.clone(), |rest| home.join(rest));
-            // The daemon leaves its working directory.
-            std::path::absolute(&path).unwrap_or(path)
-        };
+        let file = |name: &str, usual: &str| expanded(&variable(name).unwrap_or(usual.into()), variable);
         Self {
             name: Self::name_in(variable).unwrap_or("default".into()),
             credentials: file("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"),
@@ -101,6 +117,12 @@ impl Profile {
             return Err(unreadable(
                 &self.config,
                 &format!("it has no `[services {}]`", services.escape_debug()),
+            ));
+        }
+        if entries.get("services.endpoint_url").is_some() {
+            return Err(unreadable(
+                &self.config,
+                "in `[services]`, indent `endpoint_url` below a line `s3 =`",
             ));
         }
         Ok(entries)

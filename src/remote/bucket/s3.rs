@@ -13,7 +13,7 @@ use super::Throttle;
 use super::connection::Connections;
 use super::http::Transport;
 use super::keys::ProfileKeys;
-use super::profile::{Profile, Variables};
+use super::profile::{Entries, Profile, Variables, expanded};
 use crate::escape;
 use crate::remote::{Error, Result};
 
@@ -61,25 +61,42 @@ impl S3 {
     pub fn new(bucket: &str, variable: Variables<'_>, throttle: &Arc<Throttle>) -> Result<Self> {
         let variable = &|name: &str| variable(name).filter(|value| !value.is_empty());
         let (profile, has_profile_keys) = (Profile::chosen_by(variable), has_profile_keys(variable)?);
-        let entries = profile.entries()?;
-        // After a slip in its name, the data of a private server would go to Amazon.
-        if !entries.exists
-            && !has_profile_keys
-            && profile.name != "default"
-            && ENDPOINTS.map(variable) == [None, None, None]
-        {
-            let (name, file) = (profile.name.escape_debug(), escape::path(&profile.config));
-            return Err(Error::Setup(format!(
-                "there is no profile `{name}` in {file}; correct or unset AWS_PROFILE"
-            )));
+        let has_endpoint = ENDPOINTS.into_iter().any(|name| variable(name).is_some());
+        let client = profile.entries().and_then(|entries| {
+            // After a slip in its name, the data of a private server would go to Amazon.
+            if !entries.exists && !has_profile_keys && profile.name != "default" && !has_endpoint {
+                let (name, file) = (profile.name.escape_debug(), escape::path(&profile.config));
+                return Err(Error::Setup(format!(
+                    "there is no profile `{name}` in {file}; correct or unset AWS_PROFILE"
+                )));
+            }
+            Self::with(bucket, variable, &entries, has_profile_keys.then_some(profile), throttle)
+        });
+        match client {
+            // The variables say all that matters.
+            Err(error) if has_endpoint && !has_profile_keys => {
+                Self::with(bucket, variable, &Entries::default(), None, throttle)
+                    .inspect(|_| log::warn!("going on without the AWS profile: {error}"))
+            }
+            client => client,
         }
+    }
+
+    /// `keys` is the profile that has them, if one does.
+    fn with(
+        bucket: &str,
+        variable: Variables<'_>,
+        entries: &Entries,
+        keys: Option<Profile>,
+        throttle: &Arc<Throttle>,
+    ) -> Result<Self> {
         let variable = &|name: &str| {
             let names = IN_PROFILE.iter().filter(|it| it.0 == name).flat_map(|it| it.1);
             variable(name).or_else(|| names.filter_map(|name| entries.get(name)).next())
         };
 
         let mut builder = pass_on(AmazonS3Builder::new().with_bucket_name(bucket), variable)?;
-        let profile_keys = has_profile_keys.then(|| ProfileKeys::load(profile)).transpose()?.map(Arc::new);
+        let profile_keys = keys.map(ProfileKeys::load).transpose()?.map(Arc::new);
         if let Some(keys) = &profile_keys {
             builder = builder.with_credentials(keys.clone());
         }
@@ -152,6 +169,8 @@ fn pass_on(mut builder: AmazonS3Builder, variable: Variables<'_>) -> Result<Amaz
             false => c.is_ascii_graphic(),
         };
         if !value.chars().all(fits) {
+            let name =
+                if name == IN_PROFILE[0].0 { "AWS_DEFAULT_REGION or the profile's region" } else { name };
             return Err(Error::Setup(format!("{name} holds a space, a newline or another stray character")));
         }
         let key: AmazonS3ConfigKey = name.to_ascii_lowercase().parse().map_err(unusable)?;
@@ -192,8 +211,10 @@ fn endpoint(variable: Variables<'_>, bucket_in_host: Option<&str>) -> Result<Opt
 
 fn issuers(variable: Variables<'_>) -> Result<Vec<CertificateDer<'static>>> {
     let Some(path) = variable("AWS_CA_BUNDLE") else { return Ok(Vec::new()) };
-    let read = CertificateDer::pem_file_iter(&path).and_then(Iterator::collect);
-    read.map_err(|cause| Error::Setup(format!("cannot read AWS_CA_BUNDLE, {path:?}: {cause}")))
+    let read = CertificateDer::pem_file_iter(expanded(&path, variable)).and_then(Iterator::collect);
+    read.map_err(|cause| {
+        Error::Setup(format!("cannot read AWS_CA_BUNDLE or the profile's ca_bundle, {path:?}: {cause}"))
+    })
 }
 
 fn unusable(error: object_store::Error) -> Error {

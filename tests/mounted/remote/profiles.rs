@@ -38,6 +38,12 @@ s3 =
 s3 =
 \tendpoint_url = http://plugin.localhost
 \taddressing_style = virtual
+[profile remarks]
+region = moon-2 # a remark
+s3 = ; another
+  endpoint-url = http://remarks.localhost\t# and a third
+[profile broken]
+region = the moon
 ";
     let profile = |name| ("AWS_PROFILE", name);
     for (variables, host, region) in [
@@ -45,6 +51,9 @@ s3 =
         (vec![profile("plain")], "plain", "moon-1"),
         (vec![("AWS_DEFAULT_PROFILE", "plain"), ("AWS_REGION", "mars-1")], "plain", "mars-1"),
         (vec![profile("plain"), ("AWS_ENDPOINT_URL", "http://variable.localhost")], "variable", "moon-1"),
+        (vec![profile("plain"), ("AWS_ENDPOINT_URL_S3", "http://s3.localhost")], "s3", "moon-1"),
+        (vec![profile("broken"), ("AWS_ENDPOINT_URL", "http://variable.localhost")], "variable", "us-east-1"),
+        (vec![profile("remarks")], "remarks", "moon-2"),
         (vec![profile("served")], "served", "us-east-1"),
         (vec![profile("as a plugin has it")], "bucket.plugin", "us-east-1"),
     ] {
@@ -58,10 +67,17 @@ fn a_file_that_may_hide_an_endpoint_is_refused() {
     for (config, reason) in [
         ("[default]\nservices = slip\n", "no `[services slip]`"),
         ("[default]\n\nendpoint_url http://localhost\n", "line 3 is not"),
+        ("[default\nendpoint_url = http://localhost\n", "line 1 lacks a bracket"),
+        (
+            "[default]\nservices = s\n[services s]\ns3 =\nendpoint_url = http://localhost\n",
+            "indent `endpoint_url`",
+        ),
         ("[\0d\0", "UTF-8"),
     ] {
         fs::write(cloud.outside("config"), config).unwrap();
-        fail(cloud.oncefs(&format!("init store --remote {URL}")).env("AWS_CONFIG_FILE", "config"), 1, reason);
+        let mut init = cloud.oncefs(&format!("init store --remote {URL}"));
+        init.env_remove("AWS_ENDPOINT_URL").env("ALL_PROXY", format!("http://{}", cloud.server.address));
+        fail(init.env("AWS_CONFIG_FILE", "config"), 1, reason);
     }
     assert!(cloud.server.requests().is_empty());
 }
