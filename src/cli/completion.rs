@@ -29,15 +29,16 @@ pub struct Completions {
 
 impl Completions {
     pub fn run(self) -> Result<()> {
+        // The stock script neither quotes a name with a space, nor gets past a `=` or a `:`.
+        if self.shell == Shell::Bash {
+            return output::print(include_str!("completion.bash").trim());
+        }
         let (shells, name, mut script) = (Shells::builtins(), self.shell.to_string(), Vec::new());
         let shell =
             shells.completer(&name).ok_or_else(|| Error::Usage(format!("there is no script for {name}")))?;
         let written = shell.write_registration(VARIABLE, "oncefs", "oncefs", "oncefs", &mut script);
         written.at("write to", Path::new("standard output"))?;
-        // Or bash would not quote a name that has a space.
-        output::print(
-            String::from_utf8_lossy(&script).replace("-o bashdefault", "-o bashdefault -o filenames").trim(),
-        )
+        output::print(String::from_utf8_lossy(&script).trim())
     }
 }
 
