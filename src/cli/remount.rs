@@ -27,11 +27,7 @@ pub fn run(dir: &Path, given: &str) -> Result<()> {
     if options.flags.contains(MountFlags::DIRSYNC) && !mount.has_option("dirsync") {
         output::notice("Linux ignores dirsync in a remount; use sync, or unmount and mount with dirsync");
     }
-    if options.is_read_only() {
-        fuse::remount(&point, options)?;
-        return Target::of(&mount)?.require_of_daemon(&Request::Rest);
-    }
-    if Target::of(&mount)?.status()?.is_some_and(|status| status.read_only) {
+    if !options.is_read_only() && Target::of(&mount)?.status()?.is_some_and(|status| status.read_only) {
         return Err(Error::Refused(format!(
             "{name} was mounted read-only, so its store is not open for writing; unmount it and mount it again"
         )));
@@ -43,5 +39,5 @@ pub fn run(dir: &Path, given: &str) -> Result<()> {
     {
         output::notice(&format!("the size stays as it was: {error}"));
     }
-    Ok(())
+    if options.is_read_only() { Target::of(&mount)?.require_of_daemon(&Request::Rest) } else { Ok(()) }
 }

@@ -220,7 +220,8 @@ fn a_remount_changes_the_size_and_whether_symlinks_are_followed() {
         1,
         "Too many levels",
     );
-    sandbox.run(&["mount", "store", "mnt", "-o", "remount,symfollow,size=50m"]);
+    sandbox.run(&["mount", "store", "mnt", "-o", "remount,ro,size=50m"]);
+    sandbox.run(&["mount", "store", "mnt", "-o", "remount,rw,symfollow"]);
     sandbox.write("large", noise(1, 30 * MIB));
     sandbox.assert_holds("link", "text\n");
 }
