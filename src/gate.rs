@@ -1,6 +1,8 @@
 //! The gate that makes a commit a consistent cut. Every change shares it, and a commit takes it whole.
 
+use crate::error::Result;
 use crate::host::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use crate::interrupt::{self, GLANCE};
 
 #[derive(Default)]
 pub struct Gate(RwLock<()>);
@@ -19,6 +21,14 @@ impl Gate {
     /// Never take it twice: a commit that waits between the two would wait for ever.
     pub fn hold_open(&self) -> OpenGate<'_> {
         OpenGate { _shared: self.0.read() }
+    }
+
+    /// Comes before a change. A commit may have to wait for a remote, and a caller who is killed must not wait with it.
+    pub fn await_open(&self) -> Result<()> {
+        while self.0.try_read_for(GLANCE).is_none() {
+            interrupt::require_caller()?;
+        }
+        Ok(())
     }
 
     pub fn close(&self) -> ClosedGate<'_> {

@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use crate::error::{Result, require};
+
+/// How often a wait asks.
+pub const GLANCE: Duration = Duration::from_millis(250);
 
 thread_local! {
     static IS_ABANDONED: Arc<AtomicBool> = Arc::default();

@@ -3,7 +3,6 @@
 //! What is written through a descriptor is not kept away. It changes no name, and counts as made after the command.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use roaring::RoaringTreemap;
 
@@ -13,9 +12,6 @@ use crate::error::{Result, require};
 use crate::host::{self, Condvar, Mutex};
 use crate::interrupt;
 use crate::meta::{Ino, Meta};
-
-/// How often a call that waits looks whether its caller is still there.
-const GLANCE: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(super) struct Fence {
@@ -111,7 +107,7 @@ impl Fs {
             && db.read(|meta| is_fenced(meta, path))?
         {
             interrupt::require_caller()?;
-            self.fence.changed.wait_until(&mut state, host::now() + GLANCE);
+            self.fence.changed.wait_until(&mut state, host::now() + interrupt::GLANCE);
             has_waited = true;
         }
         state.present += 1;

@@ -18,6 +18,7 @@ impl Fs {
 
     /// Makes sure of room for `bytes`.
     pub(super) fn admit(&self, bytes: u64) -> Result<()> {
+        self.volume.await_open_gate()?;
         self.with_room(|| self.volume.admit(bytes))
     }
 
@@ -29,6 +30,7 @@ impl Fs {
     /// For a change that takes something away. It needs no room unless it `adds_rows`, as it does if a snapshot
     /// keeps what it takes.
     pub(super) fn admit_removal(&self, adds_rows: impl Fn(&Meta) -> Result<bool>) -> Result<()> {
+        self.volume.await_open_gate()?;
         self.with_room(|| self.volume.admit_without_data(&adds_rows))
     }
 

@@ -57,18 +57,34 @@ pub fn is_stopped(process: u32) -> bool {
     status(process, "State:").is_some_and(|state| state.starts_with(['T', 't']))
 }
 
-fn has_sigkill(thread: u32, field: &str) -> Option<bool> {
-    Some(u64::from_str_radix(&status(thread, field)?, 16).ok()? >> (libc::SIGKILL - 1) & 1 == 1)
+/// A set of signals, with a bit for each.
+fn signals(thread: u32, field: &str) -> Option<u64> {
+    u64::from_str_radix(&status(thread, field)?, 16).ok()
 }
 
-/// Whether it ends as soon as its call returns. Linux marks every fatal signal as SIGKILL.
+const fn bit(signal: i32) -> u64 {
+    1 << (signal - 1)
+}
+
+/// Whether it ends as soon as its call returns.
 pub fn is_killed(thread: u32) -> Option<bool> {
-    has_sigkill(thread, "SigPnd:")
+    use libc::{SIGCHLD, SIGCONT, SIGKILL, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH};
+    let harmless: u64 =
+        [SIGCHLD, SIGCONT, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG, SIGWINCH].map(bit).iter().sum();
+    let set = |field| signals(thread, field);
+    // A debugger may hold back any other.
+    let is_traced = status(thread, "TracerPid:")? != "0";
+    let spared = if is_traced {
+        !bit(SIGKILL)
+    } else {
+        harmless | set("SigBlk:")? | set("SigIgn:")? | set("SigCgt:")?
+    };
+    Some((set("SigPnd:")? | set("ShdPnd:")?) & !spared != 0)
 }
 
 /// Whether it has been killed, but one of its threads is not gone yet.
 pub fn is_dying(process: u32) -> bool {
-    has_sigkill(process, "ShdPnd:") == Some(true)
+    signals(process, "ShdPnd:").is_some_and(|pending| pending & bit(libc::SIGKILL) != 0)
         || status(process, "State:").is_some_and(|state| state.starts_with('Z'))
 }
 

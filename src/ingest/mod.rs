@@ -44,6 +44,7 @@ use crate::counters::Counters;
 use crate::error::Result;
 use crate::gate::ClosedGate;
 use crate::host::{self, Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard};
+use crate::interrupt;
 use crate::meta::{ChunkList, Database, Ino, Meta, extent};
 use crate::store::{BlockId, Cache};
 
@@ -153,12 +154,14 @@ impl Ingest {
         self.meter.bytes() > self.limit
     }
 
-    /// Makes a writer that has outrun the pipeline wait.
+    /// Makes a writer that has outrun the pipeline wait, unless it is killed.
     pub fn throttle(&self, written: usize) {
         if self.is_behind(written) {
             let mut queue = self.queue.lock();
             self.work.notify_all();
-            self.room.wait_while(&mut queue, |queue| self.must_wait(queue, written));
+            while self.must_wait(&queue, written) && interrupt::require_caller().is_ok() {
+                self.room.wait_until(&mut queue, host::now() + interrupt::GLANCE);
+            }
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 
@@ -58,6 +58,11 @@ impl<T> RwLock<T> {
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
         await_turn(|| !self.lock.is_locked_exclusive() && self.waiting_writers.load(Relaxed) == 0);
         self.lock.read()
+    }
+
+    /// In a simulation its time is never up.
+    pub fn try_read_for(&self, patience: Duration) -> Option<RwLockReadGuard<'_, T>> {
+        if scheduler::is_running() { Some(self.read()) } else { self.lock.try_read_for(patience) }
     }
 
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {

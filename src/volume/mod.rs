@@ -198,6 +198,11 @@ impl Volume {
         self.gate.hold_open()
     }
 
+    /// It fails if the caller is killed meanwhile. Hold no gate.
+    pub fn await_open_gate(&self) -> Result<()> {
+        self.gate.await_open()
+    }
+
     /// Makes a change of one step.
     pub fn change<T>(&self, change: impl FnOnce(&mut Meta) -> Result<T>) -> Result<T> {
         let _gate = self.hold_off_commits();

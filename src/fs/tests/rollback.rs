@@ -18,6 +18,8 @@ fn it_costs_the_same_in_a_tree_of_any_size_though_that_was_renamed() {
         let fs = Fixture::new();
         fs.folder("", "tree");
         (0..files).for_each(|number| _ = fs.put(&format!("tree/{number}"), b"first"));
+        // Or the rename could fall in the same tick of the clock, and leave the root as it was.
+        fs.change(Ino::ROOT, Changes { mtime: Some(Default::default()), ..Changes::default() }).unwrap();
         fs.create_snapshot(b"then").unwrap();
         fs.write_all(fs.ino("tree/7"), 0, b"later");
         fs.rename((Ino::ROOT, b"tree"), (Ino::ROOT, b"moved"), Replace::Never).unwrap();

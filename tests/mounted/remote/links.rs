@@ -130,7 +130,10 @@ fn only_a_fatal_signal_ends_a_wait_for_the_remote() {
     sync(&cloud.point);
     // Either call would take minutes.
     cloud.server.limit(Some(8_000));
-    for files in ["if=mnt/cold of=/dev/null iflag=direct", "if=/dev/urandom of=mnt/new"] {
+    for (files, signal) in [
+        ("if=mnt/cold of=/dev/null iflag=direct", Signal::TERM),
+        ("if=/dev/urandom of=mnt/new", Signal::KILL),
+    ] {
         let mut dd = cloud.command("dd").args(files.split(' ')).args(["bs=1M", "count=200"]).spawn().unwrap();
         let counts = || fs::read_to_string(format!("/proc/{}/io", dd.id())).unwrap();
         eventually("it is stuck", || {
@@ -145,9 +148,34 @@ fn only_a_fatal_signal_ends_a_wait_for_the_remote() {
         kill_process(Pid::from_child(&dd), Signal::USR1).unwrap();
         std::thread::sleep(Duration::from_secs(1));
         assert_eq!(counts(), before);
-        dd.kill().unwrap();
+        kill_process(Pid::from_child(&dd), signal).unwrap();
         eventually("it is gone", || dd.try_wait().unwrap().is_some());
     }
     cloud.server.limit(None);
     cloud.assert_holds("cold", noise(1, MIB));
+}
+
+#[test]
+fn whoever_waits_for_a_commit_that_waits_for_the_remote_can_be_killed() {
+    let cloud = Cloud::holding("cold", &noise(1, MIB));
+    cloud.start_over("", "cache_size=64m");
+    cloud.write("warm", "");
+    sync(&cloud.point);
+    cloud.server.limit(Some(100));
+    let start = |script: &str| {
+        let waiter = cloud.script(&format!("exec {script}")).spawn().unwrap();
+        std::thread::sleep(Duration::from_secs(1));
+        waiter
+    };
+    // The end of the file has to be cut again with what is appended.
+    let append = "dd if=/dev/urandom of=mnt/cold bs=70k count=1 oflag=append conv=notrunc,fsync";
+    for mut waiter in [append, "dd if=/dev/urandom of=mnt/warm count=1", "mkdir mnt/folder"].map(start) {
+        assert!(waiter.try_wait().unwrap().is_none());
+        waiter.kill().unwrap();
+        eventually("it is gone", || waiter.try_wait().unwrap().is_some());
+    }
+    cloud.server.limit(None);
+    sync(&cloud.point);
+    assert!(!cloud.path("folder").exists());
+    assert_same(&fs::read(cloud.path("cold")).unwrap()[..MIB], &noise(1, MIB));
 }
