@@ -19,7 +19,7 @@ use super::turns::Turns;
 use crate::blocks::Filled;
 use crate::chunker::{Chunker, Cut};
 use crate::error::Result;
-use crate::ingest::{Fingerprinter, Role, Section};
+use crate::ingest::{ChunkKind, Fingerprinter, Section};
 use crate::progress::Progress;
 use crate::settings::{Secret, Settings};
 use crate::store::{frame, pack};
@@ -107,7 +107,7 @@ impl Pipeline<'_> {
         self.tail.take(number, |tail| parts.iter_mut().for_each(|part| self.mend(part, tail, buffer)));
 
         let sections = parts.iter().map(|Buffered { span, place, cuts }| {
-            let chunks = cuts.iter().map(|cut| (cut.len, Role::Whole));
+            let chunks = cuts.iter().map(|cut| (cut.len, ChunkKind::Whole));
             let bytes = &buffer[place.clone()];
             let opaque = self.inputs.opaque_kind(span.file).filter(|_| frame::is_evenly_spread(bytes));
             ((span.file, opaque), Section::new(span.at, bytes, chunks, &self.keys))

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::known::Stored;
-use super::section::{Role, Section, chunks_of};
+use super::section::{ChunkKind, Section, chunks_of};
 use super::{Released, Trail};
 use crate::error::Result;
 use crate::meta::{Extent, extent};
@@ -22,7 +22,7 @@ impl Released<'_> {
         let (ingest, mut planned) = (self.ingest(), None);
         ingest.index.prepare();
         if let Some(trail) = trail {
-            let chunks = chunks_of(&ingest.chunker.cuts(bytes), bytes.len(), Role::Whole);
+            let chunks = chunks_of(&ingest.chunker.cuts(bytes), bytes.len(), ChunkKind::Whole);
             let section = Section::new(at, bytes, chunks.into_iter(), &ingest.keys);
             let mut known = Stored::new(ingest);
             let plans = section.plan(&mut known, trail, ingest.narrowing.then_some(&ingest.keys));

@@ -12,7 +12,7 @@ use super::Ingest;
 use super::known::Stored;
 use super::matcher::Trail;
 use super::queue::Job;
-use super::section::{Plan, Role, Section, chunks_of};
+use super::section::{ChunkKind, Plan, Section, chunks_of};
 use super::source::Known;
 use super::stream::{FlushReason, Task, Window};
 use crate::blocks::Filled;
@@ -24,7 +24,7 @@ use crate::store::{Block, BlockId};
 struct Cutting {
     at: u64,
     bytes: Vec<u8>,
-    chunks: Vec<(usize, Role)>,
+    chunks: Vec<(usize, ChunkKind)>,
 }
 
 /// What a job found out about its stream.
@@ -120,11 +120,11 @@ impl Ingest {
             cuts.truncate(kept);
             bytes.truncate((cut - start) as usize);
         }
-        let mut chunks = chunks_of(&cuts, bytes.len(), Role::Whole);
+        let mut chunks = chunks_of(&cuts, bytes.len(), ChunkKind::Whole);
         if job.reason == Some(FlushReason::Fsync)
             && let Some((_, tail)) = chunks.get_mut(cuts.len())
         {
-            *tail = Role::Provisional;
+            *tail = ChunkKind::Provisional;
         }
         self.end_cutting(job, cut, start + bytes.len() as u64);
         let position = StreamPosition { cut, at_end: window.at_end, scattered: window.adrift };
@@ -134,7 +134,7 @@ impl Ingest {
     fn cut_patches(&self, job: &Job) -> (Vec<Cutting>, StreamPosition) {
         let part = |range: Range<u64>| {
             let bytes = job.flight.slices(range.clone()).map(|(_, bytes)| bytes).collect::<Vec<_>>().concat();
-            let chunks = chunks_of(&self.chunker.cuts(&bytes), bytes.len(), Role::Patch);
+            let chunks = chunks_of(&self.chunker.cuts(&bytes), bytes.len(), ChunkKind::Patch);
             Cutting { at: range.start, bytes, chunks }
         };
         let position = StreamPosition { cut: 0, at_end: false, scattered: true };

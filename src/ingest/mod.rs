@@ -30,7 +30,7 @@ pub use index::Index;
 pub use known::Stored;
 pub use matcher::Trail;
 pub use recut::Recutter;
-pub use section::{Plan, Role, Section};
+pub use section::{ChunkKind, Plan, Section};
 pub use source::Known;
 pub use stream::FlushReason;
 

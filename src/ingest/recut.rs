@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::known::Stored;
-use super::section::{Plan, Role, Section};
+use super::section::{ChunkKind, Plan, Section};
 use super::{Ingest, Released, Trail};
 use crate::error::Result;
 use crate::meta::{Edit, Holdings, extent};
@@ -119,7 +119,7 @@ impl Ingest {
         let mut known = Stored::new(self);
         let mut planned: Vec<(Section<'_>, Vec<Plan<'_>>)> = Vec::new();
         for series in unshared {
-            let chunks = series.lens.iter().map(|len| (*len, Role::Whole));
+            let chunks = series.lens.iter().map(|len| (*len, ChunkKind::Whole));
             let section = Section::new(series.range.start, slice(&series.range), chunks, &self.keys);
             let plans = section.plan(&mut known, &mut recutter.trail, self.narrowing.then_some(&self.keys));
             planned.push((section, plans));

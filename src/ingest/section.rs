@@ -26,7 +26,7 @@ const ANCHOR: u32 = 8;
 
 /// What a chunk is, to its stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum ChunkKind {
     /// It ends at a cut, or where its file seems to end.
     Whole,
     /// It will likely be cut again with more bytes, so it is not worth an anchor.
@@ -38,7 +38,7 @@ pub enum Role {
 struct Piece {
     range: Range<usize>,
     fingerprint: Fingerprint,
-    role: Role,
+    kind: ChunkKind,
 }
 
 /// Consecutive chunks of a file.
@@ -62,9 +62,9 @@ pub enum Plan<'a> {
 }
 
 /// The chunks of `len` bytes, for [`Section::new`]: one for each cut, and one for what is left after the last.
-pub fn chunks_of(cuts: &[Cut], len: usize, role: Role) -> Vec<(usize, Role)> {
+pub fn chunks_of(cuts: &[Cut], len: usize, kind: ChunkKind) -> Vec<(usize, ChunkKind)> {
     let tail = len - cuts.iter().map(|cut| cut.len).sum::<usize>();
-    cuts.iter().map(|cut| cut.len).chain((tail > 0).then_some(tail)).map(|len| (len, role)).collect()
+    cuts.iter().map(|cut| cut.len).chain((tail > 0).then_some(tail)).map(|len| (len, kind)).collect()
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
@@ -72,11 +72,11 @@ fn is_zero(bytes: &[u8]) -> bool {
 }
 
 impl<'a> Section<'a> {
-    /// `bytes` lie at `at` of their file, and are cut into `chunks`: a length and a role each.
+    /// `bytes` lie at `at` of their file, and are cut into `chunks`: a length and a kind each.
     pub fn new(
         at: u64,
         bytes: &'a [u8],
-        chunks: impl Iterator<Item = (usize, Role)>,
+        chunks: impl Iterator<Item = (usize, ChunkKind)>,
         keys: &Fingerprinter,
     ) -> Self {
         let first_page = ZERO_PAGE - at as usize % ZERO_PAGE;
@@ -89,16 +89,16 @@ impl<'a> Section<'a> {
 
         let mut section = Self { at, bytes, data, pieces: Vec::new() };
         let (mut start, mut kept) = (0, Vec::new());
-        for (len, role) in chunks {
+        for (len, kind) in chunks {
             let range = start..start + len;
             start = range.end;
             if section.data_in(&range).next().is_some() {
-                kept.push((range, role));
+                kept.push((range, kind));
             }
         }
         let fingerprints =
             keys.fingerprints(&Vec::from_iter(kept.iter().map(|(range, _)| &bytes[range.clone()])));
-        let piece = |((range, role), fingerprint)| Piece { range, fingerprint, role };
+        let piece = |((range, kind), fingerprint)| Piece { range, fingerprint, kind };
         section.pieces = kept.into_iter().zip(fingerprints).map(piece).collect();
         section
     }
@@ -131,7 +131,7 @@ impl<'a> Section<'a> {
                 return Plan::Duplicate(chunk);
             }
             let mut narrowed = Narrowed::new(bytes, self.data_in(&piece.range).collect());
-            let Some(keys) = narrowing.filter(|_| piece.role != Role::Patch) else {
+            let Some(keys) = narrowing.filter(|_| piece.kind != ChunkKind::Patch) else {
                 return Plan::New { narrowed, likeness: SmallVec::new(), after };
             };
             let is_first = self.at == 0 && piece.range.start == 0;
@@ -188,7 +188,9 @@ impl<'a> Section<'a> {
                 Plan::New { .. } if let Some(chunk) = filler.recall(&piece.fingerprint) => {
                     add(&chunk.extents)
                 }
-                Plan::New { narrowed, .. } if narrowed.new.is_empty() && piece.role == Role::Provisional => {
+                Plan::New { narrowed, .. }
+                    if narrowed.new.is_empty() && piece.kind == ChunkKind::Provisional =>
+                {
                     add(&narrowed.shared)
                 }
                 Plan::New { mut narrowed, likeness, after } => {
