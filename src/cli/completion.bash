@@ -13,6 +13,7 @@ _oncefs() {
     # It replaces only $2, the end of the last word.
     local kept=${words[-1]%"$2"}
     [[ $kept == *[=:] ]] || kept='' words[-1]=$2
+    words[-1]=${words[-1]//\\/}
     mapfile -t COMPREPLY < <(_CLAP_COMPLETE_INDEX=$((${#words[@]} - 1)) ONCEFS_COMPLETE=bash oncefs -- "${words[@]}")
     COMPREPLY=("${COMPREPLY[@]#"$kept"}")
     if [[ ${COMPREPLY-} == *= ]]; then
@@ -20,5 +21,7 @@ _oncefs() {
     elif [[ ${COMPREPLY-} == */ ]]; then
         compopt -o nospace
     fi 2>/dev/null
+    # bash adds the slash of a folder itself.
+    COMPREPLY=("${COMPREPLY[@]%/}")
 }
 complete -o bashdefault -o filenames -o nosort -F _oncefs oncefs
