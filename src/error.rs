@@ -74,6 +74,11 @@ impl Error {
         Self::Refused(SHUTDOWN.into())
     }
 
+    /// Whether it comes of such a halt, in this process or in a daemon.
+    pub fn is_shutdown(&self) -> bool {
+        self.to_string().contains(SHUTDOWN)
+    }
+
     /// What the caller of a filesystem operation is told.
     pub fn errno(&self) -> i32 {
         match self {

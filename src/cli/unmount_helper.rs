@@ -62,7 +62,12 @@ impl UnmountHelper {
         match self.unmount(before.as_ref()) {
             Ok(()) => {}
             // As without a helper, the exit code says only whether it is unmounted.
-            Err(error) if Mount::at(&self.dir)? != before => logging::report(&error),
+            Err(error) if Mount::at(&self.dir)? != before => {
+                // Whoever has asked for that knows.
+                if !error.is_shutdown() {
+                    logging::report(&error);
+                }
+            }
             Err(error) if self.read_only => {
                 remount::run(&self.dir, "ro")?;
                 output::notice(&format!("{error}; it is read-only now"));

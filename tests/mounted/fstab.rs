@@ -203,6 +203,9 @@ fn after_umount_the_stores_disk_can_be_unmounted() {
     }
     sandbox.shell("cd mnt && umount -nr $PWD && findmnt -O ro $PWD && umount -nl $PWD");
     sandbox.mount(&[]);
+    assert!(sandbox.is_mounted());
+    assert_eq!(sandbox.shell("xfs_io -x -c shutdown mnt && umount -n mnt 2>&1"), "");
+    sandbox.mount(&[]);
     sandbox.crash();
     assert!(sandbox.shell("umount -nc $PWD/mnt 2>&1").contains("had died") && !sandbox.is_mounted());
     sandbox.shell("umount disk && rm store");
