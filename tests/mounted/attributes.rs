@@ -147,3 +147,17 @@ fn a_birth_time_stays_whatever_happens_to_the_file() {
         assert!(birth_of("copy") > birth);
     });
 }
+
+#[test]
+fn what_differs_from_ext4_is_as_the_manual_says() {
+    let sandbox = Sandbox::mounted();
+    sandbox.shell("cd mnt && echo text > file && : > empty && touch -a -d @1000 file");
+    sandbox.remount();
+    sandbox.assert_holds("file", "text\n");
+    sandbox.remount();
+    let (file, empty, root) = (sandbox.metadata("file"), sandbox.metadata("empty"), sandbox.metadata(""));
+    assert_eq!((file.atime(), file.blksize(), empty.blksize(), root.len()), (1000, 128 << 10, 1 << 20, 4096));
+    fail(&mut sandbox.script("cp --reflink=always mnt/file mnt/copy"), 1, "not supported");
+    let collapse = rustix::fs::FallocateFlags::COLLAPSE_RANGE;
+    assert_errno(rustix::fs::fallocate(sandbox.open("file"), collapse, 0, 4096), libc::EOPNOTSUPP);
+}

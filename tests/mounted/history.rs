@@ -229,3 +229,15 @@ fn a_user_who_is_in_a_snapshot_already_cannot_run_its_setuid_programs_once_it_is
     fail(&mut run("privileged"), 126, "Permission denied");
     assert_eq!(succeed(&mut run("plain")), format!("{NOBODY}\n"));
 }
+
+#[test]
+fn gc_wipes_a_deleted_file_when_it_is_asked_to() {
+    let sandbox = Sandbox::new();
+    sandbox.run(&["init", "store", "--compression", "none"]);
+    sandbox.mount(&[]);
+    sandbox.write("kept", noise(1, MIB));
+    sandbox.shell("echo telling > mnt/telling && sync mnt && grep -rq telling store/packs && rm mnt/telling");
+    sandbox.run(&["gc", "--wipe", "mnt"]);
+    fail(&mut sandbox.script("grep -r -D skip telling store"), 1, "");
+    sandbox.assert_holds("kept", noise(1, MIB));
+}

@@ -27,6 +27,7 @@ mod owners;
 mod privileges;
 mod prune;
 mod races;
+mod recipes;
 mod refusals;
 mod remote;
 mod replication;

@@ -81,3 +81,15 @@ fn a_file_that_may_hide_an_endpoint_is_refused() {
     }
     assert!(cloud.server.requests().is_empty());
 }
+
+#[test]
+fn keys_and_certificates_may_lie_in_files_of_other_names() {
+    let cloud = Cloud::new();
+    cloud.shell("printf '[default]\\naws_access_key_id = id\\naws_secret_access_key = secret\\n' > keys");
+    let mut init = cloud.without_keys(&format!("init store --remote {URL}"));
+    init.env("AWS_SHARED_CREDENTIALS_FILE", "keys").env("AWS_CONFIG_FILE", "config");
+    cloud.shell("printf '[default]\\nca_bundle = ~/bundle\\n' > config");
+    fail(&mut init, 1, "ca_bundle");
+    cloud.shell(": > bundle");
+    succeed(&mut init);
+}
