@@ -59,7 +59,7 @@ impl Waiting {
 impl Blocks {
     /// Puts the packs as the last commit left them, whatever a crash has done since.
     pub fn recover(&self) -> Result<()> {
-        self.packs.sync_folders()?;
+        self.packs.recover_folders()?;
         for id in self.packs.list_open()? {
             let known = self.db.lock().pack(id)?;
             match known.map(|known| known.pack.name) {

@@ -268,8 +268,12 @@ impl Packs {
         Ok(())
     }
 
-    /// A crash can leave a folder of packs that exists, and so is never made again, but is not durable.
-    pub fn sync_folders(&self) -> Result<()> {
+    /// A copy of the store may lack the folders that were empty. And a crash can leave one that exists, and so is
+    /// never made again, but is not durable.
+    pub fn recover_folders(&self) -> Result<()> {
+        for folder in [self.layout.packs(), self.layout.open_packs()] {
+            self.reserve.spend_on(|| self.disk.ensure_dir(&folder))?;
+        }
         self.disk.sync_dir(&self.layout.packs())
     }
 

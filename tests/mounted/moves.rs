@@ -106,3 +106,22 @@ fn from_another_network_namespace_the_way_is_through_the_store() {
     assert_eq!(list(sandbox.path(".snapshots")), ["one"]);
     when_not_busy(&mut elsewhere(&["umount", "mnt"]));
 }
+
+/// Git, and the tools that copy to a bucket, leave them out.
+#[test]
+fn a_store_works_without_its_empty_folders() {
+    let sandbox = Sandbox::new();
+    sandbox.run(&["init", "store"]);
+    for round in 0..2 {
+        assert!(sandbox.shell("find store -type d -empty -print -delete").contains("packs/open"));
+        sandbox.run(&["check", "--data", "store"]);
+        sandbox.mount(&[]);
+        sandbox.write(format!("file {round}"), noise(round, MIB));
+        sandbox.run(&["gc", "mnt"]);
+        sandbox.umount();
+    }
+    sandbox.mount(&[]);
+    for round in 0..2 {
+        sandbox.assert_holds(format!("file {round}"), noise(round, MIB));
+    }
+}
