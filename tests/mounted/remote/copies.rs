@@ -55,16 +55,19 @@ fn to_try_out_a_backup_changes_nothing() {
 #[test]
 fn an_older_copy_is_offered_if_the_newest_is_damaged() {
     let cloud = Cloud::holding("first", b"1");
+    let older = cloud.server.keys("states");
     cloud.run("mount store mnt");
     cloud.write("second", "2");
     cloud.umount();
-    let newest = cloud.server.keys("states").pop().unwrap();
-    cloud.server.state.objects.lock().get_mut(&newest).unwrap().0[50] ^= 1;
+    // The mount may have sent one before its last.
+    for newer in cloud.server.keys("states").iter().filter(|key| !older.contains(key)) {
+        cloud.server.state.objects.lock().get_mut(newer).unwrap().0[50] ^= 1;
+    }
 
     let listed = cloud.run(&format!("restore {URL} --list"));
     let rows: Vec<Vec<&str>> = listed.lines().skip(1).map(|line| line.split_whitespace().collect()).collect();
-    assert!(rows.len() == 3 && rows[2][1] == "damaged", "{listed}");
-    let flag = format!("--copy {}", rows[1][0]);
+    assert_eq!(rows.last().unwrap()[1], "damaged", "{listed}");
+    let flag = format!("--copy {}", rows.iter().rfind(|row| row[1] != "damaged").unwrap()[0]);
     cloud.refuses(&format!("restore {URL} other"), &flag);
     cloud.refuses(&format!("restore {URL} other --copy 99"), "has no copy 99");
 
