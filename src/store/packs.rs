@@ -8,6 +8,7 @@ use std::io::IoSlice;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use lru::LruCache;
 use twox_hash::XxHash3_64;
@@ -33,6 +34,7 @@ pub struct Packs {
     parity: u8,
     readers: Mutex<LruCache<PackId, Arc<DiskFile>>>,
     unsynced: Mutex<Unsynced>,
+    is_syncing: AtomicBool,
     /// For writing.
     direct: Mutex<Direct>,
     backing: Option<Arc<dyn Backing>>,
@@ -93,6 +95,7 @@ impl Packs {
             parity: 0,
             readers: Mutex::new(LruCache::new(OPEN_FILES)),
             unsynced: Mutex::default(),
+            is_syncing: AtomicBool::default(),
             direct: Mutex::default(),
             backing: None,
         }
@@ -236,7 +239,9 @@ impl Packs {
 
     fn write(&self, pack: &mut OpenPack, parts: &[IoSlice<'_>]) -> Result<()> {
         let len = parts.iter().map(|part| part.len() as u64).sum();
-        let written = self.reserve.spend_on(|| match len >= DIRECT {
+        // Many disks take no write while they empty their own cache, and every later block would wait behind this one.
+        let is_direct = len >= DIRECT && !self.is_syncing.load(Ordering::Relaxed);
+        let written = self.reserve.spend_on(|| match is_direct {
             true => pack.file.write_directly(&mut self.direct.lock(), parts, pack.size),
             false => pack.file.write_parts_at(parts, pack.size),
         });
@@ -253,7 +258,7 @@ impl Packs {
     /// Makes all that was appended durable. Only the one thread that commits may call it.
     pub fn sync(&self) -> Result<()> {
         let unsynced = std::mem::take(&mut *self.unsynced.lock());
-        unsynced.sealed.iter().chain(&unsynced.open).try_for_each(|file| file.sync())?;
+        unsynced.sealed.iter().chain(&unsynced.open).try_for_each(|file| self.sync_file(file))?;
         if unsynced.new_names { self.disk.sync_dir(&self.layout.open_packs()) } else { Ok(()) }
     }
 
@@ -261,11 +266,18 @@ impl Packs {
     pub fn sync_sealed(&self) -> Result<()> {
         let sealed = std::mem::take(&mut self.unsynced.lock().sealed);
         for file in sealed {
-            file.sync()?;
+            self.sync_file(&file)?;
             // For what has gone through the cache: a long write then keeps using the same few pages.
             file.evict();
         }
         Ok(())
+    }
+
+    fn sync_file(&self, file: &DiskFile) -> Result<()> {
+        self.is_syncing.store(true, Ordering::Relaxed);
+        let synced = file.sync();
+        self.is_syncing.store(false, Ordering::Relaxed);
+        synced
     }
 
     /// A copy of the store may lack the folders that were empty. And a crash can leave one that exists, and so is
@@ -453,5 +465,50 @@ impl Packs {
             names.extend(self.disk.list(&folder)?.into_iter().filter_map(parse));
         }
         Ok(names)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Weak, mpsc};
+
+    use super::*;
+    use crate::store::Step;
+    use crate::testing::noise;
+
+    #[test]
+    fn long_writes_go_through_the_cache_only_while_a_pack_is_being_synced() {
+        let folder = tempfile::tempdir().unwrap();
+        let (open, (tell, were_direct)) = (Arc::new(Mutex::new(None)), mpsc::channel());
+        let append = move |packs: &Packs, seed| {
+            let mut open = open.lock();
+            let pack = open.get_or_insert_with(|| packs.create(PackId(2)).unwrap());
+            packs.append(pack, &[(BlockId(seed), &noise(seed, 300_000))]).unwrap();
+        };
+        let packs = Arc::new_cyclic(|packs: &Weak<Packs>| {
+            let (packs, append) = (packs.clone(), append.clone());
+            let watch = move |step: Step<'_>, path: &Path| {
+                let packs = packs.upgrade().unwrap();
+                match step {
+                    Step::Sync if path.ends_with("open/1") => append(&packs, 2),
+                    Step::Write { .. } if path.ends_with("open/2") => {
+                        tell.send(packs.direct.try_lock().is_none()).unwrap();
+                    }
+                    _ => {}
+                }
+                Ok(())
+            };
+            Packs::at(&Layout::new(folder.path()), &Disk { watcher: Some(Arc::new(watch)) })
+        });
+        packs.recover_folders().unwrap();
+        packs.seal(&mut packs.create(PackId(1)).unwrap()).unwrap();
+
+        append(&packs, 1);
+        packs.sync_sealed().unwrap();
+        append(&packs, 3);
+
+        assert_eq!(Vec::from_iter(were_direct.try_iter()), [true, false, true]);
+        let read = packs.read(PackRef { id: PackId(2), name: None }, 0, 900_000).unwrap();
+        assert!(read == [1, 2, 3].map(|seed| noise(seed, 300_000)).concat());
     }
 }
