@@ -258,15 +258,20 @@ impl Packs {
     /// Makes all that was appended durable. Only the one thread that commits may call it.
     pub fn sync(&self) -> Result<()> {
         let unsynced = std::mem::take(&mut *self.unsynced.lock());
-        unsynced.sealed.iter().chain(&unsynced.open).try_for_each(|file| self.sync_file(file))?;
+        self.sync_and_evict(&unsynced.sealed)?;
+        unsynced.open.iter().try_for_each(|file| self.sync_file(file))?;
         if unsynced.new_names { self.disk.sync_dir(&self.layout.open_packs()) } else { Ok(()) }
     }
 
     /// Does the part of [`Self::sync`] that later appends cannot undo. The same rule holds.
     pub fn sync_sealed(&self) -> Result<()> {
         let sealed = std::mem::take(&mut self.unsynced.lock().sealed);
+        self.sync_and_evict(&sealed)
+    }
+
+    fn sync_and_evict(&self, sealed: &[Arc<DiskFile>]) -> Result<()> {
         for file in sealed {
-            self.sync_file(&file)?;
+            self.sync_file(file)?;
             // For what has gone through the cache: a long write then keeps using the same few pages.
             file.evict();
         }
@@ -470,10 +475,11 @@ impl Packs {
 
 #[cfg(test)]
 mod tests {
+    use std::fs::File;
     use std::sync::{Weak, mpsc};
 
     use super::*;
-    use crate::store::Step;
+    use crate::store::{Act, Step, Watcher};
     use crate::testing::noise;
 
     #[test]
@@ -510,5 +516,33 @@ mod tests {
         assert_eq!(Vec::from_iter(were_direct.try_iter()), [true, false, true]);
         let read = packs.read(PackRef { id: PackId(2), name: None }, 0, 900_000).unwrap();
         assert!(read == [1, 2, 3].map(|seed| noise(seed, 300_000)).concat());
+    }
+
+    #[test]
+    fn a_sealed_pack_leaves_the_cache_whoever_syncs_it() {
+        struct Evictions(mpsc::Sender<PathBuf>);
+        impl Watcher for Evictions {
+            fn step(
+                &self,
+                step: Step<'_>,
+                path: &Path,
+                _: Option<&File>,
+                act: Act<'_>,
+            ) -> std::io::Result<()> {
+                if matches!(step, Step::Evict) {
+                    self.0.send(path.to_owned()).unwrap();
+                }
+                act()
+            }
+        }
+        let (folder, (tell, evicted)) = (tempfile::tempdir().unwrap(), mpsc::channel());
+        let layout = Layout::new(folder.path());
+        let packs = Packs::at(&layout, &Disk { watcher: Some(Arc::new(Evictions(tell))) });
+        packs.recover_folders().unwrap();
+        for (id, sync) in [PackId(1), PackId(2)].into_iter().zip([Packs::sync_sealed, Packs::sync]) {
+            packs.seal(&mut packs.create(id).unwrap()).unwrap();
+            sync(&packs).unwrap();
+            assert_eq!(Vec::from_iter(evicted.try_iter()), [layout.open_pack(id)]);
+        }
     }
 }
