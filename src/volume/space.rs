@@ -58,8 +58,11 @@ struct Balance {
 impl Balance {
     /// The bytes that may still be added.
     fn room(&self) -> u64 {
-        let on_disk = self.usable().saturating_sub(self.wanted);
-        on_disk.min(self.under_cap).saturating_sub(MARGIN + self.commit.due)
+        self.on_disk().min(self.under_cap).saturating_sub(MARGIN + self.commit.due)
+    }
+
+    fn on_disk(&self) -> u64 {
+        self.usable().saturating_sub(self.wanted)
     }
 
     fn usable(&self) -> u64 {
@@ -254,6 +257,11 @@ impl Volume {
 
     pub fn size_cap(&self) -> Option<u64> {
         *self.space.cap.lock()
+    }
+
+    /// Whether the cap leaves less room than the disk does.
+    pub fn is_bound_by_cap(&self) -> bool {
+        self.size_cap().is_some() && self.balance().is_ok_and(|balance| balance.under_cap < balance.on_disk())
     }
 
     /// Until the store is closed.

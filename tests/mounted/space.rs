@@ -67,6 +67,25 @@ fn a_writer_that_never_syncs_hears_of_a_full_store() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn a_larger_size_is_advised_only_if_the_disk_has_room_for_it() {
+    let sandbox = Sandbox::isolated();
+    sandbox.shell(
+        "mkdir disk && mount -t tmpfs -o size=64M none disk && mkdir disk/store && ln -s disk/store store",
+    );
+    sandbox.mount(&[]);
+    sandbox.write("file", noise(1, 20 * MIB));
+    sandbox.run(&["mount", "store", "mnt", "-o", "remount,size=16m"]);
+    sandbox.refuses(&["clone", "mnt/file", "mnt/copy"], 1, "; raise the store's size");
+    sandbox.run(&["mount", "store", "mnt", "-o", "remount,size=10g"]);
+    sandbox.shell("! cat /dev/urandom > mnt/large && ! cat /dev/zero > disk/other");
+    sandbox.refuses(&["clone", "mnt/file", "mnt/copy"], 1, "; delete files");
+    sandbox.shell("rm disk/other");
+    sandbox.umount();
+    sandbox.shell("umount disk && rm store");
+}
+
+#[test]
 #[ignore = "needs root and a loop device"]
 fn a_full_disk_can_be_emptied() {
     on_a_small_disk(|sandbox| {

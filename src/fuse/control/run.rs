@@ -32,7 +32,7 @@ pub struct Context<'a> {
 impl Context<'_> {
     pub fn run(&self, request: &Request) -> Result<Value> {
         self.run_in(&DatasetRef::default(), request).map_err(|error| match error {
-            Error::Posix(libc::ENOSPC) if self.fs.volume.size_cap().is_some() => Error::Refused(format!(
+            Error::Posix(libc::ENOSPC) if self.fs.volume.is_bound_by_cap() => Error::Refused(format!(
                 "{error}; raise the store's size with `oncefs resize`, or delete files or snapshots, and try again"
             )),
             Error::Posix(libc::ENOSPC) => {
