@@ -33,16 +33,18 @@ fn assert_recovers(sandbox: &Sandbox, options: &[&str], files: u64) {
     sandbox.assert_holds("again", noise(1000, 8 * MIB));
 }
 
-/// Runs `test` with the store on an ext4 disk of 256 MiB, which shows at `disk`.
-fn on_a_small_disk(test: impl FnOnce(&Sandbox)) {
+/// Runs `test` with the store on what the command `mount` puts at `disk`.
+fn on_a_disk(mount: &str, test: impl FnOnce(&Sandbox)) {
     let sandbox = Sandbox::isolated();
-    sandbox
-        .shell("truncate -s 256M image && mkfs.ext4 -q -m 0 image && mkdir disk && mount -o loop image disk");
-    sandbox.shell("mkdir disk/store && ln -s disk/store store");
+    sandbox.shell(&format!("mkdir disk && {mount} && mkdir disk/store && ln -s disk/store store"));
     sandbox.mount(&[]);
     test(&sandbox);
     sandbox.umount();
     sandbox.shell("umount disk && rm store");
+}
+
+fn on_a_small_disk(test: impl FnOnce(&Sandbox)) {
+    on_a_disk("truncate -s 256M image && mkfs.ext4 -q -m 0 image && mount -o loop image disk", test);
 }
 
 #[test]
@@ -69,20 +71,15 @@ fn a_writer_that_never_syncs_hears_of_a_full_store() {
 #[test]
 #[ignore = "needs root"]
 fn a_larger_size_is_advised_only_if_the_disk_has_room_for_it() {
-    let sandbox = Sandbox::isolated();
-    sandbox.shell(
-        "mkdir disk && mount -t tmpfs -o size=64M none disk && mkdir disk/store && ln -s disk/store store",
-    );
-    sandbox.mount(&[]);
-    sandbox.write("file", noise(1, 20 * MIB));
-    sandbox.run(&["mount", "store", "mnt", "-o", "remount,size=16m"]);
-    sandbox.refuses(&["clone", "mnt/file", "mnt/copy"], 1, "; raise the store's size");
-    sandbox.run(&["mount", "store", "mnt", "-o", "remount,size=10g"]);
-    sandbox.shell("! cat /dev/urandom > mnt/large && ! cat /dev/zero > disk/other");
-    sandbox.refuses(&["clone", "mnt/file", "mnt/copy"], 1, "; delete files");
-    sandbox.shell("rm disk/other");
-    sandbox.umount();
-    sandbox.shell("umount disk && rm store");
+    on_a_disk("mount -t tmpfs -o size=64M none disk", |sandbox| {
+        sandbox.write("file", noise(1, 20 * MIB));
+        sandbox.run(&["mount", "store", "mnt", "-o", "remount,size=16m"]);
+        sandbox.refuses(&["clone", "mnt/file", "mnt/copy"], 1, "; raise the store's size");
+        sandbox.run(&["mount", "store", "mnt", "-o", "remount,size=10g"]);
+        sandbox.shell("! cat /dev/urandom > mnt/large && ! cat /dev/zero > disk/other");
+        sandbox.refuses(&["clone", "mnt/file", "mnt/copy"], 1, "; delete files");
+        sandbox.shell("rm disk/other");
+    });
 }
 
 #[test]
@@ -142,23 +139,18 @@ fn rows_that_lie_all_over_the_database_can_be_deleted_on_a_full_disk() {
 #[test]
 #[ignore = "needs root"]
 fn rows_that_grow_on_a_full_disk_leave_room_for_deleting() {
-    let sandbox = Sandbox::isolated();
-    sandbox.shell(
-        "mkdir disk && mount -t tmpfs -o size=24M none disk && mkdir disk/store && ln -s disk/store store",
-    );
-    sandbox.mount(&[]);
-    fs::create_dir(sandbox.path("0")).unwrap();
-    (0..5000).for_each(|number| sandbox.write(format!("0/{number}"), ""));
-    (1..4).for_each(|copy| _ = sandbox.run(&["clone", "mnt/0", &format!("mnt/{copy}")]));
-    sandbox.shell("! cat /dev/urandom > mnt/large && ! cat /dev/zero > disk/other");
-    let rename = |number: usize| {
-        let (folder, name) = (sandbox.path((number / 5000).to_string()), number % 5000);
-        fs::rename(folder.join(name.to_string()), folder.join(format!("{name:0250}")))
-    };
-    assert_errno((0..20_000).try_for_each(rename), libc::ENOSPC);
-    sandbox.shell("rm mnt/large && sync mnt");
-    sandbox.umount();
-    sandbox.shell("umount disk && rm store");
+    on_a_disk("mount -t tmpfs -o size=24M none disk", |sandbox| {
+        fs::create_dir(sandbox.path("0")).unwrap();
+        (0..5000).for_each(|number| sandbox.write(format!("0/{number}"), ""));
+        (1..4).for_each(|copy| _ = sandbox.run(&["clone", "mnt/0", &format!("mnt/{copy}")]));
+        sandbox.shell("! cat /dev/urandom > mnt/large && ! cat /dev/zero > disk/other");
+        let rename = |number: usize| {
+            let (folder, name) = (sandbox.path((number / 5000).to_string()), number % 5000);
+            fs::rename(folder.join(name.to_string()), folder.join(format!("{name:0250}")))
+        };
+        assert_errno((0..20_000).try_for_each(rename), libc::ENOSPC);
+        sandbox.shell("rm mnt/large && sync mnt");
+    });
 }
 
 #[test]
